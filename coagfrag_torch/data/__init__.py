@@ -1,0 +1,1 @@
+"""Observations, noise, profiles, and the tables that hold them."""

@@ -1,0 +1,54 @@
+"""Synthetic measurement noise, reproducible realization by realization."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.errors import require_count, require_positive
+
+
+@dataclass(frozen=True)
+class Noise:
+    """y (1 + level xi) + additive max|y| zeta, with xi uniform on [-1, 1] and zeta standard normal.
+
+    The first term is the noise model of Le, Tran and Nguyen.
+
+    Attributes:
+        realizations: how many noisy copies of each replicate to draw.
+    """
+
+    level: float = 0.0
+    additive: float = 0.0
+    realizations: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive("noise.level", self.level, or_zero=True)
+        require_positive("noise.additive", self.additive, or_zero=True)
+        require_count("noise.realizations", self.realizations, 1, 10**12)
+        require_count("seed", self.seed, 0, 2**63 - 1)
+
+    def draw(self, observations: Observations, start: int, stop: int) -> Tensor:
+        """Series [stop - start, 3, time]. Realization i copies replicate i mod their number."""
+        replicate = torch.arange(start, stop) % len(observations.series)
+        series = observations.series[replicate]
+        if self.level:
+            series *= 1 + self.level * (2 * self._uniform(0, start, series.shape) - 1)
+        if self.additive:
+            normal = torch.special.ndtri(self._uniform(1, start, series.shape).clamp(min=2**-54))
+            series += self.additive * observations.peaks[replicate] * normal
+        return series
+
+    def apply(self, observations: Observations) -> Observations:
+        """All realizations at once, as replicates."""
+        series = self.draw(observations, 0, self.realizations * len(observations.series))
+        return Observations(observations.times, series, units=observations.units)
+
+    def _uniform(self, stream: int, start: int, shape: torch.Size) -> Tensor:
+        # Each number uses one step of the generator, so skipping ahead finds any realization.
+        bits = np.random.PCG64([self.seed, stream])
+        bits.advance(start * shape[1:].numel())
+        return torch.from_numpy(np.random.Generator(bits).random(tuple(shape)))

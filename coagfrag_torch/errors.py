@@ -1,0 +1,70 @@
+"""What the package raises and warns of. Every message names a cause and a remedy."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+
+class CoagfragError(Exception):
+    """Base of the failures that a user can act on."""
+
+
+class InputError(CoagfragError, ValueError):
+    """A setting, formula or file cannot be used."""
+
+
+class SolverError(CoagfragError, RuntimeError):
+    """A computation ended without an answer that can be trusted; `status` is the short reason."""
+
+    def __init__(self, message: str, status: str = "failed") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Notice(UserWarning):
+    """The computation went on, but the user should know this."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+@contextmanager
+def collected_notices(*, repeat: bool = True) -> Iterator[list[str]]:
+    """Gather the distinct notices of a block; with `repeat` the caller is still warned of them."""
+    messages: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", Notice)
+            yield messages
+    finally:
+        for item in caught:
+            if item.category is not Notice:
+                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+            elif str(item.message) not in messages:
+                messages.append(str(item.message))
+        if repeat:
+            for message in messages:
+                notify(message)
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of: {', '.join(choices)}.")
+
+
+def require_positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
+            return
+    raise InputError(f"{name} is {value!r}; give a finite number {'>=' if or_zero else '>'} 0.")
+
+
+def require_count(name: str, value: object, low: int, high: int) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= int(value) <= high):  # type: ignore[call-overload]
+        raise InputError(f"{name} is {value!r}; give a whole number from {low} to {high}.")

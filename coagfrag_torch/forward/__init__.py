@@ -1,0 +1,1 @@
+"""The direct problem: from an initial density to its evolution."""

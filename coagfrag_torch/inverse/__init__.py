@@ -1,0 +1,1 @@
+"""The inverse problem: from boundary observations to the initial density."""

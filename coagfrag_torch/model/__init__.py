@@ -1,0 +1,1 @@
+"""The equation: coefficients, units, size grids and the collision operator."""

@@ -1,0 +1,138 @@
+"""Formulas in v and w, read through a whitelist of syntax and evaluated on tensors.
+
+Nothing is compiled or executed, and every number is a float64, so `9**9**9` is just infinite.
+"""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import InputError
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 150
+
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_OPERATORS: dict[type, Callable[..., Tensor]] = {
+    ast.Add: torch.add,
+    ast.Sub: torch.sub,
+    ast.Mult: torch.mul,
+    ast.Div: torch.div,
+    ast.Pow: torch.pow,
+    ast.USub: torch.neg,
+    ast.UAdd: torch.positive,
+    ast.Lt: torch.lt,
+    ast.LtE: torch.le,
+    ast.Gt: torch.gt,
+    ast.GtE: torch.ge,
+    ast.And: torch.logical_and,
+    ast.Or: torch.logical_or,
+}
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
+    **{
+        name: (1, getattr(torch, name))
+        for name in ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "tanh", "erf")
+    },
+    "cbrt": (1, lambda x: x.sign() * x.abs() ** (1 / 3)),
+    "min": (2, torch.minimum),
+    "max": (2, torch.maximum),
+    "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
+}
+
+_Term = Callable[[Sequence[Tensor]], Tensor]
+
+
+class Formula:
+    """A function of `variables` given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`."""
+
+    def __init__(
+        self,
+        text: str,
+        variables: Sequence[str] = ("v",),
+        parameters: Mapping[str, float] | None = None,
+        name: str = "formula",
+    ) -> None:
+        self.text, self.variables, self.name = text, tuple(variables), name
+        self.parameters = dict(parameters or {})
+        self._term = self._read(self._parse(), depth=0)
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        return self._term(arguments)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Formula, (self.text, self.variables, self.parameters, self.name)
+
+    def _refusal(self, cause: str) -> InputError:
+        shown = self.text if len(self.text) <= 60 else self.text[:57] + "..."
+        return InputError(f"{self.name} {shown!r}: {cause}.")
+
+    def _parse(self) -> ast.expr:
+        if len(self.text) > MAX_LENGTH:
+            raise self._refusal(f"longer than {MAX_LENGTH} characters; shorten it or use a table")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return ast.parse(" ".join(self.text.replace("^", "**").split()), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._refusal(f"nested deeper than {MAX_DEPTH} levels; simplify it") from None
+        except (SyntaxError, ValueError) as error:
+            cause = getattr(error, "msg", error)
+            raise self._refusal(f"{cause}; write it like 0.2*(1 + v**2)") from None
+
+    def _read(self, node: ast.expr, depth: int) -> _Term:
+        if depth > MAX_DEPTH:
+            raise self._refusal(f"nested deeper than {MAX_DEPTH} levels; simplify it")
+        if isinstance(node, ast.Name) and node.id in self.variables:
+            position = self.variables.index(node.id)
+            return lambda arguments: arguments[position]
+        if isinstance(node, ast.Name | ast.Constant):
+            number = self._number(node)
+            return lambda arguments: arguments[0].new_tensor(number)
+        function, operands = self._operation(node)
+        terms = [self._read(operand, depth + 1) for operand in operands]
+        return lambda arguments: function(*(term(arguments) for term in terms)).double()
+
+    def _number(self, node: ast.Name | ast.Constant) -> float:
+        if isinstance(node, ast.Name):
+            known = _CONSTANTS | self.parameters
+            if node.id not in known:
+                names = ", ".join([*self.variables, *known])
+                raise self._refusal(f"unknown name {node.id!r}; the names here are {names}")
+            return float(known[node.id])
+        if isinstance(node.value, bool) or not isinstance(node.value, int | float):
+            raise self._refusal("it holds a value that is not a real number; remove it")
+        try:
+            return float(node.value)
+        except OverflowError:
+            raise self._refusal("a number in it exceeds 1e308; use other units") from None
+
+    def _operation(self, node: ast.expr) -> tuple[Callable[..., Tensor], list[ast.expr]]:
+        match node:
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)], [operand]
+            case ast.BoolOp(op, values):
+                join = _OPERATORS[type(op)]
+                return lambda *tests: reduce(join, tests), values
+            case ast.IfExp(test, yes, no):
+                return _FUNCTIONS["where"][1], [test, yes, no]
+            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+                links = [_OPERATORS[type(op)] for op in ops]
+                return lambda *x: reduce(
+                    torch.logical_and, (link(x[i], x[i + 1]) for i, link in enumerate(links))
+                ), [left, *rest]
+            case ast.Call(ast.Name(called), operands, []) if called in _FUNCTIONS:
+                count, function = _FUNCTIONS[called]
+                if len(operands) != count:
+                    raise self._refusal(f"{called} takes {count} argument(s), not {len(operands)}")
+                return function, operands
+        raise self._refusal(
+            "this is not plain arithmetic; use numbers, + - * / **, comparisons and "
+            + ", ".join(_FUNCTIONS)
+        )

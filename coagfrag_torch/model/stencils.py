@@ -1,0 +1,45 @@
+"""Local polynomial interpolation and differentiation on any increasing nodes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def stencils(
+    nodes: Tensor, points: Tensor, width: int, derivative: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Indices and weights, each [*points, width], of the polynomial through the nodes around a point."""
+    width = min(width, len(nodes))
+    cell = torch.searchsorted(nodes, points.contiguous(), right=True) - 1
+    first = (cell - (width - 1) // 2).clamp(0, len(nodes) - width)
+    powers = torch.arange(width, device=nodes.device)
+    index = first[..., None] + powers
+    near = nodes[index]
+    span = near[..., -1:] - near[..., :1]
+    offsets = (near - points[..., None]) / span
+    if derivative == 0:
+        own = powers[:, None] == powers
+        ratios = offsets[..., None, :] / (offsets[..., None, :] - offsets[..., :, None] + own)
+        return index, ratios.masked_fill(own, 1.0).prod(-1)
+    moments = torch.zeros_like(offsets)
+    moments[..., derivative] = math.factorial(derivative)
+    weights = torch.linalg.solve(offsets[..., None, :] ** powers[:, None], moments[..., None])
+    return index, weights[..., 0] / span**derivative
+
+
+def stencil_matrix(nodes: Tensor, points: Tensor, width: int, derivative: int = 0) -> Tensor:
+    """The same stencils as a matrix [point, node]."""
+    index, weights = stencils(nodes, points, width, derivative)
+    return nodes.new_zeros(len(points), len(nodes)).scatter_add_(1, index, weights)
+
+
+def interpolate(nodes: Tensor, values: Tensor, points: Tensor, width: int = 2) -> Tensor:
+    """Values [..., node] at `points`; beyond the nodes the end values hold."""
+    index, weights = stencils(nodes, points.clamp(nodes[0], nodes[-1]), width)
+    return (values[..., index] * weights).sum(-1)
+
+
+def trapezoid_weights(nodes: Tensor) -> Tensor:
+    padded = torch.cat([nodes[:1], nodes, nodes[-1:]])
+    return (padded[2:] - padded[:-2]) / 2
