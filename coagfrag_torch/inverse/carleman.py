@@ -1,0 +1,167 @@
+"""The Carleman-Picard stage: set up on the first realization, then applied to batches."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import notify
+from coagfrag_torch.forward.discretisation import (
+    OUTER_MASS_TOLERANCE,
+    REACHES,
+    outer_mass,
+    report_lost_mass,
+)
+from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.data_modes import DataProjection, supported_order
+from coagfrag_torch.inverse.gauss_newton import Batch
+from coagfrag_torch.inverse.history import CarlemanHistory
+from coagfrag_torch.inverse.linearised import LinearisedMap
+from coagfrag_torch.inverse.minimizers import ReusedMinimizer
+from coagfrag_torch.inverse.picard import FixedPoints, PicardMap, iterate, relative_change
+from coagfrag_torch.inverse.positivity import NonnegativeProjection
+from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.inverse.selection import Choice, choose_epsilon, choose_order
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.coefficient import Coefficient
+from coagfrag_torch.model.equation import SCALED_LENGTH
+
+LINEARISED_FROM = 128
+"""From this many realizations on, linearising about the first one pays for itself."""
+
+_ITERATED_TOGETHER = 64
+_MOST_CELL_PECLET = 1.0
+
+
+class CarlemanStage:
+    """Attributes: `solver` with "auto" resolved, the `choices` made, and the first `history`."""
+
+    def __init__(self, problem: ScaledProblem, solver: Solver, device: torch.device) -> None:
+        self.problem, self.device = problem, device
+        self.choices: dict[str, Choice] = {}
+        first = problem.series(0, 1)
+        self.basis = Basis(solver.basis.name, self._order(solver, first))
+        self.solver = replace(solver, basis=replace(solver.basis, order=self.basis.order))
+        self.sizes = torch.linspace(0, SCALED_LENGTH, solver.nodes, dtype=torch.float64)
+        self._check_grid()
+        times = problem.observations.times
+        self.projection = DataProjection(self.basis, times, problem.present, problem.channels)
+        self.projection.to(device)
+        self.guess = self._initial_guess().to(device)
+        self.data = self.projection(first.to(device))
+        if solver.epsilon == "auto":
+            self.choices["epsilon"] = choose_epsilon(self._risk)
+            self.solver = replace(self.solver, epsilon=self.choices["epsilon"].chosen)
+        self._solve_first()
+
+    def _order(self, solver: Solver, first: Tensor) -> int:
+        times, channels = self.problem.observations.times, self.problem.channels
+        highest = supported_order(times, self.problem.present[:, channels])
+        if solver.basis.order == "auto":
+            self.choices["order"] = choose_order(solver.basis.name, times, first[0, channels], highest)
+            return int(self.choices["order"].chosen)
+        if int(solver.basis.order) > highest:
+            notify(
+                f"There are too few samples for N = {solver.basis.order}, which takes three a "
+                f"mode; N is lowered to {highest}."
+            )
+        return min(int(solver.basis.order), highest)
+
+    def _check_grid(self) -> None:
+        peclet, cells = self.problem.model.peclet_number(), self.solver.nodes - 1
+        if peclet > _MOST_CELL_PECLET * cells:
+            notify(
+                f"Drift outruns the Carleman grid: |b| L / D = {peclet:.3g} on {cells} cells. "
+                f"Set solver.nodes={math.ceil(peclet / _MOST_CELL_PECLET) + 1} or more."
+            )
+
+    def _initial_guess(self) -> Tensor:
+        scales = self.problem.scales
+        guess = Coefficient.define(
+            "solver.initial_guess", self.solver.initial_guess, ("v", "t"), signed=True
+        )
+        times, analysis = self.basis.quadrature(2 * len(self.basis))
+        values = guess(scales.size * self.sizes, scales.time * times[:, None])
+        return (analysis @ values)[None] / scales.density
+
+    def picard_map(self, solver: Solver, reach: float, like: PicardMap | None = None) -> PicardMap:
+        """The step for other settings; `like` lends its minimizer, if J is the same."""
+        problem = self.problem
+        minimizer = like.minimizer if like else None
+        return PicardMap(
+            problem.model, solver, self.basis, problem.channels, reach, self.device, minimizer
+        )
+
+    def _risk(self, epsilon: float) -> float:
+        raise NotImplementedError
+
+    def _solve_first(self) -> None:
+        """Solve the first realization, with R doubled until its tail holds all the mass."""
+        step = None
+        for reach in REACHES:
+            self.step = step = self.picard_map(self.solver, reach, step)
+            self.history = CarlemanHistory(step, self.data)
+            self.first = iterate(step, self.data, self.guess, self.history)
+            late = step.collision.synthesis[len(step.collision.synthesis) // 2 :]
+            share = outer_mass(step.grid, late @ self.first.state[0])
+            if share <= OUTER_MASS_TOLERANCE or self.first.status[0] != Status.CONVERGED:
+                return
+        report_lost_mass(self.problem.model, self.step.grid.reach, share)
+
+    @cached_property
+    def _projection_to_nonnegative(self) -> NonnegativeProjection:
+        return NonnegativeProjection(self.step.minimizer.compliance)
+
+    @cached_property
+    def linearised(self) -> LinearisedMap | None:
+        solver = self.solver
+        pays = (
+            self.problem.count >= LINEARISED_FROM
+            and isinstance(self.step.minimizer, ReusedMinimizer)
+            and solver.acceleration
+            and solver.stop == "tolerance"
+            and not solver.check_every_step
+            and self.first.status[0] == Status.CONVERGED
+        )
+        return LinearisedMap(self.step, self.first.state, self.data) if pays else None
+
+    def _fixed_points(self, data: Tensor) -> FixedPoints:
+        step = self.step
+        if self.linearised is None:
+            state = data.new_zeros(len(data), *self.first.state.shape[1:])
+            steps = torch.zeros(len(data), dtype=torch.long, device=data.device)
+        else:
+            state, steps = self.linearised(data)
+            steps *= step.admissible_norm(state) <= step.bounds(data)
+        found = FixedPoints(state, torch.zeros_like(steps), steps, torch.zeros_like(state[:, 0, 0]))
+        # One true Picard step audits the shortcut; if it objects, the whole batch goes the long way.
+        for row in steps.nonzero()[:1]:
+            source = step.source(state[row])
+            image = step.respond(source, data[row])
+            found.gradient[row] = gradient = step.gradient(image, source, data[row])
+            moved = relative_change(image, state[row]) / self.solver.tolerance
+            steps *= (moved <= 30) & (gradient <= self.solver.gradient_tolerance)
+        for rows in (steps == 0).nonzero()[:, 0].split(_ITERATED_TOGETHER):
+            if len(rows):
+                rest = iterate(step, data[rows], self.guess)
+                for name, values in vars(rest).items():
+                    getattr(found, name)[rows] = values
+        return found
+
+    def solve(self, series: Tensor, start: int) -> Batch:
+        """Estimates for the realizations from number `start` on, and the sum of their modes."""
+        alone = self.problem.count == 1
+        found = self.first if alone else self._fixed_points(self.projection(series, start))
+        good = found.status == Status.CONVERGED
+        modes = torch.where(good[:, None, None], found.state[..., : self.solver.nodes], 0.0)
+        density = self.step.minimizer.at_start @ modes
+        return {
+            "density": self._projection_to_nonnegative(density) if self.solver.nonnegative else density,
+            "status": found.status,
+            "iterations": found.iterations,
+            "gradient": found.gradient,
+            "mode_sum": modes.sum(0, keepdim=True),
+        }

@@ -1,0 +1,142 @@
+"""Three ways to the same minimizer of the stacked system, none by the normal equations."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from coagfrag_torch.errors import SolverError
+from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.stacked import StackedSystem
+
+_DENSE_UNKNOWNS = 2600
+_MOST_AMPLIFICATION = 1e13
+
+
+def checked_lstsq(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`lstsq` by `gels`, the one driver that CUDA has, which does not notice a lost rank.
+
+    So two more columns are solved: a known solution must come back, and a generic right side
+    must not be amplified as only a singular matrix would.
+    """
+    rows, unknowns = matrix.shape
+    generic = torch.arange(max(rows, unknowns), dtype=matrix.dtype, device=matrix.device)
+    generic = (generic * generic).cos()
+    known = generic[:unknowns]
+    probes = torch.stack([matrix @ known, generic[:rows]], dim=1)
+    try:
+        solved = torch.linalg.lstsq(matrix, torch.cat([columns, probes], 1), driver="gels").solution
+    except torch.linalg.LinAlgError:
+        raise _rank_error() from None
+    recovered = (solved[:, -2] - known).abs().max() < 1e-4
+    if not (recovered & (solved[:, -1].abs().max() * matrix.abs().max() < _MOST_AMPLIFICATION)):
+        raise _rank_error()
+    return solved[:, :-2]
+
+
+def _rank_error() -> SolverError:
+    return SolverError(
+        "the stacked Carleman system is numerically rank deficient; raise solver.epsilon, or "
+        "flatten the weight with a more negative solver.v0.",
+        "rank_deficient",
+    )
+
+
+class Minimizer(nn.Module):
+    """(frozen Q_m at inner nodes, data modes) to the modes that minimize J; one `lstsq` a call."""
+
+    at_start: Tensor
+
+    def __init__(self, system: StackedSystem, basis: Basis) -> None:
+        super().__init__()
+        self.system = system
+        self.register_buffer("at_start", basis.at_start.to(system.lift))
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return checked_lstsq(self.system.block(), columns)
+
+    def forward(self, source: Tensor, data: Tensor) -> Tensor:
+        return self.system.modes(self.solve(self.system.right_side(source, data)), data)
+
+    def _probe_solutions(self) -> Tensor:
+        return self.solve(self.system.start_probes(self.at_start))
+
+    @cached_property
+    def compliance(self) -> Tensor:
+        """C [node, node]: the least rise of J that moves f0 by x is x^T C^-1 x."""
+        lift = self.system.lift
+        return lift.T @ (self.at_start @ self._probe_solutions().unflatten(0, (len(lift), -1))) @ lift
+
+
+class ReusedMinimizer(Minimizer):
+    """One `lstsq` call, with unit right sides, gives the minimizer as a linear map for good."""
+
+    source_map: Tensor
+    data_map: Tensor
+    probed: Tensor
+
+    def __init__(self, system: StackedSystem, basis: Basis) -> None:
+        super().__init__(system, basis)
+        modes, inner, channels = len(basis), len(system.source_weight), len(system.offset)
+        unit = torch.eye(modes * (inner + channels), dtype=torch.float64, device=system.lift.device)
+        source, data = unit.split([modes * inner, modes * channels], dim=1)
+        source, data = source.unflatten(1, (modes, inner)), data.unflatten(1, (modes, channels))
+        sides = [system.right_side(source, data), system.start_probes(self.at_start)]
+        solved = self.solve(torch.cat(sides, dim=1))
+        responses = system.modes(solved[:, : len(unit)], data).flatten(1)
+        self.register_buffer("source_map", responses[: modes * inner])
+        self.register_buffer("data_map", responses[modes * inner :])
+        self.register_buffer("probed", solved[:, len(unit) :].clone())
+
+    def forward(self, source: Tensor, data: Tensor) -> Tensor:
+        flat = torch.addmm(data.flatten(1) @ self.data_map, source.flatten(1), self.source_map)
+        return flat.unflatten(1, (data.shape[1], -1))
+
+    def _probe_solutions(self) -> Tensor:
+        return self.probed
+
+
+class BandedMinimizer(Minimizer):
+    """Householder QR that sweeps over the nodes, at a cost linear in their number."""
+
+    _WIDTH = 4
+
+    def __init__(self, system: StackedSystem, basis: Basis) -> None:
+        super().__init__(system, basis)
+        self.size = size = len(basis)
+        filled = (system.same_mode != 0) | (system.cross_mode != 0)
+        first = filled.int().argmax(1)
+        self.steps: list[tuple[Tensor, Tensor, Tensor]] = []
+        carried = system.lift.new_zeros(0, 0)
+        for node in range(len(system.lift)):
+            rows = (first == node).nonzero()[:, 0]
+            new = system.block(rows, slice(node, node + self._WIDTH))
+            carried = nn.functional.pad(carried, (0, new.shape[1] - carried.shape[1]))
+            rotation, triangle = torch.linalg.qr(torch.cat([carried, new]))
+            self.steps.append((rows, rotation.T, triangle[:size].clone()))
+            carried = triangle[size:, size:]
+        pivots = torch.cat([triangle.diagonal() for *_, triangle in self.steps]).abs()
+        if not pivots.max() < _MOST_AMPLIFICATION * pivots.min():
+            raise _rank_error()
+
+    def solve(self, columns: Tensor) -> Tensor:
+        size = self.size
+        blocks = columns.unflatten(0, (-1, size))
+        solution = columns.new_empty(size * len(self.steps), columns.shape[1])
+        carried = columns[:0]
+        for node, (rows, rotation, _) in enumerate(self.steps):
+            rotated = rotation @ torch.cat([carried, blocks[rows].flatten(0, 1)])
+            solution[node * size : (node + 1) * size], carried = rotated[:size], rotated[size:]
+        for node, (*_, triangle) in reversed(list(enumerate(self.steps))):
+            window = solution[node * size : node * size + triangle.shape[1]]
+            rest = torch.addmm(window[:size], triangle[:, size:], window[size:], alpha=-1)
+            window[:size] = torch.linalg.solve_triangular(triangle[:, :size], rest, upper=True)
+        return solution
+
+
+def minimizer_type(solver: Solver, modes: int) -> type[Minimizer]:
+    kind = solver.minimizer
+    if kind == "auto":
+        kind = "reused" if solver.nodes * modes <= _DENSE_UNKNOWNS else "banded"
+    return {"each_step": Minimizer, "reused": ReusedMinimizer, "banded": BandedMinimizer}[kind]

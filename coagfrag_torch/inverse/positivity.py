@@ -1,0 +1,32 @@
+"""The nonnegative f0 that costs the Carleman functional least."""
+
+import torch
+from torch import Tensor, nn
+
+_STEPS = 40
+_STIFFNESS = 30.0
+_RELAXATION = 1.7
+
+
+class NonnegativeProjection(nn.Module):
+    """min (x - f0)^T C^-1 (x - f0) over x >= 0, by a fixed number of ADMM steps.
+
+    Clipping removes a negative lobe only; this also removes the positive ringing that goes with it.
+    """
+
+    blend: Tensor
+
+    def __init__(self, compliance: Tensor) -> None:
+        super().__init__()
+        scaled = _STIFFNESS * compliance / compliance.diagonal().mean()
+        unit = torch.diag(torch.ones_like(scaled[0]))
+        self.register_buffer("blend", _RELAXATION * torch.linalg.solve(scaled + unit, scaled))
+
+    def forward(self, density: Tensor) -> Tensor:
+        # ADMM's two iterates are the positive and the negative part of one vector.
+        pull = _RELAXATION * density - density @ self.blend
+        both = density
+        for _ in range(_STEPS):
+            rest = torch.add(both + pull, both.clamp(min=0), alpha=-_RELAXATION)
+            both = torch.addmm(rest, both.abs(), self.blend)
+        return both.clamp(min=0)

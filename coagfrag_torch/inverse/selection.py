@@ -1,0 +1,59 @@
+"""N and epsilon from the data alone, each with the curve that chose it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.model.stencils import trapezoid_weights
+
+HIGHEST_ORDER = 45
+_LOWEST_ORDER = 8
+EPSILONS = torch.logspace(-8, -3.5, 10, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`criterion` over `candidates`, and the candidate that it chose."""
+
+    candidates: Tensor
+    criterion: Tensor
+    chosen: float
+
+
+def truncate(basis: Basis, times: Tensor, values: Tensor) -> Tensor:
+    """The best fit of `basis` to samples [..., time], at the same times."""
+    return values @ basis.fit(times)[0].T @ basis.values(times).T
+
+
+def choose_order(name: str, times: Tensor, series: Tensor, highest: int) -> Choice:
+    """The paper's L-curve for noisy data: misfit against N, in units of its own noise floor.
+
+    Noise makes the curve level off, at a knee that the Bayesian information criterion finds for
+    the most demanding series. Inside (0, L) the solution changes faster than at the ends, so N is
+    set to three times the knee.
+    """
+    highest = min(highest, HIGHEST_ORDER)
+    orders = torch.arange(min(3, highest), highest + 1)
+    curves, knees = [], []
+    for row in series:
+        t, values = times[row.isfinite()], row[row.isfinite()]
+        weights = trapezoid_weights(t)
+        misfits = torch.stack(
+            [(truncate(Basis(name, n), t, values) - values) ** 2 @ weights for n in orders.tolist()]
+        ).clamp(min=1e-12 * float(values**2 @ weights))
+        count = t.new_tensor(len(t))
+        knees.append(int(orders[(count * misfits.log() + orders * count.log()).argmin()]))
+        variances = misfits / (count - orders - 1).clamp(min=1)
+        curves.append((variances / variances.min()).sqrt())
+    chosen = min(highest, max(_LOWEST_ORDER, 3 * max(knees)))
+    return Choice(orders.double(), torch.stack(curves).amax(0), chosen)
+
+
+def choose_epsilon(risk: Callable[[float], float]) -> Choice:
+    """The epsilon of least `risk`, which is infinite where the iteration failed."""
+    risks = torch.tensor([risk(epsilon) for epsilon in EPSILONS.tolist()], dtype=torch.float64)
+    best = int(risks.argmin()) if risks.isfinite().any() else -1
+    return Choice(EPSILONS, risks, float(EPSILONS[best]))

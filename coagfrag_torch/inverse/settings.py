@@ -1,0 +1,138 @@
+"""Solver settings. Their defaults here are the defaults of the Hydra app too."""
+
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from coagfrag_torch.errors import InputError, require_choice, require_count, require_positive
+
+BASES = ("legendre_exponential", "legendre")
+
+
+@dataclass(frozen=True)
+class BasisSettings:
+    """The basis in time, with modes 0 to `order` (N); "auto" chooses N from the data."""
+
+    name: str = "legendre_exponential"
+    order: int | str = 30
+
+    def __post_init__(self) -> None:
+        require_choice("basis.name", self.name, BASES)
+        if self.order != "auto":
+            require_count("basis.order", self.order, 1, 100)
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The Gauss-Newton stage. Whatever is None or "auto" is chosen from the data.
+
+    Attributes:
+        prior: "smooth", "edges" or "auto".
+        correlation_length: of the smooth prior, as a share of L.
+        amplitude: of either prior, as a multiple of the peak of f0.
+        jumps: the number of jumps of the edge prior.
+        relative_noise: standard deviation as a share of the signal; one number or one a channel.
+        absolute_noise: standard deviation in the data's units; one number or one a channel.
+        model_error: allow for, and estimate, an error in the model itself.
+    """
+
+    prior: str = "auto"
+    correlation_length: float | None = None
+    amplitude: float | None = None
+    jumps: int | None = None
+    relative_noise: Any = None
+    absolute_noise: Any = None
+    model_error: bool = True
+    max_iterations: int = 30
+
+    def __post_init__(self) -> None:
+        prefix = "solver.refinement."
+        require_choice(prefix + "prior", self.prior, ("auto", "smooth", "edges"))
+        require_count(prefix + "max_iterations", self.max_iterations, 1, 1000)
+        if self.jumps is not None:
+            require_count(prefix + "jumps", self.jumps, 1, 12)
+        for name in ("correlation_length", "amplitude"):
+            if getattr(self, name) is not None:
+                require_positive(prefix + name, getattr(self, name))
+        for name in ("relative_noise", "absolute_noise"):
+            given = getattr(self, name)
+            if given is None:
+                continue
+            levels = tuple(given) if isinstance(given, list | tuple) else (given,) * 3
+            if len(levels) != 3:
+                raise InputError(f"{prefix}{name}: give one number, or [phi_L, psi_0, psi_L].")
+            for level in levels:
+                require_positive(prefix + name, level, or_zero=True)
+            object.__setattr__(self, name, levels)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Everything that steers a reconstruction; docs/configuration.md explains each field.
+
+    `lam`, `beta`, `v0` and `epsilon` are the paper's, and refer to units in which L = 2, T = 0.5.
+    """
+
+    refine: bool = True
+    nodes: int = 49
+    lam: float = 2.0
+    beta: float = 10.0
+    v0: float = -2.0
+    epsilon: float | str = 2e-6
+    boundary: str = "constraint"
+    tail: str = "exterior"
+    quadrature: float = 1.0
+    minimizer: str = "auto"
+    acceleration: bool = True
+    nonnegative: bool = True
+    bound: float | None = 5.0
+    initial_guess: Any = 0.0
+    stop: str = "tolerance"
+    tolerance: float = 1e-7
+    max_iterations: int = 300
+    gradient_tolerance: float = 1e-5
+    check_every_step: bool = False
+    basis: BasisSettings = field(default_factory=BasisSettings)
+    refinement: Refinement = field(default_factory=Refinement)
+
+    def __post_init__(self) -> None:
+        require_count("solver.nodes", self.nodes, 9, 10**9)
+        require_count("solver.max_iterations", self.max_iterations, 1, 10**5)
+        for name in ("lam", "beta", "tolerance", "gradient_tolerance"):
+            require_positive(f"solver.{name}", getattr(self, name))
+        if self.epsilon != "auto":
+            require_positive("solver.epsilon", self.epsilon)
+        if self.bound is not None:
+            require_positive("solver.bound", self.bound)
+        if not (isinstance(self.v0, numbers.Real) and -1e6 < float(self.v0) < 0):
+            raise InputError(f"solver.v0 is {self.v0!r}; give a negative number, such as -2.")
+        if not (isinstance(self.quadrature, numbers.Real) and 1 <= float(self.quadrature) <= 8):
+            raise InputError(f"solver.quadrature is {self.quadrature!r}; give 1 to 8.")
+        require_choice("solver.boundary", self.boundary, ("constraint", "penalty"))
+        require_choice("solver.tail", self.tail, ("exterior", "exponential"))
+        require_choice("solver.minimizer", self.minimizer, ("auto", "reused", "each_step", "banded"))
+        require_choice("solver.stop", self.stop, ("tolerance", "count"))
+
+    @staticmethod
+    def named(name: str, **changes: Any) -> "Solver":
+        """The preset "paper", "carleman" or "refined", with any fields changed."""
+        require_choice("solver", name, PRESETS)
+        return replace(PRESETS[name], **changes)
+
+
+PRESETS = {
+    "refined": Solver(),
+    "carleman": Solver(refine=False),
+    "paper": Solver(
+        refine=False,
+        epsilon=10**-6.5,
+        tail="exponential",
+        quadrature=2.0,
+        acceleration=False,
+        nonnegative=False,
+        stop="count",
+        tolerance=1e-2,
+        max_iterations=9,
+        basis=BasisSettings(order=20),
+    ),
+}

@@ -1,0 +1,115 @@
+"""The Carleman functional as one weighted least-squares system, |A z - b|^2."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.model.equation import SCALED_LENGTH, Model
+
+
+def carleman_weight(sizes: Tensor, solver: Solver) -> Tensor:
+    """exp(2 lambda (v - v0)^-beta)."""
+    exponent = 2 * solver.lam * (sizes - solver.v0) ** -solver.beta
+    if exponent.max() > 600:
+        raise InputError(
+            f"the Carleman weight reaches exp({exponent.max():.3g}) and overflows; lower "
+            "solver.lam or solver.beta, or make solver.v0 more negative."
+        )
+    return exponent.exp()
+
+
+class StackedSystem(nn.Module):
+    """Rows: the weighted equation at inner nodes, boundary penalties if any, then the H^3 term.
+
+    A = kron(same_mode, I) + kron(cross_mode, S), with unknowns ordered by node and then mode.
+    Constraints are eliminated, f = z @ lift + data @ offset, in a way that keeps A banded.
+    Tensors of modes are [..., mode, node]; data are [..., mode, channel in use].
+    """
+
+    stiffness: Tensor
+    same_mode: Tensor
+    cross_mode: Tensor
+    data_same: Tensor
+    data_cross: Tensor
+    source_weight: Tensor
+    lift: Tensor
+    offset: Tensor
+
+    def __init__(self, model: Model, solver: Solver, basis: Basis, channels: list[int]) -> None:
+        super().__init__()
+        n = solver.nodes
+        h = SCALED_LENGTH / (n - 1)
+        sizes = torch.linspace(0, SCALED_LENGTH, n, dtype=torch.float64)
+        unit = torch.eye(n, dtype=torch.float64)
+        weight = carleman_weight(sizes, solver)
+
+        root = (h * weight[1:-1, None]).sqrt()
+        drift = model.growth_rate(sizes[1:-1])[:, None] / model.diffusion
+        same = root * (drift * (unit[2:] - unit[:-2]) / (2 * h) - unit.diff(2, 0) / h**2)
+        cross = root * unit[1:-1] / model.diffusion
+
+        used = [0, *(1 + channel for channel in channels)]
+        one_sided = sizes.new_tensor([-1.5, 2.0, -0.5]) / h
+        slopes = one_sided @ unit[:3], -one_sided.flip(0) @ unit[-3:]
+        traces = torch.stack([unit[0], unit[-1], *slopes])[used]
+        targets = torch.eye(len(used), dtype=torch.float64)[:, 1:]
+        target = sizes.new_zeros(n - 2, len(channels))
+        lift, offset = unit, sizes.new_zeros(n, len(channels))
+        if solver.boundary == "penalty":
+            penalty = solver.lam**2 * weight[[0, -1, 0, -1]][used, None].sqrt()
+            same = torch.cat([same, penalty * traces])
+            cross = torch.cat([cross, torch.zeros_like(traces)])
+            target = torch.cat([target, penalty * targets])
+        else:
+            pivots = [[0, n - 1, 1, n - 2][row] for row in used]
+            solved = unit[:, pivots] @ torch.linalg.inv(traces[:, pivots])
+            free = [node for node in range(n) if node not in pivots]
+            lift, offset = (unit - solved @ traces)[:, free], solved @ targets
+
+        # QR shrinks the four blocks of differences to one triangle with the same sum of squares.
+        sobolev = torch.cat([unit, *(unit.diff(k, 0) / h**k for k in (1, 2, 3))])
+        sobolev = math.sqrt(float(solver.epsilon) * h) * sobolev
+        rotation, triangle = torch.linalg.qr(sobolev @ lift)
+        triangle = triangle.tril(3)
+        shift = rotation.T @ sobolev @ offset
+        for name, value in {
+            "stiffness": basis.stiffness,
+            "same_mode": torch.cat([same @ lift, triangle]),
+            "cross_mode": torch.cat([cross @ lift, torch.zeros_like(triangle)]),
+            "data_same": torch.cat([target - same @ offset, -shift]).T,
+            "data_cross": torch.cat([-cross @ offset, torch.zeros_like(shift)]).T,
+            "source_weight": root[:, 0] / model.diffusion,
+            "lift": lift.T,
+            "offset": offset.T,
+        }.items():
+            self.register_buffer(name, value.contiguous())
+
+    def block(self, rows: Tensor | slice = slice(None), nodes: slice = slice(None)) -> Tensor:
+        """The dense part of A for these row blocks and unknown nodes; by default all of it."""
+        cross = self.cross_mode[rows][:, nodes]
+        dense = cross[:, None, :, None] * self.stiffness[:, None, :]
+        dense.diagonal(dim1=1, dim2=3).add_(self.same_mode[rows][:, nodes, None])
+        return dense.flatten(2).flatten(0, 1)
+
+    def right_side(self, source: Tensor, data: Tensor) -> Tensor:
+        """b as columns, for frozen Q_m [batch, mode, inner node] and data."""
+        rows = data @ self.data_same + self.stiffness @ data @ self.data_cross
+        rows[..., : source.shape[-1]] += source * self.source_weight
+        return rows.permute(2, 1, 0).flatten(0, 1)
+
+    def modes(self, solution: Tensor, data: Tensor) -> Tensor:
+        """f_m at all nodes, from solutions z as columns."""
+        free = solution.unflatten(0, (len(self.lift), -1)).permute(2, 1, 0)
+        return free @ self.lift + data @ self.offset
+
+    def start_probes(self, at_start: Tensor) -> Tensor:
+        """Right sides Y whose solutions are (A^T A)^-1 e, for each e that reads f0 at a free node."""
+        free = len(self.lift)
+        unit = torch.eye(free, dtype=self.lift.dtype, device=self.lift.device)
+        rows = torch.zeros_like(self.same_mode)
+        rows[-free:] = torch.linalg.solve_triangular(self.same_mode[-free:].T, unit, upper=False)
+        return (rows[:, None, :] * at_start[:, None]).flatten(0, 1)

@@ -1,0 +1,40 @@
+"""How the solution of one realization ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The numbers are stored in result files, so they never change."""
+
+    CONVERGED = 0
+    STALLED = 1
+    DIVERGED = 2
+    BOUND_ACTIVE = 3
+    GRADIENT_CHECK_FAILED = 4
+    REFINEMENT_STALLED = 5
+    REFINEMENT_DIVERGED = 6
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "the iteration converged",
+    Status.STALLED: "the Picard iteration did not reach solver.tolerance; raise "
+    "solver.max_iterations or solver.epsilon, or set solver.acceleration=true",
+    Status.DIVERGED: "the Picard iteration overflowed; set solver.bound=5 and "
+    "solver.acceleration=true, and check the units of the kernels",
+    Status.BOUND_ACTIVE: "the Picard iteration ended on the admissible bound; check the units of "
+    "the kernels, then raise solver.bound or solver.epsilon",
+    Status.GRADIENT_CHECK_FAILED: "the autograd gradient of J exceeds solver.gradient_tolerance at "
+    "a minimizer; raise solver.epsilon, or flatten the weight with a more negative solver.v0",
+    Status.REFINEMENT_STALLED: "the refinement did not settle; check the model and its units, "
+    "raise solver.refinement.max_iterations, or use solver=carleman",
+    Status.REFINEMENT_DIVERGED: "the forward model overflowed during refinement; check the units "
+    "of the kernels, or use solver=carleman",
+}

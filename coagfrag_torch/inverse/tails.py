@@ -1,0 +1,50 @@
+"""Closures: the modes beyond L, which the collision integrals need."""
+
+import torch
+from torch import Tensor, nn
+
+from coagfrag_torch.forward.transport import transport_matrix
+from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.model.equation import SCALED_LENGTH, Model
+from coagfrag_torch.model.grid import SizeGrid
+
+
+class ExponentialTail(nn.Module):
+    """f(v) = f(L) e^-(v - L), the closure of Le, Tran and Nguyen."""
+
+    decay: Tensor
+
+    def __init__(self, grid: SizeGrid) -> None:
+        super().__init__()
+        self.register_buffer("decay", torch.exp(SCALED_LENGTH - grid.sizes[grid.even + 1 :]))
+
+    def forward(self, at_length: Tensor, coagulation: Tensor) -> Tensor:
+        return at_length * self.decay
+
+
+class ExteriorTail(nn.Module):
+    """The solution of the forward problem on (L, R), from f(L, t) and a zero initial value.
+
+    The initial value is imposed weakly, by S + Psi(0) Psi(0)^T in place of S. Drift, diffusion and
+    fragmentation are implicit; only coagulation is frozen.
+    """
+
+    inflow: Tensor
+    inverse: Tensor
+
+    def __init__(self, model: Model, grid: SizeGrid, basis: Basis, fragmentation: Tensor) -> None:
+        super().__init__()
+        far = slice(grid.even + 1, len(grid) - 1)
+        generator = transport_matrix(model, grid) + fragmentation
+        in_time = basis.stiffness + torch.outer(basis.at_start, basis.at_start)
+        in_size = generator[far, far].contiguous()
+        operator = torch.kron(in_time.T.contiguous(), torch.diag(torch.ones_like(in_size[0])))
+        operator -= torch.kron(torch.diag(torch.ones_like(in_time[0])), in_size)
+        self.register_buffer("inflow", generator[grid.even, far].clone())
+        self.register_buffer("inverse", torch.linalg.inv(operator))
+
+    def forward(self, at_length: Tensor, coagulation: Tensor) -> Tensor:
+        """Modes [..., mode, far node], from f_m(L) [..., mode, 1] and Q_coag at the far nodes."""
+        source = torch.addcmul(coagulation[..., :-1], at_length, self.inflow)
+        tail = (source.flatten(-2) @ self.inverse).view(source.shape)
+        return nn.functional.pad(tail, (0, 1))
