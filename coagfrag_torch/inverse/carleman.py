@@ -16,7 +16,7 @@ from coagfrag_torch.forward.discretisation import (
 )
 from coagfrag_torch.inverse.basis import Basis
 from coagfrag_torch.inverse.data_modes import DataProjection, supported_order
-from coagfrag_torch.inverse.gauss_newton import Batch
+from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.history import CarlemanHistory
 from coagfrag_torch.inverse.linearised import LinearisedMap
 from coagfrag_torch.inverse.minimizers import ReusedMinimizer
@@ -32,15 +32,14 @@ from coagfrag_torch.model.equation import SCALED_LENGTH
 LINEARISED_FROM = 128
 """From this many realizations on, linearising about the first one pays for itself."""
 
-_ITERATED_TOGETHER = 64
 _MOST_CELL_PECLET = 1.0
 
 
 class CarlemanStage:
     """Attributes: `solver` with "auto" resolved, the `choices` made, and the first `history`."""
 
-    def __init__(self, problem: ScaledProblem, solver: Solver, device: torch.device) -> None:
-        self.problem, self.device = problem, device
+    def __init__(self, problem: ScaledProblem, solver: Solver, device: torch.device, together: int) -> None:
+        self.problem, self.device, self.together = problem, device, together
         self.choices: dict[str, Choice] = {}
         first = problem.series(0, 1)
         self.basis = Basis(solver.basis.name, self._order(solver, first))
@@ -144,7 +143,7 @@ class CarlemanStage:
             found.gradient[row] = gradient = step.gradient(image, source, data[row])
             moved = relative_change(image, state[row]) / self.solver.tolerance
             steps *= (moved <= 30) & (gradient <= self.solver.gradient_tolerance)
-        for rows in (steps == 0).nonzero()[:, 0].split(_ITERATED_TOGETHER):
+        for rows in (steps == 0).nonzero()[:, 0].split(self.together):
             if len(rows):
                 rest = iterate(step, data[rows], self.guess)
                 for name, values in vars(rest).items():
@@ -152,9 +151,13 @@ class CarlemanStage:
         return found
 
     def solve(self, series: Tensor, start: int) -> Batch:
-        """Estimates for the realizations from number `start` on, and the sum of their modes."""
-        alone = self.problem.count == 1
-        found = self.first if alone else self._fixed_points(self.projection(series, start))
+        """Estimates for the realizations from number `start` on."""
+        if self.problem.count == 1:
+            return self.estimates(self.first)
+        return self.estimates(self._fixed_points(self.projection(series, start)))
+
+    def estimates(self, found: FixedPoints) -> Batch:
+        """f0 of each fixed point, zero where the iteration failed, and the sum of their modes."""
         good = found.status == Status.CONVERGED
         modes = torch.where(good[:, None, None], found.state[..., : self.solver.nodes], 0.0)
         density = self.step.minimizer.at_start @ modes

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.forward.discretisation import Discretisation
+from coagfrag_torch.inverse.batch import Batch, join_batches, take_rows
 from coagfrag_torch.inverse.diagnostics import fit_statistics, moment_estimates
 from coagfrag_torch.inverse.forward_map import NODES, ForwardMap, profile_nodes
 from coagfrag_torch.inverse.laplace import Misfit, find_modes
@@ -20,9 +21,6 @@ from coagfrag_torch.inverse.priors import RANK, EdgePrior, SmoothPrior, matern_f
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.status import Status
-
-Batch = dict[str, Tensor]
-"""Tensors by name, with one realization a row."""
 
 _WARM_UP = 2
 _FIRST_NEWTON_STEPS, _NEWTON_STEPS = 14, 5
@@ -243,18 +241,14 @@ class GaussNewton(nn.Module):
                 "status": status.masked_fill(broken, Status.REFINEMENT_DIVERGED),
                 "iterations": torch.full_like(status, iteration + 1),
             }
-            parts.append({name: values[done] for name, values in part.items()})
+            parts.append(take_rows(part, done))
             if done.all():
                 break
-            work = {name: values[~done] for name, values in work.items()}
+            work = take_rows(work, ~done)
             now = _Prediction(now.series[~done], now.floor[~done], now.slope[~done])
         merged = join_batches(parts)
         order = merged.pop("row").argsort()
-        return {name: values[order] for name, values in merged.items()}
-
-
-def join_batches(parts: list[Batch]) -> Batch:
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return take_rows(merged, order)
 
 
 def _mean(values: Tensor, present: Tensor) -> Tensor:

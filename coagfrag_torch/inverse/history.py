@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.gauss_newton import Batch
+from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.picard import PicardMap
 
 
