@@ -7,7 +7,9 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.priors import Prior
 
-_STEP_LENGTHS = (0.0, 1.0, 0.5, 0.2, 0.05)
+_STEP_LENGTHS = (0.0, 1.0, 2.0, 0.4, 0.1)
+_DAMPING_FACTORS = (30.0, 0.2, 0.1, 1.0, 4.0)
+_LEAST_DAMPING = 1.0
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,14 @@ class Modes:
 
 
 def find_modes(prior: Prior, misfit: Misfit, z: Tensor, steps: int) -> Modes:
-    """Minimize chi^2(F(z)) + |z|^2 by Newton steps with a line search.
+    """Minimize chi^2(F(z)) + |z|^2 by damped Newton steps, whose line search steers the damping.
 
     The step count is fixed, so no realization depends on the others in its batch.
     """
     lengths = z.new_tensor(_STEP_LENGTHS)[:, None, None]
     progress = torch.zeros_like(z[..., 0])
+    factors = z.new_tensor(_DAMPING_FACTORS)
+    damping = prior.damping * torch.ones_like(progress)
     for step in range(steps + 1):
         density = prior(z)
         value, pull = misfit.at(density)
@@ -89,15 +93,18 @@ def find_modes(prior: Prior, misfit: Misfit, z: Tensor, steps: int) -> Modes:
         weighted = (jacobian.flatten(1, 2) @ misfit.form[:, :-1, :-1]).view(jacobian.shape)
         precision = precision + weighted @ jacobian.mT
         precision.diagonal(dim1=-2, dim2=-1).add_(1.0)
-        cholesky = torch.linalg.cholesky_ex(precision).L
         if step == steps:
             break
         gradient = (jacobian @ pull[..., None]) + z[..., None]
+        precision.diagonal(dim1=-2, dim2=-1).add_(damping[..., None])
+        cholesky = torch.linalg.cholesky_ex(precision).L
         trials = z[:, None] - lengths * torch.cholesky_solve(gradient, cholesky)[:, None, ..., 0]
         objective = (misfit.at(prior(trials))[0] + trials.square().sum(-1)).nan_to_num(torch.inf)
         lowest, best = objective.min(1)
         progress = objective[:, 0] - lowest
         z = trials.take_along_dim(best[:, None, :, None], dim=1)[:, 0]
+        damping = (damping + (best == 0) * _LEAST_DAMPING) * factors[best]
+    cholesky = torch.linalg.cholesky_ex(precision).L
     volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     score = (value + z.square().sum(-1) + volume + prior.penalty).nan_to_num(torch.inf)
     return Modes(z, density, jacobian, cholesky, score, progress)

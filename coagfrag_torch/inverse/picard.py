@@ -19,6 +19,7 @@ from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 from coagfrag_torch.model.grid import SizeGrid
 
 _TAIL_RATIO = 1.25
+_MOST_NEGATIVE_SHARE = 0.35
 
 Observer = Callable[[Tensor, Tensor, Tensor], None]
 """Called after each step with the states that went in, their frozen sources, and the minimizers."""
@@ -92,6 +93,12 @@ class PicardMap(nn.Module):
         squares = state.square().sum(-2)
         return (self.grid.spacing * squares.sum(-1)).sqrt() + squares.amax(-1).sqrt()
 
+    def is_unphysical(self, state: Tensor) -> Tensor:
+        """The equation is quadratic, and its other fixed points are negative over wide regions."""
+        values = self.collision.synthesis @ state
+        negative = values.clamp(max=0).norm(dim=(-1, -2))
+        return negative > _MOST_NEGATIVE_SHARE * values.norm(dim=(-1, -2))
+
     def bounds(self, data: Tensor) -> Tensor:
         """M: `solver.bound` times the norm of the minimizer without collisions."""
         if self.solver.bound is None:
@@ -144,6 +151,7 @@ def iterate(
             failed = ~(gradient <= solver.gradient_tolerance) & (status != Status.DIVERGED)
             status[failed] = Status.GRADIENT_CHECK_FAILED
             done |= failed
+            status[(status == Status.CONVERGED) & step.is_unphysical(new)] = Status.UNPHYSICAL
             finished = active[done]
             found.state[finished], found.status[finished] = new[done], status[done]
             found.iterations[finished], found.gradient[finished] = count, gradient[done]

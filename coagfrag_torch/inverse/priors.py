@@ -20,6 +20,7 @@ _KNEES_AND_AMPLITUDES = ((0.04, 0.8), (0.04, 2.0), (0.3, 1.5))
 _ONSET = 0.3
 _JUMPS = (1, 2, 3, 4, 6)
 _STEP_KNEE = 0.05
+_OVERSPILL = 0.12
 _POSITION_SPREAD = 0.7
 
 
@@ -53,6 +54,7 @@ class SmoothPrior(nn.Module):
     penalty: Tensor
     scale: Tensor
     fitter: Tensor
+    damping = 1.0
 
     def __init__(self, settings: Refinement) -> None:
         super().__init__()
@@ -97,6 +99,7 @@ class EdgePrior(nn.Module):
     used: Tensor
     penalty: Tensor
     scale: Tensor
+    damping = 1000.0  # a jump's effect is linear over a few cells only
 
     def __init__(self, settings: Refinement) -> None:
         super().__init__()
@@ -106,8 +109,8 @@ class EdgePrior(nn.Module):
         counts = torch.tensor(self.counts, dtype=torch.float64)
         self.register_buffer("nodes", profile_nodes())
         self.register_buffer("used", torch.arange(self.most) < counts[:, None])
-        # The K! orderings of the positions are one and the same profile.
-        self.register_buffer("penalty", 2 * math.log(len(counts)) - 2 * torch.lgamma(counts + 1))
+        # The count is Poisson with mean 1, whose 1 / K! cancels the K! orderings of the positions.
+        self.register_buffer("penalty", torch.full_like(counts, 2.0))
         self.register_buffer("scale", counts)
 
     def start(self, density: Tensor) -> Tensor:
@@ -128,7 +131,9 @@ class EdgePrior(nn.Module):
                 ends.append(origin.gather(1, ends[-1]))
             marks = torch.cat([torch.zeros_like(ends[0]), *reversed(ends)], dim=1)
             positions = (marks[:, 1:-1].to(density.dtype) - 0.5) * self.nodes[1]
-            heights = _unrectify(sums.gather(1, marks).diff() / marks.diff(), _STEP_KNEE)
+            means = sums.gather(1, marks).diff() / marks.diff()
+            # A low plateau is mostly the smooth estimate's overspill; let the data raise it.
+            heights = torch.where(means < _OVERSPILL, -6 * _STEP_KNEE, means)
             z[:, row, :count] = (positions - SCALED_LENGTH / 2) / _POSITION_SPREAD
             z[:, row, self.most : self.most + count + 1] = heights / self.amplitude
         return z

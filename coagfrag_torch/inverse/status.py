@@ -13,6 +13,7 @@ class Status(IntEnum):
     GRADIENT_CHECK_FAILED = 4
     REFINEMENT_STALLED = 5
     REFINEMENT_DIVERGED = 6
+    UNPHYSICAL = 7
 
     @property
     def label(self) -> str:
@@ -37,4 +38,6 @@ _ADVICE = {
     "raise solver.refinement.max_iterations, or use solver=carleman",
     Status.REFINEMENT_DIVERGED: "the forward model overflowed during refinement; check the units "
     "of the kernels, or use solver=carleman",
+    Status.UNPHYSICAL: "the Picard iteration settled on a density that is largely negative, as it "
+    "does for very dense populations; check the units of the kernels, or use solver=refined",
 }

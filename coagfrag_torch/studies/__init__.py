@@ -1,0 +1,1 @@
+"""Numerical experiments behind the tasks verify, reproduce and benchmark."""
