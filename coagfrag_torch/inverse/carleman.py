@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import notify
+from coagfrag_torch.errors import collected_notices, notify
+from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.forward.discretisation import (
     OUTER_MASS_TOLERANCE,
     REACHES,
@@ -21,18 +22,18 @@ from coagfrag_torch.inverse.history import CarlemanHistory
 from coagfrag_torch.inverse.linearised import LinearisedMap
 from coagfrag_torch.inverse.minimizers import ReusedMinimizer
 from coagfrag_torch.inverse.picard import FixedPoints, PicardMap, iterate, relative_change
-from coagfrag_torch.inverse.positivity import NonnegativeProjection
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.selection import Choice, choose_epsilon, choose_order
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient
-from coagfrag_torch.model.equation import SCALED_LENGTH
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH
 
 LINEARISED_FROM = 128
 """From this many realizations on, linearising about the first one pays for itself."""
 
 _MOST_CELL_PECLET = 1.0
+_DENSE_MERGES, _DENSE_MISFIT = 4.0, 0.06
 
 
 class CarlemanStage:
@@ -52,9 +53,11 @@ class CarlemanStage:
         self.guess = self._initial_guess().to(device)
         self.data = self.projection(first.to(device))
         if solver.epsilon == "auto":
-            self.choices["epsilon"] = choose_epsilon(self._risk)
+            self.choices["epsilon"] = choose_epsilon(self._misfit_at)
             self.solver = replace(self.solver, epsilon=self.choices["epsilon"].chosen)
         self._solve_first()
+        if not solver.refine and self.first.status[0] == Status.CONVERGED:
+            self._check_if_dense()
 
     def _order(self, solver: Solver, first: Tensor) -> int:
         times, channels = self.problem.observations.times, self.problem.channels
@@ -94,8 +97,29 @@ class CarlemanStage:
             problem.model, solver, self.basis, problem.channels, reach, self.device, minimizer
         )
 
-    def _risk(self, epsilon: float) -> float:
-        raise NotImplementedError
+    def _misfit_at(self, epsilon: float) -> float:
+        step = self.picard_map(replace(self.solver, epsilon=epsilon, minimizer="banded"), REACHES[1])
+        found = iterate(step, self.data, self.guess)
+        if found.status[0] != Status.CONVERGED:
+            return math.inf
+        return self.misfit(self._density(step, found.state))
+
+    def misfit(self, density: Tensor) -> float:
+        """How far the forward model, started from `density` [1, node], is from the first data.
+
+        It is taken on the modes, which average the noise away, and relative to each channel.
+        """
+        if not density.max() > 0:
+            return 1.0
+        with collected_notices(repeat=False):
+            times = self.problem.observations.times
+            series = evolve(self.problem.model, density, times, refinement=1).series
+        gap = self.projection(series.to(self.device)) - self.data
+        return float((gap.norm(dim=1) / self.data.norm(dim=1)).square().mean().sqrt())
+
+    def _density(self, step: PicardMap, state: Tensor) -> Tensor:
+        density = step.minimizer.at_start @ state[..., : step.nodes]
+        return step.minimizer.nonnegative(density) if self.solver.nonnegative else density
 
     def _solve_first(self) -> None:
         """Solve the first realization, with R doubled until its tail holds all the mass."""
@@ -106,13 +130,24 @@ class CarlemanStage:
             self.first = iterate(step, self.data, self.guess, self.history)
             late = step.collision.synthesis[len(step.collision.synthesis) // 2 :]
             share = outer_mass(step.grid, late @ self.first.state[0])
-            if share <= OUTER_MASS_TOLERANCE or self.first.status[0] != Status.CONVERGED:
+            if share <= OUTER_MASS_TOLERANCE:
                 return
-        report_lost_mass(self.problem.model, self.step.grid.reach, share)
+        if self.first.status[0] == Status.CONVERGED:
+            report_lost_mass(self.problem.model, self.step.grid.reach, share)
 
-    @cached_property
-    def _projection_to_nonnegative(self) -> NonnegativeProjection:
-        return NonnegativeProjection(self.step.minimizer.compliance)
+    def _check_if_dense(self) -> None:
+        """Fast coagulation lets a second fixed point come close, and pull the true one aside."""
+        collision = self.step.collision
+        rates = (collision.synthesis @ self.first.state[0]) @ collision.collision.coagulation.loss
+        merges = SCALED_HORIZON * float(rates[:, : self.solver.nodes].mean())
+        if merges > _DENSE_MERGES:
+            misfit = self.misfit(self._density(self.step, self.first.state))
+            if misfit > _DENSE_MISFIT:
+                notify(
+                    f"The population is dense (about {merges:.0f} mergers a particle), and the "
+                    f"Carleman estimate misses the data by {misfit:.0%} when run forward. "
+                    "Distrust it, and use solver=refined."
+                )
 
     @cached_property
     def linearised(self) -> LinearisedMap | None:
@@ -160,9 +195,8 @@ class CarlemanStage:
         """f0 of each fixed point, zero where the iteration failed, and the sum of their modes."""
         good = found.status == Status.CONVERGED
         modes = torch.where(good[:, None, None], found.state[..., : self.solver.nodes], 0.0)
-        density = self.step.minimizer.at_start @ modes
         return {
-            "density": self._projection_to_nonnegative(density) if self.solver.nonnegative else density,
+            "density": self._density(self.step, modes),
             "status": found.status,
             "iterations": found.iterations,
             "gradient": found.gradient,

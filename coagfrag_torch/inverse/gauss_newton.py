@@ -28,6 +28,9 @@ _EDGE_MARGIN = 4.0
 _MOST_EDGE_SHARE = 0.75
 _FORWARD_ACCURACY = 2e-4
 _DAMPED_FROM = 7
+# Where the data show no model error, the allowance for one makes the 90 % band cover about 98 %
+# of random smooth profiles. This factor on its width was fitted to five families of them.
+_CALIBRATION = 0.7
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class GaussNewton(nn.Module):
         noise = noise_variance(work["levels"], work["fitted"], work["stated"])
         variance = noise + now.floor
         relative = ((noise * present).sum(-1) / data.square().sum(-1).clamp(min=1e-300)).sqrt()
-        least = relative.masked_fill(~present.any(-1), torch.inf).amin(1).clamp(max=0.1)
+        relative = relative.masked_fill(~present.any(-1), torch.inf).amin(1)
         prior = work.get("prior")
         if prior is None:
             size = torch.maximum(centre.amax(1), work["peaks"].amax((1, 2)) / 4)
@@ -107,7 +110,7 @@ class GaussNewton(nn.Module):
             present * variance.rsqrt(),
             centre,
             prior,
-            least,
+            relative,
         )
         if iteration < _WARM_UP:
             found = {"estimate": likelihood.linear_estimate}
@@ -199,6 +202,7 @@ class GaussNewton(nn.Module):
     def _summary(self, work: Batch, now: _Prediction) -> Batch:
         density = work["density"]
         scatter = work.get("scatter", density.new_zeros(len(density), NODES, NODES))
+        scatter = torch.where(work["gain"][:, None, None] > 0, scatter, _CALIBRATION**2 * scatter)
         blank = torch.zeros_like(density[:, 0])
         return {
             "density": density,

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from coagfrag_torch.errors import SolverError
 from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.positivity import NonnegativeProjection
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.stacked import StackedSystem
 
@@ -67,6 +68,10 @@ class Minimizer(nn.Module):
         """C [node, node]: the least rise of J that moves f0 by x is x^T C^-1 x."""
         lift = self.system.lift
         return lift.T @ (self.at_start @ self._probe_solutions().unflatten(0, (len(lift), -1))) @ lift
+
+    @cached_property
+    def nonnegative(self) -> NonnegativeProjection:
+        return NonnegativeProjection(self.compliance)
 
 
 class ReusedMinimizer(Minimizer):

@@ -19,6 +19,11 @@ _LASTING = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _FADE_TIME = 0.02
 _LASTING_FLOOR = 0.1
 _THRIFT = 2.0
+_CAUTION = 3.0
+
+
+def _variance(amplitudes: Tensor, shapes: Tensor) -> Tensor:
+    return (amplitudes.repeat_interleave(BUMPS, dim=-1)[:, None, :, None] * shapes).square().sum(-2)
 
 
 def _integrate_out(gram: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
@@ -63,8 +68,7 @@ class Likelihood:
 
     @property
     def variance(self) -> Tensor:
-        scaled = self.amplitudes.repeat_interleave(BUMPS, dim=-1)[:, None, :, None] * self.shapes
-        return scaled.square().sum(-2)
+        return _variance(self.amplitudes, self.shapes)
 
 
 class ModelError(nn.Module):
@@ -91,7 +95,7 @@ class ModelError(nn.Module):
         return (torch.stack([size * self.fading, lasting], dim=2)[..., None, :] * self.bumps).flatten(2, 3)
 
     def likelihood(
-        self, rows: Tensor, shapes: Tensor, weights: Tensor, centre: Tensor, prior: Tensor, least: Tensor
+        self, rows: Tensor, shapes: Tensor, weights: Tensor, centre: Tensor, prior: Tensor, noise: Tensor
     ) -> Likelihood:
         """Choose the amplitudes, and integrate the error out.
 
@@ -99,8 +103,8 @@ class ModelError(nn.Module):
             rows: [batch, 3, node + 1, time], the Jacobian at `centre` and then the residual.
             weights: [batch, 3, time], one over the noise's standard deviation.
             prior: [batch, rank + 1, node], the factor and then the mean of a Gaussian prior on f0.
-            least: [batch], the smallest fading amplitude. An error below the noise cannot be
-                detected, yet would ring in f0, so that much is always allowed for.
+            noise: [batch], the relative noise. An error that it hides would still ring in f0, so
+                a fading one of that size is always allowed for.
         """
         whitened = torch.cat([rows, shapes], dim=2).mul_(weights[:, :, None])
         gram = whitened @ whitened.mT
@@ -110,6 +114,7 @@ class ModelError(nn.Module):
         to_prior[:, 0, rank, :nodes] = centre - prior[:, rank]
         to_prior[:, 0, rank:, nodes:].diagonal(dim1=-2, dim2=-1).fill_(1.0)
 
+        least = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=0.03))
         ladder = torch.maximum(self.ladder, nn.functional.pad(least[:, None, None], (0, 1)))
         form, volume, _ = _integrate_out((to_prior @ gram @ to_prior.mT)[:, None], ladder)
         form.diagonal(dim1=-2, dim2=-1).add_(1.0)
@@ -119,6 +124,14 @@ class ModelError(nn.Module):
         score = (score + _THRIFT * (ladder > ladder[:, :1]).sum(-1)).nan_to_num(torch.inf)
         lowest, rung = score.min(1)
         amplitudes = ladder.take_along_dim(rung[:, None, None], dim=1)[:, 0] * self.allowed
+        # Only the part of an error that no f0 can imitate shows in the evidence. So one that does
+        # show is taken to be larger, and to have a rough part that the bumps miss.
+        detected = _CAUTION * amplitudes * (amplitudes > ladder[:, 0])
+        amplitudes = torch.maximum(amplitudes, detected)
+        if detected.any():
+            rough = _variance(_CAUTION * detected, shapes)
+            whitened.mul_((1 + rough * weights.square()).rsqrt()[:, :, None])
+            gram = whitened @ whitened.mT
 
         form, _, (cholesky, half, scale) = _integrate_out(gram, amplitudes)
         regression = scale * torch.linalg.solve_triangular(cholesky.mT, half, upper=True)

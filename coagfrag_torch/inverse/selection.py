@@ -11,6 +11,7 @@ from coagfrag_torch.model.stencils import trapezoid_weights
 
 HIGHEST_ORDER = 45
 _LOWEST_ORDER = 8
+_DISCREPANCY = 1.2
 EPSILONS = torch.logspace(-8, -3.5, 10, dtype=torch.float64)
 
 
@@ -52,8 +53,11 @@ def choose_order(name: str, times: Tensor, series: Tensor, highest: int) -> Choi
     return Choice(orders.double(), torch.stack(curves).amax(0), chosen)
 
 
-def choose_epsilon(risk: Callable[[float], float]) -> Choice:
-    """The epsilon of least `risk`, which is infinite where the iteration failed."""
-    risks = torch.tensor([risk(epsilon) for epsilon in EPSILONS.tolist()], dtype=torch.float64)
-    best = int(risks.argmin()) if risks.isfinite().any() else -1
-    return Choice(EPSILONS, risks, float(EPSILONS[best]))
+def choose_epsilon(misfit: Callable[[float], float]) -> Choice:
+    """The discrepancy principle, with the least `misfit` standing in for the unknown noise.
+
+    `misfit` is infinite where the iteration failed.
+    """
+    misfits = torch.tensor([misfit(epsilon) for epsilon in EPSILONS.tolist()], dtype=torch.float64)
+    acceptable = misfits <= _DISCREPANCY * misfits.min()
+    return Choice(EPSILONS, misfits, float(EPSILONS[acceptable].max()))

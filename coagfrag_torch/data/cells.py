@@ -1,0 +1,158 @@
+"""From a file to rows of cells: text in any common encoding, or a workbook."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from coagfrag_torch.errors import InputError
+
+MAX_BYTES = 200 * 10**6
+MAX_ROWS = 10**6
+MAX_COLUMNS = 5000
+
+COMMENT_MARKS = ("#", "%", "//")
+DELIMITERS = ("\t", ";", ",", "|", " ")
+
+_MARKED_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Between spaces, a cell is a quoted text or a word, with any unit in brackets that follows it.
+_WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s?(?:\[[^\[\]]*\]|\([^()]*\)))?|\[[^\[\]]*\]|\S+')
+
+Cell = str | float
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int
+    cells: list[Cell]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            fault = "is not a file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {fault}; check the path (it counts from {Path.cwd()}).")
+        require_small(path, path.stat().st_size)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
+
+
+def require_small(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path} holds {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:.0f} MB; "
+            "keep only the columns needed, or average neighbouring samples."
+        )
+
+
+def require_few_rows(path: Path, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"{path} has over {MAX_ROWS:,} rows; average neighbouring samples.")
+
+
+def require_small_archive(path: Path, content: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        require_small(path, sum(member.file_size for member in archive.infolist()))
+
+
+def _guess_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKED_ENCODINGS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def text_lines(path: Path, content: bytes, encoding: str | None) -> list[str]:
+    try:
+        # Digits are the same in every code page, so a wrong guess can only garble a label.
+        text = content.decode(encoding or _guess_encoding(content), errors="replace")
+    except LookupError:
+        raise InputError(f"data.encoding is {encoding!r}; give one like cp1251.") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path} is not a text table (row {line} holds a zero byte); save it as .csv, .xlsx, "
+            ".npz or .mat."
+        )
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    require_few_rows(path, text.count("\n") - 1)
+    return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
+
+
+def split_lines(path: Path, lines: list[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """Rows numbered from `first`, without blank lines and comments."""
+    if delimiter == " ":
+        for number, line in enumerate(lines, first):
+            if line.strip() and not line.lstrip().startswith(COMMENT_MARKS):
+                words = _WORD.findall(line.partition(" #")[0])
+                yield Row(number, [word.strip('"') for word in words])
+        return
+    # "#N/A" is a spreadsheet's empty cell, and no comment.
+    kept = (
+        "" if line.lstrip().startswith(COMMENT_MARKS) and not line.startswith("#N/A") else line
+        for line in lines
+    )
+    reader = csv.reader((f"{line}\n" for line in kept), delimiter=delimiter, skipinitialspace=True)
+    number = first
+    try:
+        for cells in reader:
+            if any(cell.count("\n") > 20 or cell.endswith("\n") for cell in cells):
+                raise csv.Error("a quotation mark is never closed")
+            if any(cell.strip() for cell in cells):
+                yield Row(number, [cell.strip() for cell in cells])
+            number = first + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{path}, row {number}: {error}; mend that row.") from None
+
+
+def workbook_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
+    """The non-blank rows of each sheet, with the values that its formulas had when saved."""
+    import openpyxl  # slow to import, and seldom needed
+
+    sheets: dict[str, list[Row]] = {}
+    try:
+        require_small_archive(path, content)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some programs state a wrong extent
+                rows = sheets[sheet.title] = []
+                for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                    require_few_rows(path, number - 1)
+                    cells = [_cell(value) for value in values[:MAX_COLUMNS]]
+                    filled = [cell for cell in cells if cell != ""]
+                    if filled and not str(filled[0]).startswith("# "):
+                        rows.append(Row(number, cells))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in many ways, deep in its XML
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook ({error}); save it again, or as .csv."
+        ) from None
+    return sheets
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,81 @@
+"""From cells to numbers, with one decimal mark for the whole table."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+from coagfrag_torch.data.cells import Cell
+from coagfrag_torch.errors import InputError
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "\u2014"}
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def _plain(text: str) -> str:
+    return text.strip().lower().replace("\u2212", "-")
+
+
+def is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _plain(cell) in _MISSING
+
+
+def to_numbers(
+    cells: Sequence[Cell], place: Callable[[int], str], decimal: str | None = None
+) -> list[float]:
+    """NaN stands for an empty cell; `place(i)` names cell i in a complaint.
+
+    With `decimal` stated, the other mark is taken to group thousands.
+    """
+    numbers = []
+    first: dict[str, int] = {}
+    commas_could_group = True
+    for index, cell in enumerate(cells):
+        if isinstance(cell, float) or is_missing(cell):
+            numbers.append(cell if isinstance(cell, float) else math.nan)
+            continue
+        text = _plain(cell)
+        if decimal:
+            text = _ungrouped(text, decimal)
+        if not _NUMBER.fullmatch(text):
+            hint = "; state data.decimal if it groups thousands" if {",", "."} <= set(text) else ""
+            raise InputError(
+                f"{place(index)}: {cell[:40]!r} is not a finite number{hint}. Correct it, empty "
+                "the cell, or start the row with # to skip it."
+            )
+        for mark in ".,":
+            if mark in text:
+                first.setdefault(mark, index)
+        commas_could_group &= "," not in text or bool(_GROUPED.fullmatch(text))
+        numbers.append(float(text.replace(",", ".").replace("d", "e")))
+        if math.isinf(numbers[-1]):
+            raise InputError(f"{place(index)}: {cell[:40]!r} exceeds 1e308; correct it.")
+    if decimal and first.keys() - {decimal}:
+        (index,) = (first[mark] for mark in first.keys() - {decimal})
+        raise InputError(
+            f"{place(index)}: {cells[index]!r} does not have the stated decimal mark {decimal!r}; "
+            "correct it, or data.decimal."
+        )
+    if len(first) == 2:
+        early, late = sorted(first.values())
+        raise InputError(
+            f"{place(late)}: {cells[late]!r} and the earlier {cells[early]!r} use different "
+            "decimal marks; use one, or set data.decimal=point or comma if the other groups "
+            "thousands."
+        )
+    if not decimal and "," in first and commas_could_group:
+        raise InputError(
+            f"{place(first[','])}: the comma in {cells[first[',']]!r} may be a decimal mark or "
+            "group thousands; set data.decimal=comma or data.decimal=point."
+        )
+    return numbers
+
+
+def _ungrouped(text: str, decimal: str) -> str:
+    other = "," if decimal == "." else "."
+    pattern = rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '\u00a0\u202f]\d{{3}})+(?:[{decimal}]\d*)?"
+    return re.sub(f"[{other} '\u00a0\u202f]", "", text) if re.fullmatch(pattern, text) else text
