@@ -12,6 +12,8 @@ import numpy as np
 from coagfrag_torch.data.cells import MAX_BYTES, require_small, require_small_archive
 from coagfrag_torch.errors import InputError
 
+DAMAGED_ARCHIVE = (OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
 
 def npz_arrays(path: Path, content: bytes) -> dict[str, np.ndarray | None]:
     """None stands for an entry that could only be read by unpickling it."""
@@ -26,7 +28,7 @@ def npz_arrays(path: Path, content: bytes) -> dict[str, np.ndarray | None]:
                     arrays[name] = None
     except InputError:
         raise
-    except (OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except DAMAGED_ARCHIVE as error:
         raise InputError(f"{path} is not a readable .npz file ({error}); save it again.") from None
     return arrays
 

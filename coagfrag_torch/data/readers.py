@@ -22,8 +22,17 @@ OBSERVATION_COLUMNS = {
         for name in CHANNELS
     },
 }
-_SIZE = ("size", "volume")
-_DENSITY = ("f", "density", "dN/dv")
+TRUTH_COLUMNS = {"v": ("size", "volume"), "f0": ("f", "density", "dN/dv")}
+PROFILE_COLUMNS = {
+    **TRUTH_COLUMNS,
+    "v_lower": ("v_low", "v_min", "lower"),
+    "v_upper": ("v_high", "v_max", "upper"),
+    "count": ("counts", "N", "number"),
+    "Dp": ("diameter",),
+    "dNdlogDp": ("dN/dlog10Dp",),
+}
+DRIFT_COLUMNS = {"v": TRUTH_COLUMNS["v"], "b": ("drift", "growth", "growth rate")}
+KERNEL_COLUMNS = {"v": (), "w": (), "rate": ("K", "kernel", "value")}
 _MOST_KERNEL_SIZES = 1000
 
 Columns = Mapping[str, str | int]
@@ -44,7 +53,10 @@ def read_observations(
     if not paths:
         raise InputError("the list of data files is empty; name at least one.")
     return Observations.join(
-        [_observations(read_table(p, OBSERVATION_COLUMNS, (("t",), CHANNELS), layout)) for p in paths]
+        [
+            _observations(read_table(p, OBSERVATION_COLUMNS, (("t",), CHANNELS), layout))
+            for p in paths
+        ]
     )
 
 
@@ -101,26 +113,26 @@ def _by_size(table: Table, name: str = "v") -> dict[str, Tensor]:
 
 def read_truth(path: PathLike, layout: TableFormat | None = None) -> Truth:
     """A table `v, f0`, to score against."""
-    columns = _by_size(read_table(path, {"v": _SIZE, "f0": _DENSITY}, (("v",), ("f0",)), layout))
+    columns = _by_size(read_table(path, TRUTH_COLUMNS, (("v",), ("f0",)), layout))
     return Truth(columns["v"], columns["f0"])
 
 
 def read_drift(path: PathLike, layout: TableFormat | None = None) -> TabulatedCoefficient:
     """A table `v, b`."""
-    names = {"v": _SIZE, "b": ("drift", "growth", "growth rate")}
-    columns = _by_size(read_table(path, names, (("v",), ("b",)), layout))
+    columns = _by_size(read_table(path, DRIFT_COLUMNS, (("v",), ("b",)), layout))
     return TabulatedCoefficient(columns["v"], columns["b"])
 
 
 def read_kernel(path: PathLike, layout: TableFormat | None = None) -> TabulatedCoefficient:
     """A table `v, w, rate` over all pairs of some sizes; one of (v, w) and (w, v) is enough."""
-    names = {"v": (), "w": (), "rate": ("K", "kernel", "value")}
-    table = read_table(path, names, (("v",), ("w",), ("rate",)), layout)
+    table = read_table(path, KERNEL_COLUMNS, (("v",), ("w",), ("rate",)), layout)
     table.require_filled()
     for name, column in table.columns.items():
         table.refuse(name, column < 0, "the value is negative; sizes and rates are >= 0")
     rates = table.columns["rate"]
-    sizes, (i, j) = torch.stack([table.columns["v"], table.columns["w"]]).unique(return_inverse=True)
+    sizes, (i, j) = torch.stack([table.columns["v"], table.columns["w"]]).unique(
+        return_inverse=True
+    )
     if not 2 <= len(sizes) <= _MOST_KERNEL_SIZES:
         raise InputError(f"{path} has {len(sizes)} sizes; give 2 to {_MOST_KERNEL_SIZES}.")
     low, high = torch.minimum(i, j), torch.maximum(i, j)
@@ -139,17 +151,10 @@ def read_profile(path: PathLike, layout: TableFormat | None = None) -> Tabulated
 
     Diameters are in the length unit whose cube is the unit of v.
     """
-    names = {
-        "v": _SIZE,
-        "v_lower": ("v_low", "v_min", "lower"),
-        "v_upper": ("v_high", "v_max", "upper"),
-        "Dp": ("diameter",),
-        "f0": _DENSITY,
-        "count": ("counts", "N", "number"),
-        "dN/dlogDp": ("dN/dlog10Dp",),
-    }
-    kinds = (("v", "f0"), ("v_lower", "v_upper", "count"), ("Dp", "dN/dlogDp"))
-    table = read_table(path, names, (("v", "v_lower", "Dp"), ("f0", "count", "dN/dlogDp")), layout)
+    kinds = (("v", "f0"), ("v_lower", "v_upper", "count"), ("Dp", "dNdlogDp"))
+    table = read_table(
+        path, PROFILE_COLUMNS, (("v", "v_lower", "Dp"), ("f0", "count", "dNdlogDp")), layout
+    )
     fitting = [kind for kind in kinds if table.columns.keys() >= set(kind)]
     if len(fitting) != 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """Named numeric columns from a table file, or a refusal that names row, column and cause."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -158,7 +159,9 @@ def _from_workbook(path: Path, content: bytes, schema: Schema, layout: TableForm
     }
     fitting = [name for name, header in headers.items() if _merit(header, schema)[0]]
     if len(fitting) > 1:
-        raise InputError(f"{path}: sheets {fitting} all hold the columns; pick one with data.sheet.")
+        raise InputError(
+            f"{path}: sheets {fitting} all hold the columns; pick one with data.sheet."
+        )
     name = max(headers, key=lambda name: _merit(headers[name], schema))
     body = [row for row in sheets[name] if row.number > headers[name].number]
     return _from_rows(path, headers[name], body, schema, layout, None)
@@ -182,7 +185,7 @@ def _from_rows(
 
     headings += [""] * (max(where.values()) + 1 - len(headings))
     units = {name: split_unit(headings[i])[1] for name, i in where.items()}
-    if body and not any(any(c.isdigit() for c in str(x)[:2]) and is_number(x) for x in picked(body[0])):
+    if body and _is_units_row(picked(body[0])):
         labels = [str(cell).strip("[]() ") for cell in picked(body.pop(0))]
         units = {name: units[name] or label for name, label in zip(where, labels, strict=True)}
     if delimiter:
@@ -203,6 +206,10 @@ def _from_rows(
         torch.tensor([row.number for row in body]),
         tuple(text for i, text in enumerate(headings) if text and i not in where.values()),
     )
+
+
+def _is_units_row(row: list[cells.Cell]) -> bool:
+    return not any(is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}", str(cell)) for cell in row)
 
 
 def _check_width(path: Path, row: Row, header: Row, last_used: int, delimiter: str) -> None:

@@ -39,7 +39,9 @@ _DENSE_MERGES, _DENSE_MISFIT = 4.0, 0.06
 class CarlemanStage:
     """Attributes: `solver` with "auto" resolved, the `choices` made, and the first `history`."""
 
-    def __init__(self, problem: ScaledProblem, solver: Solver, device: torch.device, together: int) -> None:
+    def __init__(
+        self, problem: ScaledProblem, solver: Solver, device: torch.device, together: int
+    ) -> None:
         self.problem, self.device, self.together = problem, device, together
         self.choices: dict[str, Choice] = {}
         first = problem.series(0, 1)
@@ -63,7 +65,9 @@ class CarlemanStage:
         times, channels = self.problem.observations.times, self.problem.channels
         highest = supported_order(times, self.problem.present[:, channels])
         if solver.basis.order == "auto":
-            self.choices["order"] = choose_order(solver.basis.name, times, first[0, channels], highest)
+            self.choices["order"] = choose_order(
+                solver.basis.name, times, first[0, channels], highest
+            )
             return int(self.choices["order"].chosen)
         if int(solver.basis.order) > highest:
             notify(
@@ -98,7 +102,9 @@ class CarlemanStage:
         )
 
     def _misfit_at(self, epsilon: float) -> float:
-        step = self.picard_map(replace(self.solver, epsilon=epsilon, minimizer="banded"), REACHES[1])
+        step = self.picard_map(
+            replace(self.solver, epsilon=epsilon, minimizer="banded"), REACHES[1]
+        )
         found = iterate(step, self.data, self.guess)
         if found.status[0] != Status.CONVERGED:
             return math.inf

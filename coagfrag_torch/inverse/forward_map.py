@@ -59,7 +59,9 @@ class ForwardMap(nn.Module):
         bundle = torch.cat([start[:, None], self.coarse_lift.expand(len(start), -1, -1)], dim=1)
 
         def source(bundle: Tensor) -> Tensor:
-            derivative = (bundle[:, 0] @ self.hessian.flatten(1)).unflatten(1, self.hessian.shape[1:])
+            derivative = (bundle[:, 0] @ self.hessian.flatten(1)).unflatten(
+                1, self.hessian.shape[1:]
+            )
             rates = bundle @ derivative
             rates[:, 0] /= 2  # Q(f) = Q'(f) f / 2, as Q is quadratic
             return rates

@@ -32,7 +32,9 @@ class CarlemanFunctional(nn.Module):
         self.solver, self.channels, self.diffusion = solver, channels, model.diffusion
         self.spacing = SCALED_LENGTH / (solver.nodes - 1)
         sizes = self.spacing * torch.arange(solver.nodes, dtype=torch.float64)
-        self.register_buffer("weight", torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta))
+        self.register_buffer(
+            "weight", torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta)
+        )
         self.register_buffer("drift", model.growth_rate(sizes[1:-1]))
         self.register_buffer("stiffness", basis.stiffness)
         traces = self.misfits(torch.diag(torch.ones_like(sizes)), sizes.new_zeros(1, len(channels)))

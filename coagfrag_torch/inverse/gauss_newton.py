@@ -93,7 +93,10 @@ class GaussNewton(nn.Module):
         """One linearisation: the next estimate, with all that is needed to judge it."""
         centre, present, data = work["density"], work["present"], work["data"]
         if iteration == 0:
-            work = work | {"fitted": now.series, "levels": self._levels(work, now.series, now.floor)}
+            work = work | {
+                "fitted": now.series,
+                "levels": self._levels(work, now.series, now.floor),
+            }
         noise = noise_variance(work["levels"], work["fitted"], work["stated"])
         variance = noise + now.floor
         relative = ((noise * present).sum(-1) / data.square().sum(-1).clamp(min=1e-300)).sqrt()
@@ -158,10 +161,16 @@ class GaussNewton(nn.Module):
         def resumed(name: str, start: Tensor) -> Tensor:
             return torch.where(stale[..., None], start, work.get(name, start))
 
-        smooth = find_modes(self.smooth, misfit, resumed("smooth_z", self.smooth.start(misfit.centre)), steps)
+        smooth = find_modes(
+            self.smooth, misfit, resumed("smooth_z", self.smooth.start(misfit.centre)), steps
+        )
         smooth_mean = smooth.average(smooth.density)
-        edges = find_modes(self.edges, misfit, resumed("edge_z", self.edges.start(smooth_mean)), steps)
-        bias = {"auto": -_EDGE_MARGIN, "smooth": -torch.inf, "edges": torch.inf}[self.settings.prior]
+        edges = find_modes(
+            self.edges, misfit, resumed("edge_z", self.edges.start(smooth_mean)), steps
+        )
+        bias = {"auto": -_EDGE_MARGIN, "smooth": -torch.inf, "edges": torch.inf}[
+            self.settings.prior
+        ]
         odds = (smooth.total_score - edges.total_score + bias)[:, None]
         edgy = odds > 0
         mean = torch.where(edgy, edges.average(edges.density), smooth_mean)
@@ -170,7 +179,10 @@ class GaussNewton(nn.Module):
         scatter = torch.lerp(smooth.scatter(mean), edges.scatter(mean), share)
 
         def chosen(of_edges: Tensor, of_smooth: Tensor) -> Tensor:
-            both = (m.average(x.expand_as(m.score)[..., None]) for m, x in ((edges, of_edges), (smooth, of_smooth)))
+            both = (
+                m.average(x.expand_as(m.score)[..., None])
+                for m, x in ((edges, of_edges), (smooth, of_smooth))
+            )
             return torch.where(edgy, *both)[:, 0]
 
         return {
@@ -214,7 +226,9 @@ class GaussNewton(nn.Module):
             "prior_scale": work.get("prior_scale", blank),
             "predicted": now.series,
             "noise_deviation": work["variance"].sqrt(),
-            **fit_statistics(work["data"], now.series, work["error"], work["variance"], work["present"]),
+            **fit_statistics(
+                work["data"], now.series, work["error"], work["variance"], work["present"]
+            ),
             "evidence_gain": work["gain"],
         }
 

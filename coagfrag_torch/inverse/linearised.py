@@ -41,7 +41,9 @@ class LinearisedMap(nn.Module):
         values = collision.synthesis @ state[0]
         coagulation = collision.collision.coagulation
         probes = unit[:nodes, :nodes]
-        jacobian = (coagulation(values[:, None] + probes) - coagulation(values[:, None] - probes)) / 2
+        jacobian = (
+            coagulation(values[:, None] + probes) - coagulation(values[:, None] - probes)
+        ) / 2
         in_time = (collision.analysis.T @ response.flatten(1)).view(-1, nodes, size)
         derivative = collision.synthesis.T @ (jacobian @ in_time).flatten(1)
         derivative = derivative.view(modes, nodes, size) + step.breakage @ response
@@ -50,7 +52,9 @@ class LinearisedMap(nn.Module):
         to_data = step.close(step.minimizer.data_map.unflatten(1, (modes, -1))).flatten(1)
         rows = torch.cat([(step(state, data) - state).flatten(1), to_data])
         solved = torch.linalg.lu_solve(factors, pivots, rows.T).T
-        source_map = torch.linalg.lu_solve(factors.float(), pivots, response.flatten(0, 1).float().T)
+        source_map = torch.linalg.lu_solve(
+            factors.float(), pivots, response.flatten(0, 1).float().T
+        )
         self.register_buffer("centre", state.clone())
         self.register_buffer("centre_data", data.clone())
         self.register_buffer("shift", solved[:1])

@@ -67,7 +67,9 @@ class Minimizer(nn.Module):
     def compliance(self) -> Tensor:
         """C [node, node]: the least rise of J that moves f0 by x is x^T C^-1 x."""
         lift = self.system.lift
-        return lift.T @ (self.at_start @ self._probe_solutions().unflatten(0, (len(lift), -1))) @ lift
+        return (
+            lift.T @ (self.at_start @ self._probe_solutions().unflatten(0, (len(lift), -1))) @ lift
+        )
 
     @cached_property
     def nonnegative(self) -> NonnegativeProjection:

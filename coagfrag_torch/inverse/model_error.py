@@ -92,10 +92,18 @@ class ModelError(nn.Module):
         """[batch, 3, 2 BUMPS, time]. `slope` is t y', by which a small error in timing shows."""
         size = torch.hypot(signal, slope)
         lasting = signal.abs() + _LASTING_FLOOR * peaks
-        return (torch.stack([size * self.fading, lasting], dim=2)[..., None, :] * self.bumps).flatten(2, 3)
+        return (
+            torch.stack([size * self.fading, lasting], dim=2)[..., None, :] * self.bumps
+        ).flatten(2, 3)
 
     def likelihood(
-        self, rows: Tensor, shapes: Tensor, weights: Tensor, centre: Tensor, prior: Tensor, noise: Tensor
+        self,
+        rows: Tensor,
+        shapes: Tensor,
+        weights: Tensor,
+        centre: Tensor,
+        prior: Tensor,
+        noise: Tensor,
     ) -> Likelihood:
         """Choose the amplitudes, and integrate the error out.
 
@@ -140,4 +148,6 @@ class ModelError(nn.Module):
         reduced.diagonal(dim1=-2, dim2=-1).add_(1.0)
         z = torch.linalg.solve_ex(reduced[:, :-1, :-1], reduced[:, :-1, -1:]).result
         estimate = prior[:, rank] + (z.mT @ prior[:, :rank])[:, 0]
-        return Likelihood(Misfit(form, centre), amplitudes, score[:, 0] - lowest, estimate, shapes, regression)
+        return Likelihood(
+            Misfit(form, centre), amplitudes, score[:, 0] - lowest, estimate, shapes, regression
+        )

@@ -32,5 +32,7 @@ def estimate_levels(
     for _ in range(_UPDATES):
         precision = 1 / ((components[..., None, :] @ shapes)[..., 0, :] + floor)
         sums = counted_shapes @ torch.stack([squares * precision**2, precision], dim=-1)
-        components = components * torch.where(free, sums[..., 0] / sums[..., 1].clamp(min=1e-300), 1)
+        components = components * torch.where(
+            free, sums[..., 0] / sums[..., 1].clamp(min=1e-300), 1
+        )
     return components.sqrt()

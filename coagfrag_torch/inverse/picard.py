@@ -62,7 +62,9 @@ class PicardMap(nn.Module):
             else ExponentialTail(grid)
         )
         # Beyond L the closure treats fragmentation itself.
-        self.register_buffer("breakage", collision.fragmentation * (torch.arange(len(grid)) < cells))
+        self.register_buffer(
+            "breakage", collision.fragmentation * (torch.arange(len(grid)) < cells)
+        )
         self.minimizer = minimizer or minimizer_type(solver, len(basis))(
             StackedSystem(model, solver, basis, channels).to(device), basis
         )
@@ -157,7 +159,9 @@ def iterate(
             found.iterations[finished], found.gradient[finished] = count, gradient[done]
             if done.all():
                 break
-            active, state, new, data, bounds = (x[~done] for x in (active, state, new, data, bounds))
+            active, state, new, data, bounds = (
+                x[~done] for x in (active, state, new, data, bounds)
+            )
             if mixer:
                 mixer.keep(~done)
         state = mixer.next(state, new) if mixer else new

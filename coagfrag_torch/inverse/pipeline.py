@@ -81,7 +81,9 @@ class Pipeline:
             sizes=scales.size * self.refinement.sizes,
             each=self._in_user_units(under_prefix("refined", joined)),
             history=self._in_user_units(self.refinement.history.columns()),
-            fields={name: units * first[name][0].cpu() for name in ("predicted", "noise_deviation")},
+            fields={
+                name: units * first[name][0].cpu() for name in ("predicted", "noise_deviation")
+            },
             carleman=result,
         )
         _report_on(refined, result)

@@ -110,7 +110,9 @@ class Solver:
             raise InputError(f"solver.quadrature is {self.quadrature!r}; give 1 to 8.")
         require_choice("solver.boundary", self.boundary, ("constraint", "penalty"))
         require_choice("solver.tail", self.tail, ("exterior", "exponential"))
-        require_choice("solver.minimizer", self.minimizer, ("auto", "reused", "each_step", "banded"))
+        require_choice(
+            "solver.minimizer", self.minimizer, ("auto", "reused", "each_step", "banded")
+        )
         require_choice("solver.stop", self.stop, ("tolerance", "count"))
 
     @staticmethod

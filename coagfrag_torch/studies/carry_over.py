@@ -60,7 +60,9 @@ def cases() -> dict[str, Case]:
         "drift -1.5": Case(model=Model(drift=-1.5)),
         "drift 2 - v": Case(model=Model(drift="2 - v")),
         "L = 5, T = 2, D = 1.5": Case(
-            "exp(-(v - 2)**2 / 0.6)", Model("0.05*(v + w)", "0.04*(v + w)", 0.5, 1.5, 5), Sampling(2)
+            "exp(-(v - 2)**2 / 0.6)",
+            Model("0.05*(v + w)", "0.04*(v + w)", 0.5, 1.5, 5),
+            Sampling(2),
         ),
         "T = 0.15": Case(sampling=Sampling(0.15)),
         "T = 2": Case(sampling=Sampling(2.0)),
@@ -110,7 +112,9 @@ def random_profile(generator: np.random.Generator) -> str:
     peaks = []
     for _ in range(generator.integers(1, 4)):
         height, centre, width = generator.uniform((0.3, 0.35, 0.14), (2.0, 1.6, 0.4))
-        offset = f"(v - {centre})" if generator.random() < 0.5 else f"({centre} * log(v / {centre}))"
+        offset = (
+            f"(v - {centre})" if generator.random() < 0.5 else f"({centre} * log(v / {centre}))"
+        )
         peaks.append(f"{height} * exp(-{offset}**2 / {2 * width**2})")
     return f"({' + '.join(peaks)}) * tanh(v / 0.2) * tanh((2 - v) / 0.2)"
 

@@ -1,0 +1,73 @@
+"""One job's folder and record."""
+
+import json
+import platform
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from coagfrag_torch import __version__
+from coagfrag_torch.app.inputs import Settings
+from coagfrag_torch.report.files import occupied, write_bytes, write_json
+from coagfrag_torch.report.storage import FORMAT_VERSION
+
+METRICS_FILE = "metrics.json"
+CONFIG_FILE = ".hydra/config.yaml"
+INVALID_INPUT = "invalid_input"
+RETRYABLE = (INVALID_INPUT, "interrupted")
+"""Statuses of a job that left no result, so that its folder may be used again."""
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    """Empty if the job left no readable record."""
+    try:
+        return dict(json.loads((folder / METRICS_FILE).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+@dataclass
+class Run:
+    """A task fills `metrics`, which are recorded whether or not it then fails."""
+
+    config: Settings
+    folder: Path
+    overrides: Sequence[str] = ()
+    metrics: dict[str, Any] = field(default_factory=dict)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def claim(self) -> None:
+        record = self.folder / METRICS_FILE
+        if record.exists() and read_metrics(self.folder).get("status") not in RETRYABLE:
+            raise occupied(record)
+        record.unlink(missing_ok=True)
+        (self.folder / CONFIG_FILE).unlink(missing_ok=True)
+        write_bytes(self.folder / CONFIG_FILE, OmegaConf.to_yaml(self.config).encode())
+
+    def record(self, notices: Sequence[str]) -> None:
+        packages = ("torch", "numpy", "scipy", "hydra-core", "tensorboard", "matplotlib")
+        versions = {"coagfrag_torch": __version__, "python": platform.python_version()}
+        write_json(
+            self.folder / METRICS_FILE,
+            {
+                "format_version": FORMAT_VERSION,
+                **self.metrics,
+                "notices": notices,
+                "seconds": self.seconds,
+                "threads": torch.get_num_threads(),
+                "seed": self.config["seed"],
+                "overrides": self.overrides,
+                "versions": versions | {name: metadata.version(name) for name in packages},
+                "config": self.config,
+            },
+        )

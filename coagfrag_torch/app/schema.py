@@ -1,0 +1,114 @@
+"""The typed schema of the Hydra config. Its defaults come from the library's own dataclasses."""
+
+from dataclasses import dataclass, field, fields, make_dataclass
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from coagfrag_torch.data import readers
+from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.synthetic import Sampling
+from coagfrag_torch.data.tables import TableFormat
+from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
+from coagfrag_torch.model.equation import Model
+
+_PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
+_COLUMN_NAMES = (
+    readers.OBSERVATION_COLUMNS
+    | readers.PROFILE_COLUMNS
+    | readers.DRIFT_COLUMNS
+    | readers.KERNEL_COLUMNS
+)
+
+
+def _entries(source: type, *names: str, without: tuple[str, ...] = ()) -> list[Any]:
+    """Fields of a frozen library dataclass. Unions are left to the library to check."""
+    return [
+        (item.name, item.type if item.type in _PLAIN_TYPES else Any, field(default=item.default))
+        for item in fields(source)
+        if item.name in names or (not names and item.name not in without)
+    ]
+
+
+def _section(name: str, *entries: Any) -> Any:
+    # Launchers pickle the config, which finds its classes by module and name.
+    section = make_dataclass(name, entries)
+    section.__module__ = __name__
+    return section
+
+
+ModelConfig = _section("ModelConfig", *_entries(Model, "length", "diffusion", "drift"))
+KernelConfig = _section(
+    "KernelConfig",
+    *_entries(Model, "coagulation", "fragmentation", "loss"),
+    ("parameters", dict[str, float], field(default_factory=dict)),
+)
+BasisConfig = _section("BasisConfig", *_entries(BasisSettings))
+RefinementConfig = _section("RefinementConfig", *_entries(Refinement))
+SolverConfig = _section(
+    "SolverConfig",
+    *_entries(Solver, without=("basis", "refinement")),
+    ("refinement", RefinementConfig, field(default_factory=RefinementConfig)),
+)
+NoiseConfig = _section("NoiseConfig", *_entries(Noise, without=("seed",)))
+DataConfig = _section(
+    "DataConfig",
+    ("source", str, "synthetic"),
+    ("path", Any, None),
+    ("truth", str | None, None),
+    ("drop_spikes", bool, True),
+    *_entries(Sampling),
+    *_entries(TableFormat, without=("columns",)),
+    ("columns", dict[str, Any], field(default_factory=lambda: dict.fromkeys(_COLUMN_NAMES))),
+)
+
+
+@dataclass
+class EnsembleConfig:
+    chunk: int | None = None
+    parts: int = 1
+    part: int = 0
+    resume: str | None = None
+
+
+@dataclass
+class ForecastConfig:
+    times: list[float] | None = None
+
+
+@dataclass
+class StudyConfig:
+    quick: bool = False
+    only: list[str] | None = None
+
+
+Config = _section(
+    "Config",
+    ("task", str, "reconstruct"),
+    ("profile", Any, "sine"),
+    ("seed", int, Noise.seed),
+    ("device", str, "auto"),
+    ("threads", int | None, None),
+    *(
+        (name, section, field(default_factory=section))
+        for name, section in {
+            "model": ModelConfig,
+            "kernel": KernelConfig,
+            "data": DataConfig,
+            "noise": NoiseConfig,
+            "basis": BasisConfig,
+            "solver": SolverConfig,
+            "ensemble": EnsembleConfig,
+            "forecast": ForecastConfig,
+            "study": StudyConfig,
+        }.items()
+    ),
+)
+
+
+def register_schema() -> None:
+    store = ConfigStore.instance()
+    store.store("schema", Config)
+    for name, preset in PRESETS.items():
+        solver = {key: x for key, x in vars(preset).items() if key not in ("basis", "refinement")}
+        store.store(f"preset_{name}", {"solver": solver, "basis": {"order": preset.basis.order}})

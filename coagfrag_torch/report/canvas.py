@@ -1,0 +1,32 @@
+"""What all figures share. Matplotlib's global state is left alone."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from coagfrag_torch.report.files import write_bytes
+
+COLOURS = {"refined": "#0072B2", "carleman": "#D55E00", "paper": "#009E73", "truth": "black"}
+
+
+def panels(rows: int, columns: int, height: float = 3.3, width: float = 4.3) -> tuple[Figure, Any]:
+    """A figure and its axes, in reading order."""
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).flatten()
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def labelled(name: str, unit: str | None) -> str:
+    """The unit is the user's text, so Matplotlib must not read it as mathematics."""
+    return f"{name} [{unit[:40]}]".replace("$", r"\$") if unit else name
+
+
+def save_figure(path: Path, figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    write_bytes(path, buffer.getvalue())
+    return buffer.getvalue()

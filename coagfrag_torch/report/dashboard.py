@@ -1,0 +1,47 @@
+"""TensorBoard: a curve for each logged quantity, and one row a run in the hparams table."""
+
+import io
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.image import imread
+from torch.utils.tensorboard import SummaryWriter
+
+from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.inverse.result import Result
+
+_TABLE_METRICS = ("rel_l2", "rel_linf", "iterations", "gradient", "seconds")
+
+
+def _log_stage(writer: SummaryWriter, stage: Result, truth: Truth | None) -> None:
+    curves = {name: values for name, values in stage.history.items() if values.ndim == 1}
+    if truth:
+        curves |= truth.errors(stage.sizes, stage.history["density"])
+    for name, values in curves.items():
+        for step, value in enumerate(values.tolist(), 1):
+            writer.add_scalar(f"{stage.stage}/{name}", value, step)
+    if stage.converged.sum() > 1:
+        spreads = {"iterations": stage.usable("iterations")}
+        spreads |= truth.errors(stage.sizes, stage.densities) if truth else {}
+        for name, values in spreads.items():
+            writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
+
+
+def write_dashboard(
+    folder: Path,
+    result: Result,
+    truth: Truth | None,
+    pictures: Mapping[str, bytes],
+    hparams: Mapping[str, Any],
+    metrics: Mapping[str, Any],
+) -> None:
+    """`pictures` are PNG files by name. `hparams` must have the same keys in every run."""
+    with SummaryWriter(str(folder)) as writer:
+        for stage in filter(None, (result.carleman, result)):
+            _log_stage(writer, stage, truth)
+        for name, picture in pictures.items():
+            writer.add_image(name, imread(io.BytesIO(picture))[..., :3], dataformats="HWC")
+        row = {f"result/{name}": metrics.get(name, math.nan) for name in _TABLE_METRICS}
+        writer.add_hparams(dict(hparams), row, run_name=".")

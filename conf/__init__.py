@@ -1,0 +1,1 @@
+"""The Hydra configs. They are installed as coagfrag_torch.conf."""

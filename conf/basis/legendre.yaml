@@ -1,0 +1,2 @@
+# Plain Legendre polynomials on (0, T).
+name: legendre

@@ -1,0 +1,14 @@
+# @package _global_
+# The Carleman weight against the regularization, with v0 where the weight is not flat.
+defaults:
+  - override /solver: carleman
+solver:
+  v0: -1.0
+noise:
+  realizations: 32
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      solver.lam: 0.5,2,4
+      solver.epsilon: 1e-7,1e-6,1e-5,1e-4

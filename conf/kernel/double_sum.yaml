@@ -1,0 +1,4 @@
+# The paper's fourth family.
+coagulation: c * (v**a + w**a) * (v**b + w**b)
+fragmentation: r * (v**a + w**a) * (v**b + w**b)
+parameters: {c: 1.0, r: 1.0, a: 0.5, b: 0.25}
