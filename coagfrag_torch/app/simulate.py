@@ -2,8 +2,8 @@
 
 from coagfrag_torch.app.inputs import build_data, build_model, build_noise
 from coagfrag_torch.app.run import Run
-from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.devices import resolve_device
+from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.exports import write_observations
 from coagfrag_torch.report.figures import observations_figure

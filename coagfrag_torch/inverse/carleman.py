@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import collected_notices, notify
-from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.forward.discretisation import (
     OUTER_MASS_TOLERANCE,
     REACHES,
     outer_mass,
     report_lost_mass,
 )
+from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.data_modes import DataProjection, supported_order
 from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.data_modes import DataProjection, supported_order
 from coagfrag_torch.inverse.history import CarlemanHistory
 from coagfrag_torch.inverse.linearised import LinearisedMap
 from coagfrag_torch.inverse.minimizers import ReusedMinimizer
@@ -108,7 +108,7 @@ class CarlemanStage:
         found = iterate(step, self.data, self.guess)
         if found.status[0] != Status.CONVERGED:
             return math.inf
-        return self.misfit(self._density(step, found.state))
+        return self.misfit(self.density(step, found.state))
 
     def misfit(self, density: Tensor) -> float:
         """How far the forward model, started from `density` [1, node], is from the first data.
@@ -123,7 +123,8 @@ class CarlemanStage:
         gap = self.projection(series.to(self.device)) - self.data
         return float((gap.norm(dim=1) / self.data.norm(dim=1)).square().mean().sqrt())
 
-    def _density(self, step: PicardMap, state: Tensor) -> Tensor:
+    def density(self, step: PicardMap, state: Tensor) -> Tensor:
+        """f0 [batch, node] of states."""
         density = step.minimizer.at_start @ state[..., : step.nodes]
         return step.minimizer.nonnegative(density) if self.solver.nonnegative else density
 
@@ -147,7 +148,7 @@ class CarlemanStage:
         rates = (collision.synthesis @ self.first.state[0]) @ collision.collision.coagulation.loss
         merges = SCALED_HORIZON * float(rates[:, : self.solver.nodes].mean())
         if merges > _DENSE_MERGES:
-            misfit = self.misfit(self._density(self.step, self.first.state))
+            misfit = self.misfit(self.density(self.step, self.first.state))
             if misfit > _DENSE_MISFIT:
                 notify(
                     f"The population is dense (about {merges:.0f} mergers a particle), and the "
@@ -202,7 +203,7 @@ class CarlemanStage:
         good = found.status == Status.CONVERGED
         modes = torch.where(good[:, None, None], found.state[..., : self.solver.nodes], 0.0)
         return {
-            "density": self._density(self.step, modes),
+            "density": self.density(self.step, modes),
             "status": found.status,
             "iterations": found.iterations,
             "gradient": found.gradient,

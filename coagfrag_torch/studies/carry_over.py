@@ -1,22 +1,16 @@
-"""Do the defaults carry over? Problems unlike the paper's, and the coverage of the band."""
+"""Do the defaults carry over, untuned, to problems unlike the paper's?"""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate
-from coagfrag_torch.inverse.diagnostics import MOMENTS, moment_estimates
 from coagfrag_torch.inverse.ensemble import reconstruct
-from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.stencils import interpolate
-
-Row = dict[str, float | str]
+from coagfrag_torch.studies.accuracy import covered_share, median_error
+from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 _BELL = PROFILES["gaussian"]
 _SKEWED = "exp(-log(v/0.5)**2 / 0.32) / v"
@@ -78,62 +72,29 @@ def cases() -> dict[str, Case]:
     }
 
 
-def median_error(result: Result, truth: Truth) -> float:
-    """The median rel_l2 over converged realizations; NaN if there is none."""
-    if not result.converged.any():
-        return float("nan")
-    return float(truth.errors(result.sizes, result.densities)["rel_l2"].quantile(0.5))
-
-
-def covered_share(result: Result, truth: Truth) -> float:
-    assert result.band is not None
-    lower, upper = interpolate(result.sizes, result.band, truth.sizes)
-    return float(((lower <= truth.values) & (truth.values <= upper)).double().mean())
-
-
-def carry_over(draws: int, seed: int, device: str, solver: Solver) -> Iterator[Row]:
-    for name, case in cases().items():
-        noise = Noise(case.level, case.additive, draws, seed)
-        result = reconstruct(case.model, case.observations(), solver, noise=noise, device=device)
+def carry_over(options: Options) -> Findings:
+    rows: list[Row] = []
+    for name, case in list(cases().items())[:: 9 if options.quick else 1]:
+        noise = Noise(case.level, case.additive, options.draws(16), options.seed)
+        result = reconstruct(case.model, case.observations(), noise=noise, device=options.device)
         truth = Truth.sampled(case.model, case.profile)
         assert result.carleman is not None
-        yield {
-            "case": name,
-            "carleman": median_error(result.carleman, truth),
-            "refined": median_error(result, truth),
-            "edge prior": float(result.each["edges"].double().mean()),
-            "converged": float(result.converged.double().mean()),
-            "fits": "yes" if result.explains_data else "no",
-        }
-
-
-def random_profile(generator: np.random.Generator) -> str:
-    """One to three Gaussian or log-normal peaks, tapered to zero at both ends of [0, 2]."""
-    peaks = []
-    for _ in range(generator.integers(1, 4)):
-        height, centre, width = generator.uniform((0.3, 0.35, 0.14), (2.0, 1.6, 0.4))
-        offset = (
-            f"(v - {centre})" if generator.random() < 0.5 else f"({centre} * log(v / {centre}))"
+        rows.append(
+            {
+                "case": name,
+                "carleman": median_error(result.carleman, truth),
+                "refined": median_error(result, truth),
+                "covered": covered_share(result, truth),
+                "edge prior": float(result.each["edges"].double().mean()),
+                "status": result.status if result.explains_data else "unexplained",
+            }
         )
-        peaks.append(f"{height} * exp(-{offset}**2 / {2 * width**2})")
-    return f"({' + '.join(peaks)}) * tanh(v / 0.2) * tanh((2 - v) / 0.2)"
-
-
-def coverage(count: int, seed: int, device: str, solver: Solver) -> Iterator[Row]:
-    """For each random profile, one draw at 5 or 10 % noise, and what its intervals covered."""
-    generator, model = np.random.default_rng(seed), Model()
-    fine = torch.linspace(0, model.length, 2001, dtype=torch.float64)
-    for index in range(count):
-        profile = random_profile(generator)
-        noise = Noise((0.05, 0.1)[index % 2], seed=int(generator.integers(2**62)))
-        result = reconstruct(model, simulate(model, profile), solver, noise=noise, device=device)
-        truth = Truth.sampled(model, profile)
-        exact = moment_estimates(fine, Truth.sampled(model, profile, fine).values[None])[0, :, 0]
-        row: Row = {"rel_l2": median_error(result, truth), "f0": covered_share(result, truth)}
-        for name, value in zip(MOMENTS, exact.tolist(), strict=True):
-            _, lower, upper = result.moments[name]
-            row[name] = float(lower is not None and upper is not None and lower <= value <= upper)
-        yield row | {
-            "edge prior": float(result.each["edges"][0]),
-            "false alarm": float(not result.explains_data),
-        }
+    troubled = sum(row["status"] != "converged" for row in rows)
+    worse = sum(float(row["refined"]) > 1.1 * float(row["carleman"]) for row in rows)
+    return Findings(
+        [
+            Check("carry-over: cases that fail, or are called unexplained", troubled, 0),
+            Check("carry-over: cases over 10 % worse when refined", worse, 0),
+        ],
+        {"carry_over": rows},
+    )

@@ -1,0 +1,117 @@
+"""How the Picard iteration converges: from afar, against lambda and epsilon, and when dense."""
+
+import math
+
+import torch
+
+from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
+from coagfrag_torch.inverse.ensemble import reconstruct
+from coagfrag_torch.inverse.picard import iterate, relative_change
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.studies.accuracy import median_error
+from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
+
+
+def global_convergence(options: Options) -> Findings:
+    model, count = Model(), options.draws(100, 6)
+    noise = Noise(0.05, seed=options.seed)
+    stage = carleman_stage(model, simulate(model, "gaussian"), noise, options.device)
+    step, solution = stage.step, stage.first.state
+    modes, generator = solution[..., : step.nodes], torch.Generator().manual_seed(options.seed)
+    guesses = torch.randn(count, *modes.shape[1:], generator=generator, dtype=modes.dtype)
+    # Every other guess is smooth in v and large in the slow modes, where Q is strongest.
+    guesses[::2] = guesses[::2].cumsum(2) / (1 + torch.arange(modes.shape[1])[:, None])
+    sizes = torch.logspace(3, 0, count, dtype=modes.dtype) / guesses.norm(dim=(1, 2))
+    guesses = (guesses * sizes[:, None, None]).to(modes) * modes.norm()
+    data = stage.data.expand(count, -1, -1)
+    found = iterate(step, data, guesses)
+    usage = step.admissible_norm(found.state) / step.bounds(data)
+    name = f"{count} random guesses, up to 1000 times the solution"
+    return Findings(
+        [
+            Check(f"{name}: failures", int((found.status != Status.CONVERGED).sum()), 0),
+            Check(
+                "  distance to one fixed point",
+                float(relative_change(found.state, solution).max()),
+                1e-6,
+            ),
+            Check("  final norm over the bound M", float(usage.max()), 0.99),
+            Check("  most steps", int(found.iterations.max()), 50),
+        ]
+    )
+
+
+def contraction(options: Options) -> Findings:
+    """The rate of plain Picard: the mean ratio of consecutive changes, in the Carleman norm."""
+    model = Model()
+    observations, truth = simulate(model, "gaussian"), Truth.sampled(model, "gaussian")
+    rows: list[Row] = []
+    for v0 in (Solver.v0, -1.2, -1.0):
+        for lam in (2.0,) if options.quick else (0.25, 0.5, 1.0, 2.0, 4.0, 8.0):
+            solver = Solver.named(
+                "carleman", lam=lam, v0=v0, acceleration=False, minimizer="banded"
+            )
+            result = reconstruct(model, observations, solver, device=options.device)
+            changes = result.history["consecutive_carleman"][2:12]
+            rows.append(
+                {
+                    "v0": v0,
+                    "lambda": lam,
+                    "weight(0) / weight(L)": math.exp(
+                        2 * lam * ((-v0) ** -solver.beta - (2 - v0) ** -solver.beta)
+                    ),
+                    "rate": float(changes[-1] / changes[0]) ** (1 / (len(changes) - 1)),
+                    "rel_l2": median_error(result, truth),
+                }
+            )
+    worst = max(float(row["rate"]) for row in rows if row["v0"] == Solver.v0)
+    return Findings(
+        [Check("contraction rate at the default v0", worst, 0.5)], {"contraction": rows}
+    )
+
+
+def bias(options: Options) -> Findings:
+    """The error without noise, which is the bias, beside the error at 5 % noise."""
+    model = Model()
+    observations, truth = simulate(model, "gaussian"), Truth.sampled(model, "gaussian")
+    noises = {"bias": Noise(), "rel_l2 at 5 %": Noise(0.05, 0, options.draws(32), options.seed)}
+    rows: list[Row] = []
+    for epsilon in (1e-8, 1e-4) if options.quick else (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3):
+        solver = Solver.named("carleman", epsilon=epsilon, minimizer="banded")
+        row: Row = {"epsilon": epsilon}
+        for name, noise in noises.items():
+            result = reconstruct(model, observations, solver, noise=noise, device=options.device)
+            row[name] = median_error(result, truth)
+        rows.append(row)
+    shrinks = float(rows[0]["bias"]) / float(rows[-1]["bias"])
+    return Findings(
+        [Check("bias at the least epsilon over the largest", shrinks, 0.25)], {"bias": rows}
+    )
+
+
+def dense(options: Options) -> Findings:
+    model, noise = Model(), Noise(0.05, 0, options.draws(8, 1), options.seed)
+    solvers = {
+        "plain": Solver.named("carleman", acceleration=False, minimizer="banded"),
+        "accelerated": Solver.named("carleman", minimizer="banded"),
+    }
+    rows: list[Row] = []
+    for factor in (20,) if options.quick else (1, 5, 10, 12, 15, 18, 20, 25):
+        profile = f"{factor} * {PROFILES['gaussian']}"
+        observations = simulate(model, profile)
+        row: Row = {"times the Gaussian": factor}
+        for name, solver in solvers.items():
+            result = reconstruct(model, observations, solver, noise=noise, device=options.device)
+            steps = f"{result.each['iterations'].median()} steps"
+            row[name] = steps if result.status == "converged" else result.status
+        row["rel_l2"] = error = median_error(result, Truth.sampled(model, profile))
+        rows.append(row | {"warned": "yes" if result.notices else "no"})
+        if factor == 20:
+            checks = [
+                Check("20 times the Gaussian: failures", int((~result.converged).sum()), 0),
+                Check("20 times the Gaussian: rel_l2", error, 0.15),
+            ]
+    return Findings(checks, {"dense": rows})
