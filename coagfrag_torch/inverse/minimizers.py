@@ -60,6 +60,9 @@ class Minimizer(nn.Module):
     def forward(self, source: Tensor, data: Tensor) -> Tensor:
         return self.system.modes(self.solve(self.system.right_side(source, data)), data)
 
+    def without_source(self, data: Tensor) -> Tensor:
+        return self(data.new_zeros(*data.shape[:2], len(self.system.source_weight)), data)
+
     def _probe_solutions(self) -> Tensor:
         return self.solve(self.system.start_probes(self.at_start))
 
@@ -99,6 +102,9 @@ class ReusedMinimizer(Minimizer):
     def forward(self, source: Tensor, data: Tensor) -> Tensor:
         flat = torch.addmm(data.flatten(1) @ self.data_map, source.flatten(1), self.source_map)
         return flat.unflatten(1, (data.shape[1], -1))
+
+    def without_source(self, data: Tensor) -> Tensor:
+        return (data.flatten(1) @ self.data_map).unflatten(1, (data.shape[1], -1))
 
     def _probe_solutions(self) -> Tensor:
         return self.probed

@@ -105,8 +105,7 @@ class PicardMap(nn.Module):
         """M: `solver.bound` times the norm of the minimizer without collisions."""
         if self.solver.bound is None:
             return torch.full_like(data[:, 0, 0], torch.inf)
-        silent = data.new_zeros(len(data), len(self.basis), self.nodes - 2)
-        return self.solver.bound * self.admissible_norm(self.minimizer(silent, data))
+        return self.solver.bound * self.admissible_norm(self.minimizer.without_source(data))
 
     def gradient(self, state: Tensor, source: Tensor, data: Tensor) -> Tensor:
         return self.functional.relative_gradient(state[..., : self.nodes], self.inner(source), data)

@@ -2,7 +2,7 @@
 
 Node j stands for N_j = (quadrature weight) * f_j particles. An event removes particles from their
 nodes, and shares the products among the nodes around their size with polynomial weights that keep
-number and mass. On the even part of the grid this is the trapezoid rule. Products larger than the
+number and mass. On an even grid this is the trapezoid rule. Products larger than the
 last node leave the grid.
 """
 
@@ -23,6 +23,24 @@ def _landing(grid: SizeGrid, merged: Tensor) -> tuple[Tensor, Tensor]:
     index, shares = stencils(grid.sizes, merged.clamp(max=grid.reach), 4)
     inside = merged <= grid.reach * (1 + 1e-12)
     return index, shares * inside[..., None] / grid.weights[index]
+
+
+def _lattice_deposit(grid: SizeGrid) -> Tensor:
+    """[k, node]: the density that each node gains from one particle born at k times the spacing.
+
+    That lattice would beat against stretched nodes however fine the grid, so towards them each
+    particle is spread over a cubic cardinal function, which keeps its number and mass.
+    """
+    steps = torch.arange(2 * grid.even + 1, dtype=torch.float64)[:, None]
+    offsets = (torch.arange(64, dtype=torch.float64) + 0.5) / 16 - 2
+    x = offsets.abs()
+    cardinal = (1 - x) * (2 - x) * torch.where(x < 1, (1 + x) / 2, (3 - x) / 6) / 16
+    ramp = (2 * steps / grid.even - 1).clamp(0, 1) * bool(grid.stretched)
+    spread = ramp**2 * (3 - 2 * ramp)
+    shares = torch.cat([1 - spread, spread * cardinal], dim=1)
+    index, gained = _landing(grid, grid.spacing * torch.cat([steps, steps + offsets], 1).clamp(min=0))
+    deposit = steps.new_zeros(len(steps), len(grid))
+    return deposit.scatter_add_(1, index.flatten(1), (gained * shares[..., None]).flatten(1))
 
 
 def _fast_length(least: int) -> int:
@@ -60,8 +78,7 @@ class Coagulation(nn.Module):
         kept[1:] &= strengths[1:] != 0
         self.register_buffer("factors", (factors[:, kept].T * weights[:even]).contiguous())
         self.register_buffer("strengths", strengths[kept, None] / 2)
-        index, gained = _landing(grid, grid.spacing * torch.arange(2 * even - 1, dtype=sizes.dtype))
-        deposit = sizes.new_zeros(2 * even - 1, len(grid)).scatter_add_(1, index, gained)
+        deposit = _lattice_deposit(grid)
         self.register_buffer("deposit", deposit.masked_fill(deposit.abs() * weights < 1e-12, 0.0))
 
         nodes = torch.arange(len(grid))
