@@ -200,15 +200,14 @@ class GaussNewton(nn.Module):
         }
 
     def _settled(self, work: Batch, now: _Prediction) -> Tensor:
-        """The linearisation held at the new estimate, and noise and modes have stopped moving."""
+        """The linearisation held at the new estimate, and it and the noise have stopped moving."""
         remainder = (now.series - work["expected"]).square() / work["total_variance"]
         spread = work["scatter"].diagonal(dim1=1, dim2=2).sum(1).sqrt()
-        short = ((1 - work["reach"]) * work["move"]).norm(dim=1)
         return (
             (_mean(remainder, work["present"]) < 1e-3)
             & (work["noise_change"] < 0.05 / work["reach"][:, 0])
             & (work["progress"] < 0.05)
-            & (short < spread)
+            & (work["move"].norm(dim=1) * work["reach"][:, 0] < spread / 2)
         )
 
     def _summary(self, work: Batch, now: _Prediction) -> Batch:

@@ -18,8 +18,9 @@ _FADING = (0.0, 0.01, 0.03, 0.1, 0.3)
 _LASTING = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _FADE_TIME = 0.02
 _LASTING_FLOOR = 0.1
-_THRIFT = 2.0
+_THRIFT = 1.0
 _CAUTION = 3.0
+_HIDDEN = 0.028
 
 
 def _variance(amplitudes: Tensor, shapes: Tensor) -> Tensor:
@@ -122,7 +123,7 @@ class ModelError(nn.Module):
         to_prior[:, 0, rank, :nodes] = centre - prior[:, rank]
         to_prior[:, 0, rank:, nodes:].diagonal(dim1=-2, dim2=-1).fill_(1.0)
 
-        least = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=0.03))
+        least = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=_HIDDEN))
         ladder = torch.maximum(self.ladder, nn.functional.pad(least[:, None, None], (0, 1)))
         form, volume, _ = _integrate_out((to_prior @ gram @ to_prior.mT)[:, None], ladder)
         form.diagonal(dim1=-2, dim2=-1).add_(1.0)

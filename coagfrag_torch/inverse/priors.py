@@ -16,7 +16,7 @@ from coagfrag_torch.model.equation import SCALED_LENGTH
 
 RANK = 28
 _LENGTHS = (0.125, 0.25, 0.5)
-_KNEES_AND_AMPLITUDES = ((0.04, 0.8), (0.04, 2.0), (0.3, 1.5))
+_KNEES_AND_AMPLITUDES = ((0.04, 0.8), (0.04, 2.0), (0.3, 1.5), (0.6, 4.0))
 _ONSET = 0.3
 _JUMPS = (1, 2, 3, 4, 6)
 _STEP_KNEE = 0.05

@@ -80,6 +80,7 @@ def fit_figure(result: Result) -> Figure:
 
 def ensemble_figure(result: Result, truth: Truth | None) -> Figure:
     figure, axes = panels(1, 3 if truth else 2)
+    bins = min(40, 1 + int(len(result.densities) ** 0.5))
     stats, colour = ensemble_statistics(result, truth), COLOURS[result.stage]
     for low, high, alpha in (("05", "95", 0.2), ("25", "75", 0.4)):
         ends, label = (stats[f"q{low}"], stats[f"q{high}"]), f"{int(low)} to {high} %"

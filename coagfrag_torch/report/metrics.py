@@ -77,7 +77,8 @@ def summary_text(metrics: dict[str, Any]) -> str:
             )
             or "as stated"
         )
+    kind = "90 % interval" if metrics["stage"] == "refined" else "90 % of draws, bias aside"
     for name, moment in metrics.get("moments", {}).items():
-        ends = "" if moment["lower"] is None else "  (90 %: {lower:.4g} to {upper:.4g})"
-        lines[name.replace("_", " ")] = ("{value:.4g}" + ends).format(**moment)
+        ends = "" if moment["lower"] is None else "  ({kind}: {lower:.4g} to {upper:.4g})"
+        lines[name.replace("_", " ")] = ("{value:.4g}" + ends).format(kind=kind, **moment)
     return "\n".join(f"{name:<13}{text}" for name, text in lines.items())

@@ -72,6 +72,9 @@ def contraction_figure(rows: list[Row]) -> Figure:
         own = [row for row in rows if row["v0"] == v0]
         for axis, name in ((left, "rate"), (right, "rel_l2")):
             axis.semilogx(_column(own, "lambda"), _column(own, name), ".-", label=f"v0 = {v0:g}")
+    for axis in (left, right):
+        axis.minorticks_off()
+        axis.set_xticks(_column(own, "lambda"), [f"{lam:g}" for lam in _column(own, "lambda")])
     left.set(xlabel="lambda", ylabel="contraction rate", ylim=(0, None), title="Plain Picard")
     right.set(
         xlabel="lambda", ylabel="relative L2 error", ylim=(0, None), title="Error without noise"
