@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.app.run import INVALID_INPUT, Run
+from coagfrag_torch.app.schema import require_schema_keys
 from coagfrag_torch.errors import (
     CoagfragError,
     InputError,
@@ -85,6 +86,7 @@ def hydra_job(config: DictConfig) -> None:
     except OmegaConfBaseException as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{cause}; set {error.full_key}=... on the command line.") from None
+    require_schema_keys(settings)
     if settings["threads"] is None and "cpus_per_task" in hydra.launcher:
         settings["threads"] = hydra.launcher.cpus_per_task or 1  # joblib shares out threads itself
     succeeded = execute(Run(settings, Path(hydra.runtime.output_dir), list(hydra.overrides.task)))

@@ -1,6 +1,6 @@
 """The typed schema of the Hydra config. Its defaults come from the library's own dataclasses."""
 
-from dataclasses import dataclass, field, fields, make_dataclass
+from dataclasses import asdict, dataclass, field, fields, make_dataclass
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
@@ -9,6 +9,7 @@ from coagfrag_torch.data import readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import Sampling
 from coagfrag_torch.data.tables import TableFormat
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 
@@ -104,6 +105,17 @@ Config = _section(
         }.items()
     ),
 )
+
+
+def require_schema_keys(settings: dict[str, Any], schema: Any = None, prefix: str = "") -> None:
+    """Hydra lets +key and ~key past the schema, and a key that nothing reads would mislead."""
+    schema = asdict(Config()) if schema is None else schema
+    for key in sorted(settings.keys() ^ schema.keys()):
+        fault = "is no setting" if key in settings else "cannot be removed"
+        raise InputError(f"{prefix}{key} {fault}; coagfrag --help lists the settings.")
+    for key, section in schema.items():
+        if isinstance(section, dict) and section:
+            require_schema_keys(settings[key], section, f"{prefix}{key}.")
 
 
 def register_schema() -> None:

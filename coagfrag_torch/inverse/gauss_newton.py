@@ -98,7 +98,8 @@ class GaussNewton(nn.Module):
                 "levels": self._levels(work, now.series, now.floor),
             }
         noise = noise_variance(work["levels"], work["fitted"], work["stated"])
-        variance = noise + now.floor
+        understated = _understatement(data - work["fitted"], noise + now.floor, present)
+        noise, variance = understated * noise, understated * (noise + now.floor)
         relative = ((noise * present).sum(-1) / data.square().sum(-1).clamp(min=1e-300)).sqrt()
         relative = relative.masked_fill(~present.any(-1), torch.inf).amin(1)
         prior = work.get("prior")
@@ -129,6 +130,7 @@ class GaussNewton(nn.Module):
         fitted = linear(estimate) + error
         levels = self._levels(work, fitted, now.floor)
         renewed = noise_variance(levels, fitted, work["stated"]) + now.floor
+        trusted = renewed * _understatement(data - fitted, renewed, present)
         move = estimate.clamp(min=0) - centre
         reach = work["reach"]
         if iteration >= _DAMPED_FROM:
@@ -144,8 +146,8 @@ class GaussNewton(nn.Module):
             "error": error,
             "levels": levels,
             "variance": renewed,
-            "total_variance": renewed + likelihood.variance,
-            "noise_change": _mean((renewed / variance).log().square(), present).sqrt() / 2,
+            "total_variance": trusted + likelihood.variance,
+            "noise_change": _mean((trusted / variance).log().square(), present).sqrt() / 2,
             "model_error": likelihood.amplitudes,
             "gain": likelihood.gain,
         }  # fmt: skip
@@ -266,6 +268,16 @@ class GaussNewton(nn.Module):
         merged = join_batches(parts)
         order = merged.pop("row").argsort()
         return take_rows(merged, order)
+
+
+def _understatement(residual: Tensor, variance: Tensor, present: Tensor) -> Tensor:
+    """The factor [batch, 3, 1] by which a stated variance is clearly too small, else 1.
+
+    Taken at its word, it would turn noise into spikes. The verdict on the fit still uses it.
+    """
+    squares = (residual.square() / variance * present).sum(-1, keepdim=True)
+    excess = squares / present.sum(-1, keepdim=True).clamp(min=1)
+    return torch.where(excess > 2, excess, 1.0)
 
 
 def _mean(values: Tensor, present: Tensor) -> Tensor:

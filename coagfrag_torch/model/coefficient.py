@@ -44,7 +44,7 @@ class Coefficient:
             return Coefficient(name, _Constant(float(definition)), signed)
         raise InputError(
             f"{name} is {definition!r}; give a number, a formula in {' and '.join(variables)}, "
-            "or a callable."
+            "a table or a callable."
         )
 
     def rescaled(self, size: float, factor: float) -> "Coefficient":

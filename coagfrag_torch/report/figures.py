@@ -94,7 +94,7 @@ def ensemble_figure(result: Result, truth: Truth | None) -> Figure:
         axes[1].plot(stats["v"], stats["bias"], color="0.3", label="bias")
         axes[2].hist(
             truth.errors(result.sizes, result.densities)["rel_l2"].round(decimals=9),
-            30,
+            bins,
             color=colour,
         )
         axes[2].set(xlabel="relative L2 error", ylabel="realizations", title="Errors")

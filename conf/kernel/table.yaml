@@ -1,3 +1,3 @@
 # Rates from a table v, w, rate: set kernel.coagulation=FILE, and kernel.fragmentation too if any.
-coagulation: ???
+coagulation: null
 fragmentation: 0
