@@ -9,7 +9,7 @@ from coagfrag_torch.errors import InputError
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """ "auto" is CUDA where there is one, else the CPU."""
+    """The device "auto" is CUDA where there is one, else the CPU."""
     name = str(device)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"

@@ -26,8 +26,8 @@ def perform(run: Run) -> None:
     # The paper's coarse scheme is a model error, and the refinement rightly says so.
     with collected_notices(repeat=False):
         tests = [
-            paper.run_experiment(*case, options)
-            for case in tqdm(cases, unit=" tests", disable=None)
+            paper.run_experiment(profile, level, options)
+            for profile, level in tqdm(cases, unit=" tests", disable=None)
         ]
     for level in (0.05, 0.1):
         figure = figures.experiments_figure([test for test in tests if test.level == level])

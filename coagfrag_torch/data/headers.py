@@ -12,7 +12,7 @@ _LONGEST = 200
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """ "t [s]", "t (s)" and "t / s" all give ("t", "s")."""
+    """The headings "t [s]", "t (s)" and "t / s" all give ("t", "s")."""
     found = _UNIT.search(heading[:_LONGEST])
     if not found:
         return heading.strip(), ""

@@ -49,7 +49,8 @@ def report_lost_mass(model: Model, reach: float, share: float) -> None:
     )
     notify(
         f"Mass reaches the end of the size grid, R = {reach / SCALED_LENGTH:.0f} L (up to "
-        f"{math.ceil(100 * share)} % lies beyond 0.6 R); {cause}. Distrust late times, or use a shorter time span."
+        f"{math.ceil(100 * share)} % lies beyond 0.6 R); {cause}. Distrust late times, or use a "
+        "shorter time span."
     )
 
 

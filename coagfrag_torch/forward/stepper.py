@@ -53,14 +53,14 @@ class Schedule:
         return steps
 
     def sampler(self, times: Tensor) -> Tensor:
-        """Matrix [time, step + 1] that interpolates in sqrt(t), in which diffusion starts smoothly."""
+        """Interpolation [time, step + 1] in sqrt(t), in which diffusion starts smoothly."""
         steps = torch.tensor([0, *(1 << k for k in self.doublings)], dtype=torch.float64)
         marks = steps.cumsum(0) * self.horizon / 2**self.finest
         return stencil_matrix(marks.sqrt(), times.sqrt(), 6)
 
 
 def _propagators(generator: Tensor, step: float, count: int) -> Tensor:
-    """[count, 3, node, node]: exp(hA), h phi_1(hA), h phi_2(hA) for h = step, 2 step, 4 step, ..."""
+    """[count, 3, node, node]: exp(hA), h phi_1(hA), h phi_2(hA) for h = step, 2 step, ..."""
     norm = float(generator.abs().sum(0).max()) * step
     halvings = max(0, math.ceil(math.log2(max(norm, 1e-300) * 16)))
     small = generator * step / 2**halvings

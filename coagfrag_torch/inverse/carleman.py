@@ -178,7 +178,7 @@ class CarlemanStage:
             state, steps = self.linearised(data)
             steps *= step.admissible_norm(state) <= step.bounds(data)
         found = FixedPoints(state, torch.zeros_like(steps), steps, torch.zeros_like(state[:, 0, 0]))
-        # One true Picard step audits the shortcut; if it objects, the whole batch goes the long way.
+        # One true Picard step audits the shortcut; if it objects, the batch goes the long way.
         for row in steps.nonzero()[:1]:
             source = step.source(state[row])
             image = step.respond(source, data[row])

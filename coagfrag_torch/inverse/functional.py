@@ -17,7 +17,7 @@ _ROUNDING_SHARE = 1e-8
 
 class CarlemanFunctional(nn.Module):
     """J = sum_m [ int W |-f_m'' + (b f_m' + sum_n s_mn f_n - Q_m) / D|^2 dv
-    + lambda^4 sum W |boundary misfit|^2 + epsilon |f_m|^2_H3 ], with W = e^(2 lambda (v - v0)^-beta).
+    + lambda^4 sum W |boundary misfit|^2 + epsilon |f_m|^2_H3 ], W = e^(2 lambda (v - v0)^-beta).
 
     Modes are [..., mode, node], frozen Q_m [..., mode, inner node], data [..., mode, channel].
     """

@@ -181,11 +181,11 @@ class GaussNewton(nn.Module):
         scatter = torch.lerp(smooth.scatter(mean), edges.scatter(mean), share)
 
         def chosen(of_edges: Tensor, of_smooth: Tensor) -> Tensor:
-            both = (
+            if_edgy, if_smooth = (
                 m.average(x.expand_as(m.score)[..., None])
                 for m, x in ((edges, of_edges), (smooth, of_smooth))
             )
-            return torch.where(edgy, *both)[:, 0]
+            return torch.where(edgy, if_edgy, if_smooth)[:, 0]
 
         return {
             "estimate": peak * mean,

@@ -14,7 +14,7 @@ _LEAST_DAMPING = 1.0
 
 @dataclass(frozen=True)
 class Misfit:
-    """chi^2(f) = d A d - 2 g . d + c with d = f - centre, for a batch; `form` is [[A, g], [g, c]]."""
+    """chi^2(f) = d A d - 2 g . d + c with d = f - centre; batched. `form` is [[A, g], [g, c]]."""
 
     form: Tensor
     centre: Tensor

@@ -8,7 +8,7 @@ _FITTED_PER_CHANNEL = 4.0
 
 
 def noise_variance(levels: Tensor, signal: Tensor, stated: Tensor) -> Tensor:
-    """Variances [batch, 3, time] for (a, b) in `levels` [batch, 3, 2], unless `stated` is finite."""
+    """Variances [batch, 3, time] for (a, b) in `levels` [batch, 3, 2], or from finite `stated`."""
     variance = (levels[..., :1] * signal) ** 2 + levels[..., 1:] ** 2
     return torch.where(stated.isfinite(), stated**2, variance)
 

@@ -29,7 +29,7 @@ class RefinementStage:
         start: Tensor,
         together: int,
     ) -> None:
-        """`start` [1, node] is the first realization's Carleman estimate, or zero if that failed."""
+        """`start` [1, node] is the first realization's Carleman estimate; zero if that failed."""
         self.problem, self.device, self.together = problem, device, together
         self.sizes = profile_nodes()
         start = self._on_nodes(start)

@@ -95,7 +95,7 @@ class Result:
 
     @property
     def status(self) -> str:
-        """ "converged", "partly_converged", or the reason why no realization converged."""
+        """One of "converged", "partly_converged", or the reason why no realization converged."""
         if self._commonest_failure is None:
             return Status.CONVERGED.label
         return "partly_converged" if self.converged.any() else self._commonest_failure.label

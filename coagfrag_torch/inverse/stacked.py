@@ -107,7 +107,7 @@ class StackedSystem(nn.Module):
         return free @ self.lift + data @ self.offset
 
     def start_probes(self, at_start: Tensor) -> Tensor:
-        """Right sides Y whose solutions are (A^T A)^-1 e, for each e that reads f0 at a free node."""
+        """Right sides with the solutions (A^T A)^-1 e, for each e that reads f0 at a free node."""
         free = len(self.lift)
         unit = torch.eye(free, dtype=self.lift.dtype, device=self.lift.device)
         rows = torch.zeros_like(self.same_mode)

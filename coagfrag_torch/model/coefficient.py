@@ -1,4 +1,4 @@
-"""One mechanism for kernels, drift and profiles: a number, a formula or a callable, checked in use."""
+"""Kernels, drift and profiles alike: a number, a formula or a callable, checked in use."""
 
 import numbers
 from collections.abc import Callable, Mapping

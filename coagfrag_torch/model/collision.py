@@ -38,7 +38,9 @@ def _lattice_deposit(grid: SizeGrid) -> Tensor:
     ramp = (2 * steps / grid.even - 1).clamp(0, 1) * bool(grid.stretched)
     spread = ramp**2 * (3 - 2 * ramp)
     shares = torch.cat([1 - spread, spread * cardinal], dim=1)
-    index, gained = _landing(grid, grid.spacing * torch.cat([steps, steps + offsets], 1).clamp(min=0))
+    index, gained = _landing(
+        grid, grid.spacing * torch.cat([steps, steps + offsets], 1).clamp(min=0)
+    )
     deposit = steps.new_zeros(len(steps), len(grid))
     return deposit.scatter_add_(1, index.flatten(1), (gained * shares[..., None]).flatten(1))
 

@@ -48,7 +48,7 @@ _Term = Callable[[Sequence[Tensor]], Tensor]
 
 
 class Formula:
-    """A function of `variables` given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`."""
+    """A function given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`."""
 
     def __init__(
         self,

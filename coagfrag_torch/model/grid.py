@@ -15,7 +15,7 @@ PROJECTION_POINTS = 3 * 2**13
 
 @dataclass(frozen=True)
 class SizeGrid:
-    """`even` cells of width `spacing` from zero, then `stretched` cells that grow by `ratio` each."""
+    """`even` cells of width `spacing` from zero, then `stretched` cells that grow by `ratio`."""
 
     spacing: float
     even: int

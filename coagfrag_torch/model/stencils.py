@@ -9,7 +9,7 @@ from torch import Tensor
 def stencils(
     nodes: Tensor, points: Tensor, width: int, derivative: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """Indices and weights, each [*points, width], of the polynomial through the nodes around a point."""
+    """Indices and weights [*points, width] of the polynomial through the nodes around a point."""
     width = min(width, len(nodes))
     cell = torch.searchsorted(nodes, points.contiguous(), right=True) - 1
     first = (cell - (width - 1) // 2).clamp(0, len(nodes) - width)

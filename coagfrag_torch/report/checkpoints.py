@@ -56,7 +56,7 @@ def _matches(file: Path, signature: dict[str, Any]) -> bool:
 
 
 class Checkpoints:
-    """Saves chunks in `folder`, and reuses matching ones from there and from anywhere under `resume`."""
+    """Saves chunks in `folder`; reuses matching ones from there, and from under `resume`."""
 
     def __init__(self, folder: PathLike, resume: PathLike | None = None) -> None:
         self.folder = Path(folder)

@@ -34,7 +34,7 @@ def write_bytes(path: Path, content: bytes) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written ({error.strerror}); free some space, or choose another folder."
+            f"{path} cannot be written ({error.strerror}); free space, or choose another folder."
         ) from None
 
 

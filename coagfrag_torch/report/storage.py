@@ -103,7 +103,7 @@ def _rebuild(header: dict[str, Any], arrays: Batch, model: Model | None) -> Resu
             for name in _COEFFICIENTS
             if name not in header["model"]
         }
-        model = Model(**header["model"], **tables)
+        model = Model(**header["model"] | tables)
     record = header["solver"]
     nested = {
         "basis": BasisSettings(**record["basis"]),

@@ -34,7 +34,7 @@ AUTOMATIC = Solver.named("carleman", epsilon="auto", basis=BasisSettings(order="
 
 @dataclass(frozen=True)
 class Experiment:
-    """One of the paper's tests at one noise level, by each solver; `field` is the true f [time, node]."""
+    """A test of the paper at one noise level, by each solver; `field` is the true f(t, v)."""
 
     profile: str
     level: float

@@ -1,7 +1,7 @@
 """Runs both stages on a pretend accelerator, and prints how they compare with the CPU.
 
 Its tensors hold real CPU numbers but obey CUDA's rules: mixing them with CPU tensors fails, NumPy
-cannot see them, and `lstsq` has only `gels`. Registering a backend is for good, so this is a script.
+cannot see them, and `lstsq` has only `gels`. A backend stays registered, so this is a script.
 """
 
 import json
