@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
+from coagfrag_torch.data.readers import read_truth
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers already fill the cores, and so must not the processes that they start.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def reference_folder():
+    """Noise-free data of the default model, from a solver that shares nothing with this one."""
+    return Path(__file__).parent / "reference"
+
+
+@pytest.fixture(scope="session")
+def reference(reference_folder):
+    return lambda name: (
+        read_observations(reference_folder / f"{name}.csv"),
+        read_truth(reference_folder / f"{name}_truth.csv"),
+    )
+
+
+@pytest.fixture(scope="session")
+def gaussian(reference):
+    return reference("gaussian")[0]
+
+
+@pytest.fixture(scope="session")
+def gaussian_truth(reference):
+    return reference("gaussian")[1]
+
+
+@pytest.fixture(scope="session")
+def small():
+    """A preset on a coarse grid with few modes, where accuracy is not the point."""
+    coarse = {"nodes": 25, "basis": BasisSettings(order=10)}
+    return lambda name="carleman", **changes: Solver.named(name, **coarse | changes)
+
+
+@pytest.fixture(scope="session")
+def refined(gaussian):
+    """The default solver on one draw of 5 % noise."""
+    return reconstruct(Model(), gaussian, noise=Noise(0.05))
