@@ -1,0 +1,108 @@
+import pytest
+import torch
+
+from coagfrag_torch import (
+    BasisSettings,
+    InputError,
+    Model,
+    Noise,
+    Solver,
+    SolverError,
+    evolve,
+    reconstruct,
+    simulate,
+)
+from coagfrag_torch.data.synthetic import PROFILES
+from coagfrag_torch.studies.accuracy import median_error
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("sine", 0.1), ("gaussian", 0.1), ("block", 0.4), ("beta", 0.1)]
+)
+def test_one_setting_recovers_every_reference_profile(reference, name, target):
+    observations, truth = reference(name)
+    result = reconstruct(Model(), observations, "carleman", noise=Noise(0.05, realizations=32))
+    assert result.status == "converged"
+    assert median_error(result, truth) <= target
+    assert result.densities.min() >= 0
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"boundary": "penalty"}, {"basis": BasisSettings("legendre")}, {"acceleration": False}],
+    ids=str,
+)
+def test_the_other_forms_of_the_method_work_too(gaussian, gaussian_truth, changes):
+    result = reconstruct(Model(), gaussian, Solver.named("carleman", minimizer="banded", **changes))
+    assert median_error(result, gaussian_truth) < 0.15
+
+
+def test_the_printed_algorithm_takes_nine_steps_and_suffers_from_its_tail(gaussian, gaussian_truth):
+    printed = reconstruct(Model(), gaussian, "paper")
+    assert printed.each["iterations"].tolist() == [9]
+    mended = reconstruct(Model(), gaussian, Solver.named("paper", tail="exterior"))
+    assert median_error(printed, gaussian_truth) > 3 * median_error(mended, gaussian_truth)
+
+
+@pytest.mark.parametrize("guess", [1e4, "-300 * sin(9*v) * (1 + t)", lambda v, t: 50 * v * t])
+def test_the_initial_guess_does_not_matter(small, gaussian, guess):
+    plain, found = (reconstruct(Model(), gaussian, small(initial_guess=x)) for x in (0, guess))
+    assert not torch.allclose(found.history["density"][0], plain.history["density"][0], atol=0.01)
+    torch.testing.assert_close(found.initial_density, plain.initial_density, rtol=0, atol=1e-5)
+
+
+def test_the_field_matches_the_forward_solution(gaussian):
+    result = reconstruct(Model(), gaussian, Solver.named("carleman", minimizer="banded"))
+    exact = evolve(Model(), PROFILES["gaussian"], [0.05, 0.25, 0.8])
+    for t, density in zip(exact.times.tolist(), exact.density, strict=True):
+        sizes = exact.sizes[exact.sizes <= (2 if t < 0.5 else 5)]
+        gap = result.density(t, sizes) - density[: len(sizes)]
+        assert gap.abs().max() < 0.04 * density.max()
+
+
+@pytest.mark.parametrize(
+    ("status", "changes"),
+    [
+        ("stalled", {"max_iterations": 2}),
+        ("diverged", {"bound": None, "acceleration": False, "initial_guess": 1e6}),
+        ("bound_active", {"bound": 0.1}),
+        ("gradient_check_failed", {"gradient_tolerance": 1e-30}),
+    ],
+)
+def test_a_failure_has_a_status_a_remedy_and_no_estimate(small, gaussian, status, changes):
+    result = reconstruct(Model(), gaussian, small(**changes))
+    assert result.status == status
+    assert result.each["density"].isfinite().all()
+    with pytest.raises(SolverError, match=r"; .*solver\."):
+        _ = result.initial_density
+
+
+def test_too_dense_a_population_is_never_answered_silently():
+    observations = simulate(Model(), f"30 * {PROFILES['gaussian']}")
+    result = reconstruct(Model(), observations, Solver.named("carleman", minimizer="banded"))
+    assert result.status != "converged" or any("dense" in text for text in result.notices)
+
+
+def test_auto_follows_the_noise(gaussian, gaussian_truth):
+    solver = Solver.named("carleman", epsilon="auto", basis=BasisSettings(order="auto"))
+    quiet, loud = (reconstruct(Model(), gaussian, solver, noise=Noise(x)) for x in (0.002, 0.1))
+    assert quiet.solver.basis.order > loud.solver.basis.order
+    assert quiet.solver.epsilon < loud.solver.epsilon
+    assert loud.choices["epsilon"].chosen == loud.solver.epsilon
+    assert median_error(quiet, gaussian_truth) < 0.04
+    assert median_error(loud, gaussian_truth) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"epsilon": 0}, "solver.epsilon is 0"),
+        ({"v0": 0.5}, "give a negative number"),
+        ({"v0": -0.3}, "weight reaches .* overflows"),
+        ({"tail": "zero"}, "choose one of: exterior, exponential"),
+        ({"nodes": 10**6}, r"needs about [\d,.]+ GB .* lower solver.nodes"),
+    ],
+)
+def test_bad_settings_are_refused(gaussian, changes, message):
+    with pytest.raises(InputError, match=message):
+        reconstruct(Model(), gaussian, Solver(**changes))
