@@ -79,6 +79,7 @@ class GaussNewton(nn.Module):
             "peaks": peaks + 0.01 * peaks.amax(1, keepdim=True),
             "density": start,
             "reach": start.new_ones(len(start), 1),
+            "held": start.new_zeros(len(start), 2),
         }
 
     def evaluate(self, work: Batch) -> _Prediction:
@@ -115,7 +116,13 @@ class GaussNewton(nn.Module):
             centre,
             prior,
             relative,
+            work["held"],
         )
+        held = work["held"]
+        if iteration > _WARM_UP:
+            # A model error that shows only once f0 has bent to imitate it would hide again as soon
+            # as f0 relaxed, and so on for ever. It is kept.
+            held = torch.where(work["detected"], held, likelihood.detected)
         if iteration < _WARM_UP:
             found = {"estimate": likelihood.linear_estimate}
         else:
@@ -149,6 +156,8 @@ class GaussNewton(nn.Module):
             "total_variance": trusted + likelihood.variance,
             "noise_change": _mean((trusted / variance).log().square(), present).sqrt() / 2,
             "model_error": likelihood.amplitudes,
+            "detected": likelihood.detected.any(1, keepdim=True),
+            "held": held,
             "gain": likelihood.gain,
         }  # fmt: skip
 
@@ -215,7 +224,7 @@ class GaussNewton(nn.Module):
     def _summary(self, work: Batch, now: _Prediction) -> Batch:
         density = work["density"]
         scatter = work.get("scatter", density.new_zeros(len(density), NODES, NODES))
-        scatter = torch.where(work["gain"][:, None, None] > 0, scatter, _CALIBRATION**2 * scatter)
+        scatter = torch.where(work["detected"][..., None], scatter, _CALIBRATION**2 * scatter)
         blank = torch.zeros_like(density[:, 0])
         return {
             "density": density,

@@ -51,12 +51,14 @@ class Likelihood:
 
     Attributes:
         amplitudes: [batch, 2], of the fading and the lasting error.
+        detected: the same, but zero where an amplitude is only the least that is allowed for.
         gain: the fall in -2 log evidence that they bring over the least amplitudes.
         linear_estimate: the posterior mean of f0 under the Gaussian prior that chose them.
     """
 
     misfit: Misfit
     amplitudes: Tensor
+    detected: Tensor
     gain: Tensor
     linear_estimate: Tensor
     shapes: Tensor
@@ -105,6 +107,7 @@ class ModelError(nn.Module):
         centre: Tensor,
         prior: Tensor,
         noise: Tensor,
+        held: Tensor,
     ) -> Likelihood:
         """Choose the amplitudes, and integrate the error out.
 
@@ -114,6 +117,7 @@ class ModelError(nn.Module):
             prior: [batch, rank + 1, node], the factor and then the mean of a Gaussian prior on f0.
             noise: [batch], the relative noise. An error that it hides would still ring in f0, so
                 a fading one of that size is always allowed for.
+            held: [batch, 2], amplitudes that count as detected whatever the evidence is now.
         """
         whitened = torch.cat([rows, shapes], dim=2).mul_(weights[:, :, None])
         gram = whitened @ whitened.mT
@@ -135,7 +139,7 @@ class ModelError(nn.Module):
         amplitudes = ladder.take_along_dim(rung[:, None, None], dim=1)[:, 0] * self.allowed
         # Only the part of an error that no f0 can imitate shows in the evidence. So one that does
         # show is taken to be larger, and to have a rough part that the bumps miss.
-        detected = _CAUTION * amplitudes * (amplitudes > ladder[:, 0])
+        detected = torch.maximum(_CAUTION * amplitudes * (amplitudes > ladder[:, 0]), held)
         amplitudes = torch.maximum(amplitudes, detected)
         if detected.any():
             rough = _variance(_CAUTION * detected, shapes)
@@ -149,6 +153,5 @@ class ModelError(nn.Module):
         reduced.diagonal(dim1=-2, dim2=-1).add_(1.0)
         z = torch.linalg.solve_ex(reduced[:, :-1, :-1], reduced[:, :-1, -1:]).result
         estimate = prior[:, rank] + (z.mT @ prior[:, :rank])[:, 0]
-        return Likelihood(
-            Misfit(form, centre), amplitudes, score[:, 0] - lowest, estimate, shapes, regression
-        )
+        misfit, gain = Misfit(form, centre), score[:, 0] - lowest
+        return Likelihood(misfit, amplitudes, detected, gain, estimate, shapes, regression)

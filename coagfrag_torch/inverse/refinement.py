@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import collected_notices, notify
+from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.discretisation import Discretisation, choose_discretisation
 from coagfrag_torch.inverse.batch import Batch, join_batches
 from coagfrag_torch.inverse.forward_map import profile_nodes
@@ -41,7 +41,11 @@ class RefinementStage:
             self.first = self._refine(problem.series(0, 1).to(device), 0, start, self.history)
             if not self.first["density"].isfinite().all():
                 break
-            needed, notices = self._discretise(self.first["density"])
+            try:
+                needed, notices = self._discretise(self.first["density"])
+            except SolverError:  # no grid resolves this estimate, but the others may be sound
+                self.first["status"][0] = Status.REFINEMENT_DIVERGED
+                break
             if (
                 needed.grid.reach <= discretisation.grid.reach
                 and needed.schedule.coarsest <= discretisation.schedule.coarsest
