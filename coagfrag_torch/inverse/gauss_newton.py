@@ -28,6 +28,7 @@ _EDGE_MARGIN = 4.0
 _MOST_EDGE_SHARE = 0.75
 _FORWARD_ACCURACY = 2e-4
 _DAMPED_FROM = 7
+_NEAR = 0.01
 # Where the data show no model error, the allowance for one makes the 90 % band cover about 98 %
 # of random smooth profiles. This factor on its width was fitted to five families of them.
 _CALIBRATION = 0.7
@@ -80,6 +81,7 @@ class GaussNewton(nn.Module):
             "density": start,
             "reach": start.new_ones(len(start), 1),
             "held": start.new_zeros(len(start), 2),
+            "far": start.amax(1, keepdim=True) == 0,
         }
 
     def evaluate(self, work: Batch) -> _Prediction:
@@ -108,6 +110,9 @@ class GaussNewton(nn.Module):
             size = torch.maximum(centre.amax(1), work["peaks"].amax((1, 2)) / 4)
             prior = size[:, None, None] * self.warm_up_prior
 
+        far = work["far"]
+        if iteration > _WARM_UP:
+            far = far & (_remainder(work, now) > _NEAR)[:, None]
         jacobian = self.predict.jacobian(centre)
         likelihood = self.model_error.likelihood(
             torch.cat([jacobian, (data - now.series)[:, :, None]], dim=2),
@@ -117,12 +122,13 @@ class GaussNewton(nn.Module):
             prior,
             relative,
             work["held"],
+            far,
         )
         held = work["held"]
         if iteration > _WARM_UP:
             # A model error that shows only once f0 has bent to imitate it would hide again as soon
             # as f0 relaxed, and so on for ever. It is kept.
-            held = torch.where(work["detected"], held, likelihood.detected)
+            held = torch.where(work["detected"] | work["far"], held, likelihood.detected)
         if iteration < _WARM_UP:
             found = {"estimate": likelihood.linear_estimate}
         else:
@@ -158,6 +164,7 @@ class GaussNewton(nn.Module):
             "model_error": likelihood.amplitudes,
             "detected": likelihood.detected.any(1, keepdim=True),
             "held": held,
+            "far": far,
             "gain": likelihood.gain,
         }  # fmt: skip
 
@@ -212,10 +219,10 @@ class GaussNewton(nn.Module):
 
     def _settled(self, work: Batch, now: _Prediction) -> Tensor:
         """The linearisation held at the new estimate, and it and the noise have stopped moving."""
-        remainder = (now.series - work["expected"]).square() / work["total_variance"]
         spread = work["scatter"].diagonal(dim1=1, dim2=2).sum(1).sqrt()
         return (
-            (_mean(remainder, work["present"]) < 1e-3)
+            (_remainder(work, now) < 1e-3)
+            & ~work["far"][:, 0]
             & (work["noise_change"] < 0.05 / work["reach"][:, 0])
             & (work["progress"] < 0.05)
             & (work["move"].norm(dim=1) * work["reach"][:, 0] < spread / 2)
@@ -277,6 +284,11 @@ class GaussNewton(nn.Module):
         merged = join_batches(parts)
         order = merged.pop("row").argsort()
         return take_rows(merged, order)
+
+
+def _remainder(work: Batch, now: _Prediction) -> Tensor:
+    """What the last linearisation missed, as a mean square in units of the variance."""
+    return _mean((now.series - work["expected"]).square() / work["total_variance"], work["present"])
 
 
 def _understatement(residual: Tensor, variance: Tensor, present: Tensor) -> Tensor:

@@ -108,6 +108,7 @@ class ModelError(nn.Module):
         prior: Tensor,
         noise: Tensor,
         held: Tensor,
+        far: Tensor,
     ) -> Likelihood:
         """Choose the amplitudes, and integrate the error out.
 
@@ -118,6 +119,8 @@ class ModelError(nn.Module):
             noise: [batch], the relative noise. An error that it hides would still ring in f0, so
                 a fading one of that size is always allowed for.
             held: [batch, 2], amplitudes that count as detected whatever the evidence is now.
+            far: [batch, 1], true where `centre` is too far off for its misfit to be put down to
+                the model.
         """
         whitened = torch.cat([rows, shapes], dim=2).mul_(weights[:, :, None])
         gram = whitened @ whitened.mT
@@ -136,6 +139,7 @@ class ModelError(nn.Module):
         score = pivots[..., -1] ** 2 + 2 * pivots[..., :-1].log().sum(-1) + volume
         score = (score + _THRIFT * (ladder > ladder[:, :1]).sum(-1)).nan_to_num(torch.inf)
         lowest, rung = score.min(1)
+        rung = rung * ~far[:, 0]
         amplitudes = ladder.take_along_dim(rung[:, None, None], dim=1)[:, 0] * self.allowed
         # Only the part of an error that no f0 can imitate shows in the evidence. So one that does
         # show is taken to be larger, and to have a rough part that the bumps miss.

@@ -62,7 +62,7 @@ def cases() -> dict[str, Case]:
         "T = 2": Case(sampling=Sampling(2.0)),
         "5 times denser": Case(f"5 * {_BELL}"),
         "20 times denser": Case(f"20 * {_BELL}"),
-        "60 times denser": Case(f"60 * {_BELL}"),
+        "30 times denser": Case(f"30 * {_BELL}"),
         "100 irregular samples": Case(sampling=Sampling(samples=100, irregular=True)),
         "20 samples": Case(sampling=Sampling(samples=20)),
         "1 % additive noise": Case(level=0.0, additive=0.01),

@@ -5,7 +5,9 @@ import torch
 
 from coagfrag_torch import InputError, Model, Notice, evolve
 from coagfrag_torch.data.readers import read_drift, read_kernel, read_profile
+from coagfrag_torch.model.grid import PROJECTION_POINTS, SizeGrid
 
+GRID = SizeGrid(2 / 48, 60)
 TIMES = [0.0, 0.05, 0.5]
 
 
@@ -46,7 +48,8 @@ def test_each_form_of_a_profile_keeps_the_number_and_gives_the_same_data(table, 
     profile = read_profile(table(header, FORMS[header]))
     assert profile.number == pytest.approx(3, rel=1e-4)
     found = evolve(Model(), profile, TIMES, refinement=1)
-    assert float(torch.trapezoid(found.density[0], found.sizes)) == pytest.approx(3, rel=1e-3)
+    on_grid = GRID.project(lambda v: profile.averages(v, 2 / PROJECTION_POINTS), 2.0)
+    assert float(on_grid @ GRID.weights) == pytest.approx(profile.number, rel=1e-9)
     formula = "3 * exp(-log(v/0.6)**2 / 0.18) / (v * 0.3 * sqrt(2*pi))"
     expected = evolve(Model(), formula, TIMES, refinement=1)
     torch.testing.assert_close(found.series[:, 1:], expected.series[:, 1:], rtol=0.01, atol=0)

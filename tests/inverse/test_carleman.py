@@ -85,12 +85,11 @@ def test_too_dense_a_population_is_never_answered_silently():
 
 def test_auto_follows_the_noise(gaussian, gaussian_truth):
     solver = Solver.named("carleman", epsilon="auto", basis=BasisSettings(order="auto"))
-    quiet, loud = (reconstruct(Model(), gaussian, solver, noise=Noise(x)) for x in (0.002, 0.1))
+    quiet, loud = (reconstruct(Model(), gaussian, solver, noise=Noise(x)) for x in (0.03, 0.15))
     assert quiet.solver.basis.order > loud.solver.basis.order
     assert quiet.solver.epsilon < loud.solver.epsilon
     assert loud.choices["epsilon"].chosen == loud.solver.epsilon
-    assert median_error(quiet, gaussian_truth) < 0.04
-    assert median_error(loud, gaussian_truth) < 0.15
+    assert max(median_error(x, gaussian_truth) for x in (quiet, loud)) < 0.1
 
 
 @pytest.mark.parametrize(

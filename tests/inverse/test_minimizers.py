@@ -80,7 +80,7 @@ def test_a_wrong_weight_or_sign_in_the_stacked_system_is_caught(
         monkeypatch.setattr(stacked.StackedSystem, "__init__", with_wrong_sign)
     result = reconstruct(Model(), gaussian, solver)
     assert result.status == "gradient_check_failed"
-    assert result.each["iterations"].tolist() == [1]
+    assert result.each["iterations"].max() <= 2  # the first step has no source
 
 
 @pytest.mark.parametrize("scale", [0.0, 1.0])

@@ -1,0 +1,39 @@
+import pytest
+
+from coagfrag_torch.app import verify
+from coagfrag_torch.studies.findings import Check, Findings
+
+
+@pytest.mark.parametrize("section", [*verify.USUAL, "carry_over", "coverage"])
+def test_the_quick_form_of_each_verification_passes(coagfrag, section):
+    run = coagfrag("task=verify", "study.quick=true", f"study.only=[{section}]")
+    assert run.code == 0, run.out
+    assert {row["verdict"] for row in run.table("checks.csv")} == {"pass"}
+
+
+@pytest.mark.parametrize("measured", [2.0, float("nan")])
+def test_a_failed_check_fails_the_run(coagfrag, monkeypatch, measured):
+    monkeypatch.setitem(verify.SECTIONS, "basis", lambda _: Findings([Check("x", measured, 1.0)]))
+    run = coagfrag("task=verify", "study.only=[basis]")
+    assert (run.code, run.metrics["status"]) == (1, "checks_failed")
+    assert "FAIL" in run.out
+
+
+def test_reproduce_writes_the_figures_and_the_table(coagfrag):
+    run = coagfrag("task=reproduce", "study.quick=true", "study.only=[block]")
+    assert run.code == 0
+    assert {file.stem for file in run.folder.glob("*.png")} == {
+        "truncation",
+        "choices",
+        "tests_5_percent",
+        "tests_10_percent",
+        "test_3_field",
+    }
+    assert run.column("truncation.csv", "N") == list(range(15, 46))
+    assert run.column("errors.csv", "published") == [0.3106, 0.3154, 0.4631, 0.4692]
+
+
+def test_the_rivals_of_the_benchmark_agree_with_ours(coagfrag):
+    run = coagfrag("task=benchmark", "study.quick=true", "study.only=[race]")
+    assert run.code == 0, run.out
+    assert max(run.column("checks.csv", "measured")) < 1e-5

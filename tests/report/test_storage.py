@@ -1,0 +1,95 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from coagfrag_torch import (
+    BasisSettings,
+    InputError,
+    Model,
+    Noise,
+    load_result,
+    reconstruct,
+    save_result,
+)
+from coagfrag_torch.model.tabulated import TabulatedCoefficient
+
+STORED = Path(__file__).parent / "format_1"
+
+
+def test_a_result_comes_back_whole(tmp_path, refined):
+    save_result(refined, tmp_path / "result.npz")
+    loaded = load_result(tmp_path)
+    for found, expected in ((loaded, refined), (loaded.carleman, refined.carleman)):
+        assert (found.model, found.solver) == (expected.model, expected.solver)
+        for group in ("each", "history", "fields"):
+            torch.testing.assert_close(
+                getattr(found, group), getattr(expected, group), rtol=0, atol=0
+            )
+    assert loaded.moments == refined.moments
+    torch.testing.assert_close(loaded.density(0.7), refined.density(0.7))
+
+
+def test_tables_choices_and_notices_are_stored(tmp_path, small, gaussian):
+    sizes = torch.tensor([0.0, 4.0], dtype=torch.float64)
+    model = Model(drift=TabulatedCoefficient(sizes, 1 + sizes / 100))
+    result = reconstruct(model, gaussian, small(basis=BasisSettings(order="auto")), noise=Noise(0.2))
+    save_result(result, tmp_path / "mine.npz")
+    loaded = load_result(tmp_path / "mine.npz")
+    assert loaded.notices == result.notices != ()
+    assert loaded.model.drift.values.tolist() == [1.0, 1.04]
+    torch.testing.assert_close(vars(loaded.choices["order"]), vars(result.choices["order"]))
+
+
+def test_a_callable_is_not_stored_but_can_be_passed_again(tmp_path, refined):
+    model = Model(lambda v, w: v + w)
+    save_result(replace(refined, model=model), tmp_path / "result.npz")
+    with pytest.raises(InputError, match="held a Python callable"):
+        load_result(tmp_path).forecast([1.0])
+    torch.testing.assert_close(load_result(tmp_path, model).density(1.0), refined.density(1.0))
+
+
+def test_a_run_stored_in_format_1_still_opens():
+    result, metrics = load_result(STORED), json.loads((STORED / "metrics.json").read_text())
+    table = np.loadtxt(STORED / "initial_density.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(
+        torch.stack([result.sizes, result.initial_density, *result.band], 1), table, atol=1e-12
+    )
+    assert result.status == metrics["status"]
+    assert result.moments["mass"]._asdict() == pytest.approx(metrics["moments"]["mass"])
+    assert result.solver.basis.order == metrics["order"]
+    assert result.model.parameters == metrics["config"]["kernel"]["parameters"]
+    assert (result.density(0.25) - result.carleman.density(0.25)).abs().max() < 0.02
+
+
+def test_a_result_is_never_overwritten(tmp_path, refined):
+    file = tmp_path / "result.npz"
+    file.write_text("earlier")
+    with pytest.raises(InputError, match="never overwritten"):
+        save_result(refined, file)
+    assert [(x.name, x.read_text()) for x in tmp_path.iterdir()] == [("result.npz", "earlier")]
+
+
+@pytest.mark.parametrize("kept", [0, 10, 5000, -30])
+def test_a_cut_file_is_refused(tmp_path, kept):
+    (tmp_path / "result.npz").write_bytes((STORED / "result.npz").read_bytes()[:kept])
+    with pytest.raises(InputError, match="is damaged"):
+        load_result(tmp_path)
+
+
+def test_a_later_format_and_a_pickle_are_refused(tmp_path):
+    np.savez(tmp_path / "later.npz", header=json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match=r"format version 99.*upgrade"):
+        load_result(tmp_path / "later.npz")
+
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "sprung",)
+
+    np.savez(tmp_path / "pickled.npz", header=np.array(Trap(), dtype=object))
+    with pytest.raises(InputError, match="no coagfrag result"):
+        load_result(tmp_path / "pickled.npz")
+    assert not (tmp_path / "sprung").exists()
