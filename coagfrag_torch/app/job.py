@@ -76,9 +76,7 @@ def execute(run: Run) -> bool:
     return run.metrics["status"] == SUCCESS
 
 
-def hydra_job(config: DictConfig) -> None:
-    """In a sweep a failure must not stop the other jobs; the summary reports it at the end."""
-    hydra = HydraConfig.get()
+def _resolved(config: DictConfig) -> Settings:
     try:
         settings = cast(
             Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -87,6 +85,19 @@ def hydra_job(config: DictConfig) -> None:
         cause = str(error).splitlines()[0]
         raise InputError(f"{cause}; set {error.full_key}=... on the command line.") from None
     require_schema_keys(settings)
+    return settings
+
+
+def hydra_job(config: DictConfig) -> None:
+    """In a sweep a failure must not stop the other jobs; the summary reports it at the end."""
+    hydra = HydraConfig.get()
+    try:
+        settings = _resolved(config)
+    except InputError as error:
+        if hydra.mode != RunMode.RUN:
+            raise
+        complain(error)
+        raise SystemExit(2) from None
     if settings["threads"] is None and "cpus_per_task" in hydra.launcher:
         settings["threads"] = hydra.launcher.cpus_per_task or 1  # joblib shares out threads itself
     succeeded = execute(Run(settings, Path(hydra.runtime.output_dir), list(hydra.overrides.task)))

@@ -82,7 +82,9 @@ def test_the_printed_loss_destroys_mass_at_the_known_rate():
 def test_each_merger_removes_one_particle():
     density = random_densities(STRETCHED) * (STRETCHED.sizes < 10)
     change = Collision(Model(3, 0), STRETCHED)(density)
-    torch.testing.assert_close(change @ STRETCHED.weights, -1.5 * (density @ STRETCHED.weights) ** 2)
+    torch.testing.assert_close(
+        change @ STRETCHED.weights, -1.5 * (density @ STRETCHED.weights) ** 2
+    )
 
 
 def test_a_batch_equals_its_members():

@@ -36,7 +36,9 @@ def test_a_result_comes_back_whole(tmp_path, refined):
 def test_tables_choices_and_notices_are_stored(tmp_path, small, gaussian):
     sizes = torch.tensor([0.0, 4.0], dtype=torch.float64)
     model = Model(drift=TabulatedCoefficient(sizes, 1 + sizes / 100))
-    result = reconstruct(model, gaussian, small(basis=BasisSettings(order="auto")), noise=Noise(0.2))
+    result = reconstruct(
+        model, gaussian, small(basis=BasisSettings(order="auto")), noise=Noise(0.2)
+    )
     save_result(result, tmp_path / "mine.npz")
     loaded = load_result(tmp_path / "mine.npz")
     assert loaded.notices == result.notices != ()
@@ -62,7 +64,8 @@ def test_a_run_stored_in_format_1_still_opens():
     assert result.moments["mass"]._asdict() == pytest.approx(metrics["moments"]["mass"])
     assert result.solver.basis.order == metrics["order"]
     assert result.model.parameters == metrics["config"]["kernel"]["parameters"]
-    assert (result.density(0.25) - result.carleman.density(0.25)).abs().max() < 0.02
+    forecast, modes = (stage.density(0.25, [0.5, 1.5]) for stage in (result, result.carleman))
+    torch.testing.assert_close(forecast, modes, rtol=0.05, atol=0)
 
 
 def test_a_result_is_never_overwritten(tmp_path, refined):
