@@ -81,7 +81,7 @@ class GaussNewton(nn.Module):
             "density": start,
             "reach": start.new_ones(len(start), 1),
             "held": start.new_zeros(len(start), 2),
-            "far": start.amax(1, keepdim=True) == 0,
+            "far": torch.ones_like(start[:, :1], dtype=torch.bool),
         }
 
     def evaluate(self, work: Batch) -> _Prediction:
@@ -111,7 +111,7 @@ class GaussNewton(nn.Module):
             prior = size[:, None, None] * self.warm_up_prior
 
         far = work["far"]
-        if iteration > _WARM_UP:
+        if iteration >= _WARM_UP:
             far = far & (_remainder(work, now) > _NEAR)[:, None]
         jacobian = self.predict.jacobian(centre)
         likelihood = self.model_error.likelihood(
