@@ -58,7 +58,10 @@ def field_figure(test: Experiment, fields: dict[str, Tensor]) -> Figure:
         }
         for axis, (title, (values, top, colours)) in zip(row, pictures.items(), strict=True):
             mesh = axis.pcolormesh(
-                test.truth.sizes, test.times, values, vmin=0, vmax=top, cmap=colours
+                *(x.numpy() for x in (test.truth.sizes, test.times, values)),
+                vmin=0,
+                vmax=top,
+                cmap=colours,
             )
             axis.set(xlabel="size v", ylabel="t", title=title)
             figure.colorbar(mesh)
