@@ -1,0 +1,59 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from coagfrag_torch.app import inputs, job
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG_RUNNING = ("accuracy.md", "sweeps.md")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("scripts/run")]
+
+
+@pytest.fixture(autouse=True)
+def beside_the_docs(tmp_path, monkeypatch):
+    for name in ("docs", "tests"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+def test_python_examples_run(page):
+    exec("\n".join(blocks(page, "python")), {})
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if commands(x)], ids=lambda x: x.name)
+def test_commands_run(coagfrag, monkeypatch, page):
+    def build_only(run):
+        assert run.config["task"] in job.TASKS
+        for build in (inputs.build_model, inputs.build_solver, inputs.build_noise):
+            build(run.config)
+
+    long_running = page.name in LONG_RUNNING
+    if long_running:
+        monkeypatch.setattr(job, "_perform", build_only)
+    for arguments in commands(page):
+        launched = any(text.startswith("hydra/launcher") for text in arguments)
+        run = coagfrag(*arguments, *(["--cfg=hydra"] if launched else []))
+        assert run.code == 0, (arguments, run.err)
+        assert long_running or "does not explain" not in run.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
