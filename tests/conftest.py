@@ -1,10 +1,16 @@
+import csv
+import itertools
+import json
 import os
+import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 import torch
 
 from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
+from coagfrag_torch.app.main import main
 from coagfrag_torch.data.readers import read_truth
 
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -48,3 +54,43 @@ def small():
 def refined(gaussian):
     """The default solver on one draw of 5 % noise."""
     return reconstruct(Model(), gaussian, noise=Noise(0.05))
+
+
+@dataclass
+class Finished:
+    code: int
+    out: str
+    err: str
+    folder: Path
+
+    @property
+    def metrics(self):
+        return json.loads((self.folder / "metrics.json").read_text())
+
+    def table(self, name):
+        with (self.folder / name).open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    def column(self, name, column):
+        return [float(row[column]) for row in self.table(name)]
+
+
+@pytest.fixture
+def coagfrag(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, from an empty folder."""
+    numbers = itertools.count()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+
+    def run(*arguments, folder=None):
+        folder = folder or tmp_path / f"run_{next(numbers)}"
+        places = [f"hydra.run.dir='{folder}'", f"hydra.sweep.dir='{folder}'"]
+        monkeypatch.setattr(sys, "argv", ["coagfrag", *arguments, *places])
+        try:
+            main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return Finished(code, *capsys.readouterr(), folder)
+
+    return run
