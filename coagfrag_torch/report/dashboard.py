@@ -1,13 +1,13 @@
 """TensorBoard: a curve for each logged quantity, and one row a run in the hparams table."""
 
 import io
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.result import Result
@@ -43,5 +43,12 @@ def write_dashboard(
             _log_stage(writer, stage, truth)
         for name, picture in pictures.items():
             writer.add_image(name, imread(io.BytesIO(picture))[..., :3], dataformats="HWC")
-        row = {f"result/{name}": metrics.get(name, math.nan) for name in _TABLE_METRICS}
-        writer.add_hparams(dict(hparams), row, run_name=".")
+        # The table opens on its first five settings and metrics. Without the declaration that
+        # add_hparams writes, TensorBoard puts the settings that differ first; the capital letter
+        # does the same for these metrics.
+        _declaration, *session = hparams_summaries(dict(hparams), {})
+        assert writer.file_writer is not None
+        for summary in session:
+            writer.file_writer.add_summary(summary)
+        for name in metrics.keys() & _TABLE_METRICS:
+            writer.add_scalar(f"Result/{name}", metrics[name])
