@@ -17,7 +17,9 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("scripts/run")]
+    return [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("scripts/run")
+    ]
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.app.run import INVALID_INPUT, Run
 from coagfrag_torch.app.schema import require_schema_keys
@@ -26,10 +27,6 @@ from coagfrag_torch.errors import (
 
 TASKS = ("reconstruct", "simulate", "verify", "reproduce", "benchmark")
 SUCCESS = "converged"
-
-
-def complain(message: object) -> None:
-    print(f"error: {message}", file=sys.stderr)
 
 
 def _perform(run: Run) -> None:
@@ -68,7 +65,7 @@ def execute(run: Run) -> bool:
         print(f"warning: {notice}", file=sys.stderr)
     run.record(notices)
     if run.metrics["status"] != INVALID_INPUT:
-        print(f"{'files':<13}{run.folder}")
+        say(f"{'files':<13}{run.folder}")
     if "message" in run.metrics:
         complain(run.metrics["message"])
     if run.metrics["status"] == "interrupted":

@@ -7,7 +7,8 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from coagfrag_torch.app.job import complain, hydra_job
+from coagfrag_torch.app.console import complain
+from coagfrag_torch.app.job import hydra_job
 from coagfrag_torch.app.schema import register_schema
 from coagfrag_torch.errors import CoagfragError
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.app.console import say
 from coagfrag_torch.app.inputs import Settings, build_data, build_model, build_noise, build_solver
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.data.synthetic import Truth
@@ -57,7 +58,7 @@ def perform(run: Run) -> None:
 
     save_result(result, run.folder / RESULT_FILE)
     run.metrics |= result_metrics(result, truth) | {"device": str(device), "resumed": store.reused}
-    print(summary_text(run.metrics))
+    say(summary_text(run.metrics))
     _write_tables(run, result, truth, first=count * split["part"] // split["parts"])
     pictures = _write_figures(run, result, truth)
     hparams = dict(_flattened(config)) | {

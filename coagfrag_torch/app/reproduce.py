@@ -2,6 +2,7 @@
 
 from tqdm import tqdm
 
+from coagfrag_torch.app.console import say
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import chosen_sections, study_options
 from coagfrag_torch.data.synthetic import PROFILES
@@ -41,9 +42,9 @@ def perform(run: Run) -> None:
     write_rows(run.folder / "errors.csv", errors)
     write_rows(run.folder / "ratios.csv", ratios)
     run.metrics["tables"] = {"errors": errors, "ratios": ratios}
-    print(f"Median (10 to 90 %) over {len(tests[0].results['paper'].converged)} draws")
-    print(table_text([_with_ranges(row) for row in errors]))
-    print(f"\nOur L2 errors over the published ones\n{table_text(ratios)}\n")
+    say(f"Median (10 to 90 %) over {len(tests[0].results['paper'].converged)} draws")
+    say(table_text([_with_ranges(row) for row in errors]))
+    say(f"\nOur L2 errors over the published ones\n{table_text(ratios)}\n")
 
 
 def _draw_field(run: Run, test: paper.Experiment, options: Options) -> None:

@@ -1,5 +1,6 @@
 """task=simulate: observations of a known profile, as `data=file` reads them back."""
 
+from coagfrag_torch.app.console import say
 from coagfrag_torch.app.inputs import build_data, build_model, build_noise
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.devices import resolve_device
@@ -28,7 +29,7 @@ def perform(run: Run) -> None:
     write_columns(run.folder / "truth.csv", {"v": truth.sizes, "f0": truth.values})
     save_figure(run.folder / "observations.png", observations_figure(noisy))
     run.metrics["samples"] = len(exact.times)
-    print(
+    say(
         f"{'simulated':<13}{len(exact.times)} samples up to t = {exact.horizon:g}, with "
         f"noise.level={noise.level:g} and noise.additive={noise.additive:g}"
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 import torch
 from tqdm import tqdm
 
+from coagfrag_torch.app.console import say
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, SolverError, collected_notices, require_choice
@@ -46,7 +47,7 @@ def run_sections(
     for name, rows in tables.items():
         if rows:
             write_rows(run.folder / f"{name}.csv", rows)
-            print(f"{name}\n{table_text(rows)}\n")
+            say(f"{name}\n{table_text(rows)}\n")
     run.metrics["tables"] = tables
     return total
 

@@ -8,7 +8,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from coagfrag_torch.app.job import SUCCESS, complain, execute
+from coagfrag_torch.app.console import complain, say
+from coagfrag_torch.app.job import SUCCESS, execute
 from coagfrag_torch.app.run import CONFIG_FILE, METRICS_FILE, Run, read_metrics
 from coagfrag_torch.report.files import table_text, write_rows
 
@@ -75,8 +76,8 @@ class SweepSummary(Callback):
         merge_parts(sweep)
         rows = summary_rows(sweep)
         write_rows(sweep / SUMMARY_FILE, rows)
-        print(table_text([{k: x for k, x in row.items() if k != "cause"} for row in rows]))
-        print(f"{'summary':<13}{sweep / SUMMARY_FILE}")
+        say(table_text([{k: x for k, x in row.items() if k != "cause"} for row in rows]))
+        say(f"{'summary':<13}{sweep / SUMMARY_FILE}")
         failed = [row for row in rows if row["status"] != SUCCESS]
         for row in failed:
             complain(f"job {row['job']}: {row['cause']}")

@@ -98,6 +98,8 @@ def dense(options: Options) -> Findings:
         "plain": Solver.named("carleman", acceleration=False, minimizer="banded"),
         "accelerated": Solver.named("carleman", minimizer="banded"),
     }
+    if options.quick:
+        del solvers["plain"]
     rows: list[Row] = []
     for factor in (20,) if options.quick else (1, 5, 10, 12, 15, 18, 20, 25):
         profile = f"{factor} * {PROFILES['gaussian']}"

@@ -1,3 +1,7 @@
+import json
+import subprocess
+import sys
+
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
@@ -106,3 +110,12 @@ def test_an_interrupted_ensemble_resumes(coagfrag, quick, monkeypatch):
     for resumed in (coagfrag(*command, resume), coagfrag(*command, folder=cut.folder)):
         assert resumed.metrics["resumed"] == 6
         assert resumed.table("ensemble.csv") == whole.table("ensemble.csv")
+
+
+def test_a_closed_pipe_costs_no_files(quick, tmp_path):
+    command = [sys.executable, "-m", "coagfrag_torch", *quick, f"hydra.run.dir='{tmp_path}'"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0
+    assert json.loads((tmp_path / "metrics.json").read_text())["status"] == "converged"
+    assert (tmp_path / "initial_density.csv").exists()

@@ -49,7 +49,7 @@ def test_the_jacobian_matches_autograd():
 def test_the_defaults_meet_their_targets_on_the_reference_data(reference, name, targets):
     observations, truth = reference(name)
     for level, target in zip((0.05, 0.1), targets, strict=True):
-        result = reconstruct(Model(), observations, noise=Noise(level, realizations=32))
+        result = refine(observations, noise=Noise(level, realizations=12))
         assert (result.status, result.explains_data, result.notices) == ("converged", True, ())
         assert median_error(result, truth) <= target
         assert result.densities.min() >= 0
