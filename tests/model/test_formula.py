@@ -74,7 +74,8 @@ def test_random_text_gives_a_number_or_a_refusal():
 @pytest.mark.parametrize(
     "text",
     ["open({path!r}, 'w')", "__import__('pathlib').Path({path!r}).touch()", "v.__class__",
-     "(lambda: 1)()", "[v for v in (1, 2)]", "exp(x=v)", "exp(*v)", "(c := 2)", "'v' * 9", "1 << 9"],
+     "(lambda: 1)()", "[v for v in (1, 2)]", "exp(x=v)", "exp(*v)", "(c := 2)", "'v' * 9",
+     "1 << 9"],
 )  # fmt: skip
 def test_code_is_refused_and_never_run(text, tmp_path):
     with pytest.raises(InputError, match="formula"):
