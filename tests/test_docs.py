@@ -45,8 +45,11 @@ def test_commands_run(coagfrag, monkeypatch, page):
     if long_running:
         monkeypatch.setattr(job, "_perform", build_only)
     for arguments in commands(page):
-        launched = any(text.startswith("hydra/launcher") for text in arguments)
-        run = coagfrag(*arguments, *(["--cfg=hydra"] if launched else []))
+        if any(text.startswith("hydra/launcher") for text in arguments):
+            # Other processes would not see the patch, so these jobs run in this one.
+            assert coagfrag("--cfg=hydra", *(x for x in arguments if "launcher" in x)).code == 0
+            arguments = [x for x in arguments if "launcher" not in x]
+        run = coagfrag(*arguments)
         assert run.code == 0, (arguments, run.err)
         assert long_running or "does not explain" not in run.err
 
