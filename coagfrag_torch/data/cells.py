@@ -16,7 +16,6 @@ MAX_BYTES = 200 * 10**6
 MAX_ROWS = 10**6
 MAX_COLUMNS = 5000
 
-COMMENT_MARKS = ("#", "%", "//")
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
 _MARKED_ENCODINGS = (
@@ -26,6 +25,8 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A spreadsheet's #N/A, #DIV/0! or #NAME? is a cell, and starts no comment.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A\b|NV\b|[A-Z/0]+[!?])|%|//)")
 # Between spaces, a cell is a quoted text or a word, with any unit in brackets that follows it.
 _WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s?(?:\[[^\[\]]*\]|\([^()]*\)))?|\[[^\[\]]*\]|\S+')
 
@@ -102,15 +103,11 @@ def split_lines(path: Path, lines: list[str], delimiter: str, first: int = 1) ->
     """Rows numbered from `first`, without blank lines and comments."""
     if delimiter == " ":
         for number, line in enumerate(lines, first):
-            if line.strip() and not line.lstrip().startswith(COMMENT_MARKS):
+            if line.strip() and not _COMMENT.match(line):
                 words = _WORD.findall(line.partition(" #")[0])
                 yield Row(number, [word.strip('"') for word in words])
         return
-    # "#N/A" is a spreadsheet's empty cell, and no comment.
-    kept = (
-        "" if line.lstrip().startswith(COMMENT_MARKS) and not line.startswith("#N/A") else line
-        for line in lines
-    )
+    kept = ("" if _COMMENT.match(line) else line for line in lines)
     reader = csv.reader((f"{line}\n" for line in kept), delimiter=delimiter, skipinitialspace=True)
     number = first
     try:

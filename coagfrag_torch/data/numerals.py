@@ -10,6 +10,7 @@ from coagfrag_torch.errors import InputError
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "\u2014"}
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
 
 
 def _plain(text: str) -> str:
@@ -25,15 +26,14 @@ def is_missing(cell: Cell) -> bool:
 
 
 def to_numbers(
-    cells: Sequence[Cell], place: Callable[[int], str], decimal: str | None = None
+    cells: Sequence[Cell], width: int, place: Callable[[int], str], decimal: str | None = None
 ) -> list[float]:
-    """NaN stands for an empty cell; `place(i)` names cell i in a complaint.
+    """Cells row by row, `width` to a row. NaN stands for an empty one; `place(i)` names cell i.
 
     With `decimal` stated, the other mark is taken to group thousands.
     """
     numbers = []
     first: dict[str, int] = {}
-    commas_could_group = True
     for index, cell in enumerate(cells):
         if isinstance(cell, float) or is_missing(cell):
             numbers.append(cell if isinstance(cell, float) else math.nan)
@@ -50,7 +50,6 @@ def to_numbers(
         for mark in ".,":
             if mark in text:
                 first.setdefault(mark, index)
-        commas_could_group &= "," not in text or bool(_GROUPED.fullmatch(text))
         numbers.append(float(text.replace(",", ".").replace("d", "e")))
         if math.isinf(numbers[-1]):
             raise InputError(f"{place(index)}: {cell[:40]!r} exceeds 1e308; correct it.")
@@ -67,12 +66,27 @@ def to_numbers(
             "decimal marks; use one, or set data.decimal=point or comma if the other groups "
             "thousands."
         )
-    if not decimal and "," in first and commas_could_group:
+    if not decimal and "," in first and (doubt := _doubtful_comma(cells, width)) is not None:
         raise InputError(
-            f"{place(first[','])}: the comma in {cells[first[',']]!r} may be a decimal mark or "
+            f"{place(doubt)}: the comma in {cells[doubt]!r} may be a decimal mark or "
             "group thousands; set data.decimal=comma or data.decimal=point."
         )
     return numbers
+
+
+def _doubtful_comma(cells: Sequence[Cell], width: int) -> int | None:
+    """A cell like 1,234 where all the table's commas are such, or its column's beside 990."""
+    texts = [_plain(cell) if isinstance(cell, str) else "" for cell in cells]
+    everything = range(len(texts))
+    for part in (everything, *(everything[column::width] for column in range(width))):
+        marked = [i for i in part if "," in texts[i]]
+        if (
+            marked
+            and all(_GROUPED.fullmatch(texts[i]) for i in marked)
+            and (part is everything or any(_HUNDREDS.fullmatch(texts[i]) for i in part))
+        ):
+            return marked[0]
+    return None
 
 
 def _ungrouped(text: str, decimal: str) -> str:

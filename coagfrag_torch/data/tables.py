@@ -143,7 +143,8 @@ def _from_text(path: Path, lines: list[str], schema: Schema, layout: TableFormat
 
 def _seems_cut(rows: list[Row]) -> bool:
     above, last = (str(row.cells[-1]).lower() for row in rows)
-    return is_number(last) and (len(last) < len(above) - 2 or ("e" in above and "e" not in last))
+    shorter = len(last) < len(above) - 2 or ("e" in above and "e" not in last)
+    return is_number(last) and shorter and len(above) > 6  # short numbers were typed, and vary
 
 
 def _from_workbook(path: Path, content: bytes, schema: Schema, layout: TableFormat) -> Table:
@@ -198,7 +199,8 @@ def _from_rows(
         return f"{path}, row {body[row].number}, column {position + 1} ({name})"
 
     flat = [cell for row in body for cell in picked(row)]
-    numbers = torch.tensor(to_numbers(flat, place, _DECIMALS[layout.decimal]), dtype=torch.float64)
+    values = to_numbers(flat, len(where), place, _DECIMALS[layout.decimal])
+    numbers = torch.tensor(values, dtype=torch.float64)
     return Table(
         path,
         dict(zip(where, numbers.view(len(body), len(where)).T, strict=True)),
