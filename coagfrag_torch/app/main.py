@@ -20,6 +20,8 @@ def _explain(error: Exception) -> str:
     text = str(error).partition("Config search path")[0].partition("See https://")[0]
     if isinstance(error.__cause__, OmegaConfBaseException):
         text += f" ({str(error.__cause__).splitlines()[0]})"
+    if "find 'hydra/launcher/" in text:
+        return f"{' '.join(text.split())}. Launchers come with the extras joblib and slurm."
     return (
         f"{' '.join(text.split())}. See coagfrag --help; a formula or a path with special "
         "characters needs inner quotes, as in kernel.coagulation=\"'2*(v+w)'\"."

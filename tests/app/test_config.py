@@ -44,6 +44,7 @@ def test_every_kernel_preset_runs_and_conserves_mass(kernel):
     ("overrides", "message"),
     [
         (["solver=best"], "Could not find 'solver/best'"),
+        (["hydra/launcher=absent"], "come with the extras joblib and slurm"),
         (["noise.levle=1"], "noise.levle"),
         (["+noise.levle=1"], "noise.levle is no setting"),
         (["~seed"], "seed cannot be removed"),
