@@ -29,6 +29,9 @@ _MOST_EDGE_SHARE = 0.75
 _FORWARD_ACCURACY = 2e-4
 _DAMPED_FROM = 7
 _NEAR = 0.01
+# The last move allowed, over the posterior's spread. The way from zero to a dense f0 crosses flat
+# stretches, where moves fall to 0.06 while f0 still has a false peak.
+_LAST_MOVE, _LAST_MOVE_FROM_ZERO = 0.5, 0.03
 # Where the data show no model error, the allowance for one makes the 90 % band cover about 98 %
 # of random smooth profiles. This factor on its width was fitted to five families of them.
 _CALIBRATION = 0.7
@@ -79,6 +82,7 @@ class GaussNewton(nn.Module):
             "stated": stated,
             "peaks": peaks + 0.01 * peaks.amax(1, keepdim=True),
             "density": start,
+            "from_zero": (start == 0).all(1),
             "reach": start.new_ones(len(start), 1),
             "held": start.new_zeros(len(start), 2),
             "far": torch.ones_like(start[:, :1], dtype=torch.bool),
@@ -220,12 +224,13 @@ class GaussNewton(nn.Module):
     def _settled(self, work: Batch, now: _Prediction) -> Tensor:
         """The linearisation held at the new estimate, and it and the noise have stopped moving."""
         spread = work["scatter"].diagonal(dim1=1, dim2=2).sum(1).sqrt()
+        allowed = spread * torch.where(work["from_zero"], _LAST_MOVE_FROM_ZERO, _LAST_MOVE)
         return (
             (_remainder(work, now) < 1e-3)
             & ~work["far"][:, 0]
             & (work["noise_change"] < 0.05 / work["reach"][:, 0])
             & (work["progress"] < 0.05)
-            & (work["move"].norm(dim=1) * work["reach"][:, 0] < spread / 2)
+            & (work["move"].norm(dim=1) * work["reach"][:, 0] < allowed)
         )
 
     def _summary(self, work: Batch, now: _Prediction) -> Batch:

@@ -127,6 +127,14 @@ def test_a_population_too_dense_for_picard_is_refined_from_zero():
     assert median_error(result, Truth.sampled(Model(), profile)) < 0.05
 
 
+def test_a_fit_from_zero_does_not_stop_on_a_flat_stretch():
+    # This draw creeps for several steps at an error above 0.1, with a false second peak.
+    profile = f"80 * {PROFILES['gaussian']}"
+    result = refine(simulate(Model(), profile), noise=Noise(0.05, seed=5))
+    assert result.status == "converged"
+    assert median_error(result, Truth.sampled(Model(), profile)) < 0.05
+
+
 def test_a_missing_channel_widens_the_band(gaussian, gaussian_truth, refined):
     phi_L, _, psi_L = gaussian.series[0]
     with pytest.warns(Notice, match="psi_0 is missing"):
