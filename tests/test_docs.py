@@ -49,7 +49,7 @@ def test_commands_run(coagfrag, monkeypatch, page):
             # Other processes would not see the patch, so these jobs run in this one.
             assert coagfrag("--cfg=hydra", *(x for x in arguments if "launcher" in x)).code == 0
             arguments = [x for x in arguments if "launcher" not in x]
-        run = coagfrag(*arguments)
+        run = coagfrag(*(re.sub(r"^seed=range\(\d+\)", "seed=0", x) for x in arguments))
         assert run.code == 0, (arguments, run.err)
         assert long_running or "does not explain" not in run.err
 

@@ -16,6 +16,9 @@ from coagfrag_torch import (
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
 from coagfrag_torch.forward.discretisation import choose_discretisation
 from coagfrag_torch.inverse.forward_map import ForwardMap, profile_nodes
+from coagfrag_torch.inverse.gauss_newton import GaussNewton
+from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 
 
@@ -128,11 +131,19 @@ def test_a_population_too_dense_for_picard_is_refined_from_zero():
 
 
 def test_a_fit_from_zero_does_not_stop_on_a_flat_stretch():
-    # This draw creeps for several steps at an error above 0.1, with a false second peak.
-    profile = f"80 * {PROFILES['gaussian']}"
-    result = refine(simulate(Model(), profile), noise=Noise(0.05, seed=5))
-    assert result.status == "converged"
-    assert median_error(result, Truth.sampled(Model(), profile)) < 0.05
+    # This draw slows at an error of 0.44, enough to meet the ordinary stopping rule.
+    observations = simulate(Model(), f"100 * {PROFILES['gaussian']}")
+    problem = ScaledProblem.of(Model(), observations, Noise(0.05, seed=6))
+
+    def bell(v):
+        return 199.47 / problem.scales.density * torch.exp(-((v - 0.7) ** 2) / 0.08)
+
+    # A whole run spends most of its time on finding this grid.
+    fit = GaussNewton(problem, Refinement(), choose_discretisation(problem.model, bell))
+    series, truth = problem.series(0, 1), bell(profile_nodes())[None]
+    found = fit(series, torch.full_like(series, torch.nan), torch.zeros_like(truth))
+    assert found["status"] == Status.CONVERGED
+    assert (found["density"] - truth).norm() < 0.05 * truth.norm()
 
 
 def test_a_missing_channel_widens_the_band(gaussian, gaussian_truth, refined):
