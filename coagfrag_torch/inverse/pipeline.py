@@ -111,7 +111,8 @@ def _report_on(refined: Result, carleman: Result) -> None:
     if failed:
         notify(
             f"The Carleman stage did not converge for {failed} of {len(carleman.converged)} "
-            "realization(s); their refinement started from zero instead."
+            "realization(s); their refinement started from zero instead. Such a fit can stop "
+            "short, and f0 be wrong by more than its band: distrust it if chi-square is above 1.05."
         )
     if not refined.explains_data and (refined.each["status"] != Status.REFINEMENT_DIVERGED).any():
         notify(
