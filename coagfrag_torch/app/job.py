@@ -93,7 +93,7 @@ def hydra_job(config: DictConfig) -> None:
     except InputError as error:
         if hydra.mode != RunMode.RUN:
             raise
-        complain(error)
+        complain(error)  # left to main, it would follow Hydra's own "Error executing job"
         raise SystemExit(2) from None
     if settings["threads"] is None and "cpus_per_task" in hydra.launcher:
         settings["threads"] = hydra.launcher.cpus_per_task or 1  # joblib shares out threads itself

@@ -19,6 +19,7 @@ from coagfrag_torch.inverse.forward_map import ForwardMap, profile_nodes
 from coagfrag_torch.inverse.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 
 
@@ -132,11 +133,9 @@ def test_a_population_too_dense_for_picard_is_refined_from_zero():
 
 def test_a_fit_from_zero_does_not_stop_on_a_flat_stretch():
     # This draw slows at an error of 0.44, enough to meet the ordinary stopping rule.
-    observations = simulate(Model(), f"100 * {PROFILES['gaussian']}")
-    problem = ScaledProblem.of(Model(), observations, Noise(0.05, seed=6))
-
-    def bell(v):
-        return 199.47 / problem.scales.density * torch.exp(-((v - 0.7) ** 2) / 0.08)
+    profile = Coefficient.define("profile", f"100 * {PROFILES['gaussian']}")
+    problem = ScaledProblem.of(Model(), simulate(Model(), profile), Noise(0.05, seed=6))
+    bell = profile.rescaled(problem.scales.size, 1 / problem.scales.density)
 
     # A whole run spends most of its time on finding this grid.
     fit = GaussNewton(problem, Refinement(), choose_discretisation(problem.model, bell))
