@@ -6,7 +6,7 @@ from coagfrag_torch.data.readers import read_observations
 from coagfrag_torch.data.synthetic import Truth, simulate
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
 from coagfrag_torch.forward.solver import evolve
-from coagfrag_torch.inverse.ensemble import reconstruct
+from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model

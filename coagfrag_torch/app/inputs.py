@@ -8,11 +8,11 @@ from coagfrag_torch.data import readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate, simulate_as_printed
-from coagfrag_torch.data.tables import TableFormat
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.tables.columns import TableFormat
 
 Settings = dict[str, Any]
 

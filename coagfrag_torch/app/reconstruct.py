@@ -13,7 +13,7 @@ from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import CoagfragError, InputError, notify
 from coagfrag_torch.forward.solver import Evolution, as_times
-from coagfrag_torch.inverse.ensemble import reconstruct
+from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report import exports, figures
 from coagfrag_torch.report.canvas import save_figure

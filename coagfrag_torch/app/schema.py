@@ -8,10 +8,10 @@ from hydra.core.config_store import ConfigStore
 from coagfrag_torch.data import readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import Sampling
-from coagfrag_torch.data.tables import TableFormat
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.tables.columns import TableFormat
 
 _PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
 _COLUMN_NAMES = (

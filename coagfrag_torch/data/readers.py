@@ -9,9 +9,9 @@ from torch import Tensor
 
 from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.data.synthetic import Truth
-from coagfrag_torch.data.tables import PathLike, Table, TableFormat, read_table
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.model.tabulated import TabulatedCoefficient, TabulatedProfile
+from coagfrag_torch.tables.columns import PathLike, Table, TableFormat, read_table
 
 _SPREAD = ("std", "sd", "stdev", "sigma", "err", "error")
 OBSERVATION_COLUMNS = {

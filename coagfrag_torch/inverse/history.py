@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.batch import Batch
-from coagfrag_torch.inverse.picard import PicardMap
+from coagfrag_torch.inverse.carleman.picard import PicardMap
+from coagfrag_torch.inverse.ensemble.batch import Batch
 
 
 class History:

@@ -9,11 +9,11 @@ from torch import Tensor
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import notify
-from coagfrag_torch.inverse.batch import Batch, join_batches, under_prefix, with_prefix
-from coagfrag_torch.inverse.carleman import CarlemanStage
-from coagfrag_torch.inverse.memory import plan_chunks
+from coagfrag_torch.inverse.carleman.stage import CarlemanStage
+from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, under_prefix, with_prefix
+from coagfrag_torch.inverse.ensemble.memory import plan_chunks
+from coagfrag_torch.inverse.fit.stage import RefinementStage
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.refinement import RefinementStage
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status

@@ -13,14 +13,14 @@ from torch import Tensor
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError, SolverError
 from coagfrag_torch.forward.solver import Evolution, evolve
-from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.diagnostics import (
+from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.tuning import Choice
+from coagfrag_torch.inverse.fit.verdict import (
     BAND_QUANTILE,
     MOMENTS,
     is_unexplained,
     moment_estimates,
 )
-from coagfrag_torch.inverse.selection import Choice
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model

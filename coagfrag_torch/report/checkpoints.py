@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from coagfrag_torch.data.arrays import DAMAGED_ARCHIVE
-from coagfrag_torch.data.tables import PathLike
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
+from coagfrag_torch.tables.arrays import DAMAGED_ARCHIVE
+from coagfrag_torch.tables.columns import PathLike
 
 _SIGNATURE = "ensemble.json"
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.forward.solver import Evolution
+from coagfrag_torch.inverse.carleman.tuning import Choice
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.selection import Choice
 from coagfrag_torch.report.canvas import COLOURS, labelled, panels
 from coagfrag_torch.report.exports import ensemble_statistics
 

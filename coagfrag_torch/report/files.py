@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from coagfrag_torch.data.numerals import is_number
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.tables.numerals import is_number
 
 
 def occupied(path: Path) -> InputError:

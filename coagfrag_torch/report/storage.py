@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.tables import PathLike
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.batch import Batch, under_prefix, with_prefix
+from coagfrag_torch.inverse.carleman.tuning import Choice
+from coagfrag_torch.inverse.ensemble.batch import Batch, under_prefix, with_prefix
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.selection import Choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
 from coagfrag_torch.report.files import json_text, write_arrays
+from coagfrag_torch.tables.arrays import DAMAGED_ARCHIVE
+from coagfrag_torch.tables.columns import PathLike
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.npz"

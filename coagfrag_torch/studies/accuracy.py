@@ -5,8 +5,8 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
-from coagfrag_torch.inverse.diagnostics import BAND_QUANTILE, MOMENTS, moment_estimates
-from coagfrag_torch.inverse.ensemble import reconstruct
+from coagfrag_torch.inverse.fit.verdict import BAND_QUANTILE, MOMENTS, moment_estimates
+from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model

@@ -6,7 +6,7 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.inverse.carleman import CarlemanStage
+from coagfrag_torch.inverse.carleman.stage import CarlemanStage
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model

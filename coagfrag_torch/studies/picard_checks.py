@@ -6,8 +6,8 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
-from coagfrag_torch.inverse.ensemble import reconstruct
-from coagfrag_torch.inverse.picard import iterate, relative_change
+from coagfrag_torch.inverse.carleman.picard import iterate, relative_change
+from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import Model

@@ -5,11 +5,11 @@ import math
 import torch
 
 from coagfrag_torch.forward.discretisation import REACHES
-from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.functional import CarlemanFunctional
-from coagfrag_torch.inverse.picard import PicardMap
+from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
+from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
+from coagfrag_torch.inverse.carleman.picard import PicardMap
 from coagfrag_torch.inverse.settings import BASES, Solver
-from coagfrag_torch.inverse.stacked import StackedSystem
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.findings import Check, Findings, Options
 

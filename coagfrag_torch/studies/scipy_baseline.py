@@ -7,7 +7,7 @@ It takes its discrete operators from a `PicardMap`, so that both solve the same 
 import numpy as np
 from scipy import fft, linalg, sparse
 
-from coagfrag_torch.inverse.picard import PicardMap
+from coagfrag_torch.inverse.carleman.picard import PicardMap
 
 _MEMORY = 6
 

@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import simulate
-from coagfrag_torch.inverse.ensemble import reconstruct
-from coagfrag_torch.inverse.picard import iterate
+from coagfrag_torch.inverse.carleman.picard import iterate
+from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
 from coagfrag_torch.studies.scipy_baseline import ScipyPicard

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data import cells
-from coagfrag_torch.data.arrays import mat_arrays, npz_arrays
-from coagfrag_torch.data.cells import Row
-from coagfrag_torch.data.headers import Schema, split_unit
-from coagfrag_torch.data.numerals import is_missing, is_number, to_numbers
 from coagfrag_torch.errors import InputError, notify, require_choice
+from coagfrag_torch.tables import cells
+from coagfrag_torch.tables.arrays import mat_arrays, npz_arrays
+from coagfrag_torch.tables.cells import Row
+from coagfrag_torch.tables.headers import Schema, split_unit
+from coagfrag_torch.tables.numerals import is_missing, is_number, to_numbers
 
 PathLike = str | os.PathLike[str]
 

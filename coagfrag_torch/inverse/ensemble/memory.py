@@ -6,12 +6,12 @@ import torch
 
 from coagfrag_torch.devices import free_memory
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.anderson import DEPTH
-from coagfrag_torch.inverse.data_modes import supported_order
-from coagfrag_torch.inverse.forward_map import NODES
-from coagfrag_torch.inverse.minimizers import BandedMinimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.anderson import DEPTH
+from coagfrag_torch.inverse.carleman.data_projection import supported_order
+from coagfrag_torch.inverse.carleman.minimizers import BandedMinimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.tuning import HIGHEST_ORDER
+from coagfrag_torch.inverse.fit.forward_map import NODES
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.selection import HIGHEST_ORDER
 from coagfrag_torch.inverse.settings import Solver
 
 _FAR_NODES = 35

@@ -15,8 +15,8 @@ from coagfrag_torch import (
 )
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
 from coagfrag_torch.forward.discretisation import choose_discretisation
-from coagfrag_torch.inverse.forward_map import ForwardMap, profile_nodes
-from coagfrag_torch.inverse.gauss_newton import GaussNewton
+from coagfrag_torch.inverse.fit.forward_map import ForwardMap, profile_nodes
+from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.anderson import Anderson
-from coagfrag_torch.inverse.basis import Basis, ProjectedCollision
-from coagfrag_torch.inverse.functional import CarlemanFunctional
-from coagfrag_torch.inverse.minimizers import Minimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.anderson import Anderson
+from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
+from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
+from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
+from coagfrag_torch.inverse.carleman.minimizers import Minimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.tails import ExponentialTail, ExteriorTail
 from coagfrag_torch.inverse.settings import Solver
-from coagfrag_torch.inverse.stacked import StackedSystem
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.inverse.tails import ExponentialTail, ExteriorTail
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 from coagfrag_torch.model.grid import SizeGrid

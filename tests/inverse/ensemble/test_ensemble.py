@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from coagfrag_torch import InputError, Model, Noise, Observations, SolverError, evolve, reconstruct
-from coagfrag_torch.inverse.carleman import LINEARISED_FROM
+from coagfrag_torch.inverse.carleman.stage import LINEARISED_FROM
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from coagfrag_torch import BasisSettings, Model, Noise, Observations, Solver, simulate
-from coagfrag_torch.inverse import selection
+from coagfrag_torch.inverse.carleman import tuning
 from coagfrag_torch.inverse.pipeline import Pipeline
 
 _setup_privateuseone_for_python_backend("pretend")
@@ -87,7 +87,7 @@ def solve(observations, solver, count, device):
 
 
 def main():
-    selection.EPSILONS = selection.EPSILONS[4:5]  # one trial takes every path that ten do
+    tuning.EPSILONS = tuning.EPSILONS[4:5]  # one trial takes every path that ten do
     exact = simulate(Model(), "gaussian", torch.linspace(0.005, 0.5, 100))
     gapped = exact.series.repeat(2, 1, 1)
     gapped[1, 0, 40:50] = torch.nan

@@ -1,12 +1,12 @@
 """The Carleman functional J, written from its formula, to check the stacked system by autograd.
 
-Nothing here is shared with `stacked.py`, on purpose.
+Nothing here is shared with `least_squares.py`, on purpose.
 """
 
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 

@@ -12,7 +12,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, require_count
-from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import Solver

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from coagfrag_torch.data.observations import CHANNELS
 from coagfrag_torch.errors import notify
-from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.model.stencils import stencils
 
 SAMPLES_PER_MODE = 3

@@ -4,7 +4,7 @@ import torch
 from scipy import integrate, special
 
 from coagfrag_torch import Model
-from coagfrag_torch.inverse.basis import Basis, ProjectedCollision
+from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.grid import SizeGrid
 

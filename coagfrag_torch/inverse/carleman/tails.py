@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.forward.transport import transport_matrix
-from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 from coagfrag_torch.model.grid import SizeGrid
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.discretisation import Discretisation, choose_discretisation
-from coagfrag_torch.inverse.batch import Batch, join_batches
-from coagfrag_torch.inverse.forward_map import profile_nodes
-from coagfrag_torch.inverse.gauss_newton import GaussNewton
+from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches
+from coagfrag_torch.inverse.fit.forward_map import profile_nodes
+from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.history import RefinementHistory
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement

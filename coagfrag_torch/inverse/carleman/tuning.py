@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.model.stencils import trapezoid_weights
 
 HIGHEST_ORDER = 45

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.priors import Prior
+from coagfrag_torch.inverse.fit.priors import Prior
 
 _STEP_LENGTHS = (0.0, 1.0, 2.0, 0.4, 0.1)
 _DAMPING_FACTORS = (30.0, 0.2, 0.1, 1.0, 4.0)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from coagfrag_torch.inverse.forward_map import NODES, profile_nodes
+from coagfrag_torch.inverse.fit.forward_map import NODES, profile_nodes
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.model.equation import SCALED_LENGTH
 

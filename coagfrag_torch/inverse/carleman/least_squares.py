@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.basis import Basis
+from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 

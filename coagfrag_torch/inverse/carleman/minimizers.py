@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.errors import SolverError
-from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.positivity import NonnegativeProjection
+from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
+from coagfrag_torch.inverse.carleman.positivity import NonnegativeProjection
 from coagfrag_torch.inverse.settings import Solver
-from coagfrag_torch.inverse.stacked import StackedSystem
 
 _DENSE_UNKNOWNS = 2600
 _MOST_AMPLIFICATION = 1e13

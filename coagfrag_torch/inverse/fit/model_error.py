@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.laplace import Misfit
+from coagfrag_torch.inverse.fit.laplace import Misfit
 
 BUMPS = 10
 _FADING = (0.0, 0.01, 0.03, 0.1, 0.3)

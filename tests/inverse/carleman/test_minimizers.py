@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from coagfrag_torch import Model, Noise, SolverError, reconstruct
-from coagfrag_torch.inverse import stacked
-from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.functional import CarlemanFunctional
-from coagfrag_torch.inverse.minimizers import (
+from coagfrag_torch.inverse.carleman import least_squares
+from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
+from coagfrag_torch.inverse.carleman.minimizers import (
     BandedMinimizer,
     Minimizer,
     ReusedMinimizer,
@@ -26,7 +26,7 @@ def test_each_minimizer_matches_an_svd_solve_and_zeroes_the_gradient(
     small, kind, boundary, channels
 ):
     solver = small(boundary=boundary, v0=-1.0)
-    system = stacked.StackedSystem(MODEL, solver, BASIS, channels)
+    system = least_squares.StackedSystem(MODEL, solver, BASIS, channels)
     source, data = random(3, 7, solver.nodes - 2), random(3, 7, len(channels))
     found = kind(system, BASIS)(source, data)
     solution = torch.linalg.lstsq(system.block(), system.right_side(source, data), driver="gelsd")
@@ -68,16 +68,16 @@ def test_a_wrong_weight_or_sign_in_the_stacked_system_is_caught(
 ):
     solver = small(boundary=boundary, check_every_step=True)
     assert reconstruct(Model(), gaussian, solver).status == "converged"
-    weight, build = stacked.carleman_weight, stacked.StackedSystem.__init__
+    weight, build = least_squares.carleman_weight, least_squares.StackedSystem.__init__
 
     def with_wrong_sign(self, *arguments):
         build(self, *arguments)
         getattr(self, fault).neg_()
 
     if fault == "weight":
-        monkeypatch.setattr(stacked, "carleman_weight", lambda *x: 1 / weight(*x))
+        monkeypatch.setattr(least_squares, "carleman_weight", lambda *x: 1 / weight(*x))
     else:
-        monkeypatch.setattr(stacked.StackedSystem, "__init__", with_wrong_sign)
+        monkeypatch.setattr(least_squares.StackedSystem, "__init__", with_wrong_sign)
     result = reconstruct(Model(), gaussian, solver)
     assert result.status == "gradient_check_failed"
     assert result.each["iterations"].max() <= 2  # the first step has no source

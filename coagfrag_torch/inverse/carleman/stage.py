@@ -15,15 +15,15 @@ from coagfrag_torch.forward.discretisation import (
     report_lost_mass,
 )
 from coagfrag_torch.forward.solver import evolve
-from coagfrag_torch.inverse.basis import Basis
-from coagfrag_torch.inverse.batch import Batch
-from coagfrag_torch.inverse.data_modes import DataProjection, supported_order
+from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.data_projection import DataProjection, supported_order
+from coagfrag_torch.inverse.carleman.linearised import LinearisedMap
+from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
+from coagfrag_torch.inverse.carleman.picard import FixedPoints, PicardMap, iterate, relative_change
+from coagfrag_torch.inverse.carleman.tuning import Choice, choose_epsilon, choose_order
+from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.history import CarlemanHistory
-from coagfrag_torch.inverse.linearised import LinearisedMap
-from coagfrag_torch.inverse.minimizers import ReusedMinimizer
-from coagfrag_torch.inverse.picard import FixedPoints, PicardMap, iterate, relative_change
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.selection import Choice, choose_epsilon, choose_order
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient

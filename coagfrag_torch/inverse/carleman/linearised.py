@@ -11,8 +11,8 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.minimizers import ReusedMinimizer
-from coagfrag_torch.inverse.picard import PicardMap
+from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
+from coagfrag_torch.inverse.carleman.picard import PicardMap
 
 _MOST_STEPS = 15
 

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.forward.discretisation import Discretisation
-from coagfrag_torch.inverse.batch import Batch, join_batches, take_rows
-from coagfrag_torch.inverse.diagnostics import fit_statistics, moment_estimates
-from coagfrag_torch.inverse.forward_map import NODES, ForwardMap, profile_nodes
-from coagfrag_torch.inverse.laplace import Misfit, find_modes
-from coagfrag_torch.inverse.model_error import ModelError
-from coagfrag_torch.inverse.noise_levels import estimate_levels, noise_variance
-from coagfrag_torch.inverse.priors import RANK, EdgePrior, SmoothPrior, matern_factor
+from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
+from coagfrag_torch.inverse.fit.forward_map import NODES, ForwardMap, profile_nodes
+from coagfrag_torch.inverse.fit.laplace import Misfit, find_modes
+from coagfrag_torch.inverse.fit.model_error import ModelError
+from coagfrag_torch.inverse.fit.noise_levels import estimate_levels, noise_variance
+from coagfrag_torch.inverse.fit.priors import RANK, EdgePrior, SmoothPrior, matern_factor
+from coagfrag_torch.inverse.fit.verdict import fit_statistics, moment_estimates
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.status import Status

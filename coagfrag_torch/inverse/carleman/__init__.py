@@ -1,0 +1,1 @@
+"""The Carleman-Picard method, which needs no guess of f0."""

@@ -1,0 +1,1 @@
+"""Many realizations: batches, chunks and the memory that they take."""

@@ -1,0 +1,1 @@
+"""From files to columns: cells, numerals, headers, arrays and instruments."""
