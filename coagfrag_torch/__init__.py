@@ -3,19 +3,25 @@
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.readers import read_observations
-from coagfrag_torch.data.synthetic import Truth, simulate
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.spectra_readers import read_spectra
+from coagfrag_torch.data.synthetic import Truth, simulate, simulate_spectra
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
+from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.forward.solver import evolve
+from coagfrag_torch.inverse.holdout import hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
+from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.report.storage import load_result, save_result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BasisSettings",
+    "Chamber",
     "CoagfragError",
     "InputError",
     "Model",
@@ -24,13 +30,18 @@ __all__ = [
     "Observations",
     "Refinement",
     "Result",
+    "Sensor",
     "Solver",
     "SolverError",
+    "Spectra",
     "Truth",
     "evolve",
+    "hold_out",
     "load_result",
     "read_observations",
+    "read_spectra",
     "reconstruct",
     "save_result",
     "simulate",
+    "simulate_spectra",
 ]

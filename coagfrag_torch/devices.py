@@ -1,5 +1,7 @@
 """Where to compute, and how much memory is free there."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -7,29 +9,80 @@ import torch
 
 from coagfrag_torch.errors import InputError
 
+# For cgroup v2 and v1: the folder under the mount, the limit, the use, and the file cache in it.
+_CGROUP_FILES = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The device "auto" is CUDA where there is one, else the CPU."""
+
+def resolve_device(device: str | torch.device, turn: int | None = None) -> torch.device:
+    """The device "auto" is CUDA where there is one, else the CPU. CUDA always gets its index.
+
+    Without an index, jobs of a sweep take the visible GPUs in turn; `turn` is the job's number.
+    """
     name = str(device)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
     if kind not in ("cpu", "cuda") or (index and not index.isdecimal()):
         raise InputError(f"device is {name!r}; choose one of: auto, cpu, cuda, cuda:N.")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+    if kind == "cpu":
+        return torch.device("cpu")
+    count = torch.cuda.device_count()
+    if int(index or 0) >= count:
         raise InputError(
-            f"device={name}, but torch sees {torch.cuda.device_count()} CUDA device(s); use "
-            "device=cpu, or install a CUDA build of torch on a machine with a GPU."
+            f"device={name}, but torch sees {count} CUDA device(s); use device=cpu, or install a "
+            "CUDA build of torch on a machine with a GPU. Under a launcher, ask it for GPUs."
         )
-    return torch.device(name)
+    chosen = int(index) if index else torch.cuda.current_device() if turn is None else turn % count
+    return _cuda(chosen)
+
+
+def _cuda(index: int) -> torch.device:
+    return torch.device("cuda", index)
+
+
+def cgroup_room(
+    mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> float:
+    """The least that this process's control group, or any above it, still allows; in bytes."""
+    room = float("inf")
+    try:
+        entries = [line.split(":", 2)[1:] for line in membership.read_text().splitlines()]
+    except OSError:
+        return room
+    for controllers, path in entries:
+        for controller in _CGROUP_FILES.keys() & controllers.split(","):
+            root, limit, usage, cache = _CGROUP_FILES[controller]
+            own = Path(path.lstrip("/"))
+            for folder in (mount / root / level for level in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # no such level, or the limit "max"
+                    allowed = int((folder / limit).read_text())
+                    with suppress(OSError, ValueError):
+                        allowed -= int((folder / usage).read_text())
+                        words = (folder / "memory.stat").read_text().split()
+                        allowed += int(words[words.index(cache) + 1])
+                    room = min(room, allowed)
+    return room
 
 
 def free_memory(device: torch.device) -> int:
-    """In bytes. On the CPU a container's limit counts too."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free = int(psutil.virtual_memory().available)
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    """In bytes. What torch has cached on a GPU is free for it; on the CPU, cgroups count too."""
+    if device.type == "cpu":
+        return int(min(psutil.virtual_memory().available, cgroup_room()))
+    cached = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
+    return torch.cuda.mem_get_info(device.index)[0] + cached
+
+
+@contextmanager
+def peak_memory(device: torch.device) -> Iterator[list[int]]:
+    """Afterwards the list holds the most bytes that the block took on a GPU; else it is empty."""
+    used: list[int] = []
+    if device.type == "cpu":
+        yield used
+        return
+    torch.cuda.reset_peak_memory_stats(device.index)
+    before = torch.cuda.memory_allocated(device.index)
+    yield used
+    used.append(torch.cuda.max_memory_allocated(device.index) - before)

@@ -27,8 +27,12 @@ class Notice(UserWarning):
     """The computation went on, but the user should know this."""
 
 
-def notify(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=3)
+class GraveNotice(Notice):
+    """The result may be wrong by more than its band. These are listed first."""
+
+
+def notify(message: str, *, grave: bool = False) -> None:
+    warnings.warn(message, GraveNotice if grave else Notice, stacklevel=3)
 
 
 @contextmanager
@@ -41,14 +45,15 @@ def collected_notices(*, repeat: bool = True) -> Iterator[list[str]]:
             warnings.simplefilter("always", Notice)
             yield messages
     finally:
-        for item in caught:
-            if item.category is not Notice:
+        grave: dict[str, bool] = {}
+        for item in sorted(caught, key=lambda item: item.category is not GraveNotice):
+            if issubclass(item.category, Notice):
+                grave.setdefault(str(item.message), item.category is GraveNotice)
+            else:
                 warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-            elif str(item.message) not in messages:
-                messages.append(str(item.message))
-        if repeat:
-            for message in messages:
-                notify(message)
+        messages += grave
+        for message in messages if repeat else ():
+            notify(message, grave=grave[message])
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -6,6 +6,8 @@ defaults:
   - basis: legendre_exponential
   - solver: refined
   - data: synthetic
+  - model: equation
+  - cluster: null
   - experiment: null
   - override hydra/help: coagfrag
   - override hydra/job_logging: none

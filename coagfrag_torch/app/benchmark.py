@@ -1,15 +1,19 @@
-"""task=benchmark: speed against two rivals and the machine's ceiling, and growth with size."""
+"""task=benchmark: speed against rivals and the machine's ceiling, and growth with size."""
 
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
-from coagfrag_torch.studies.scale import default_run, scale
-from coagfrag_torch.studies.speed import race, refined_batch
+from coagfrag_torch.studies.forward_speed import forward_speed
+from coagfrag_torch.studies.scale import chamber_run, default_run, scale
+from coagfrag_torch.studies.speed import race, refined_batch, unknown_rates
 
 SECTIONS = {
+    "forward": forward_speed,
     "race": race,
     "refined_batch": refined_batch,
+    "unknown_rates": unknown_rates,
     "scale": scale,
     "default_run": default_run,
+    "chamber_run": chamber_run,
 }
 
 

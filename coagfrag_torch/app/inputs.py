@@ -1,50 +1,69 @@
-"""From a resolved config to the library's objects."""
+"""From a resolved config to the library's model, solver and noise."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from coagfrag_torch.data import readers
+from coagfrag_torch.data import profile_readers
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate, simulate_as_printed
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
-from coagfrag_torch.model.coefficient import Definition
+from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.tables.columns import TableFormat
+from coagfrag_torch.tables.layout import TableFormat
 
 Settings = dict[str, Any]
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz", ".mat")
 
 
-def _names_table(value: object) -> bool:
+def names_table(value: object) -> bool:
     return isinstance(value, str) and (
         value.lower().endswith(_TABLE_SUFFIXES)
         or (len(value) < 200 and Path(value).is_file() and "." in value)
     )
 
 
-def _layout(config: Settings, known: Mapping[str, object]) -> TableFormat:
+def table_format(config: Settings, known: Collection[str], *, main: bool = False) -> TableFormat:
+    """For a table with the `known` columns. Only the `main` one, data.path, takes data.sheet."""
     data = config["data"]
     own = {name: x for name, x in data["columns"].items() if name in known and x is not None}
-    sheet = data["sheet"] if known is readers.OBSERVATION_COLUMNS else None
-    return TableFormat(own, data["decimal"], data["encoding"], sheet)
+    stated = {item.name: data[item.name] for item in fields(TableFormat)}
+    return TableFormat(**stated | {"columns": own, "sheet": data["sheet"] if main else None})
 
 
-def build_model(config: Settings) -> Model:
+def _only(kind: type, values: Settings, neutral: Settings, remedy: str) -> Settings:
+    """The settings that `kind` takes. Any other must be at its `neutral` value."""
+    names = {item.name for item in fields(kind)}
+    for name in sorted(values.keys() - names):
+        if values[name] != neutral[name]:
+            section = "kernel" if name in ("coagulation", "fragmentation", "loss") else "model"
+            raise InputError(f"{section}.{name} would be ignored; {remedy}.")
+    return {name: x for name, x in values.items() if name in names and x is not None}
+
+
+def build_model(config: Settings) -> Model | Chamber:
     values = config["kernel"] | config["model"]
-    for name in ("coagulation", "fragmentation"):
-        if _names_table(values[name]):
-            values[name] = readers.read_kernel(
-                values[name], _layout(config, readers.KERNEL_COLUMNS)
+    require_choice("model.name", values["name"], ("equation", "chamber"))
+    if values.pop("name") == "chamber":
+        absent = dict.fromkeys(("coagulation", "fragmentation", "drift", "diffusion"), 0)
+        neutral = absent | {"length": Model.length, "loss": Model.loss}
+        return Chamber(
+            **_only(
+                Chamber, values, neutral, "model=chamber has its own kernel and sizes, so drop it"
             )
-    if _names_table(values["drift"]):
-        values["drift"] = readers.read_drift(
-            values["drift"], _layout(config, readers.DRIFT_COLUMNS)
         )
-    return Model(**values)
+    for name in ("coagulation", "fragmentation"):
+        if names_table(values[name]):
+            layout = table_format(config, profile_readers.KERNEL_COLUMNS)
+            values[name] = profile_readers.read_kernel(values[name], layout)
+    for name in ("drift", "growth"):
+        if names_table(values[name]):
+            layout = table_format(config, profile_readers.DRIFT_COLUMNS)
+            values[name] = profile_readers.read_drift(values[name], layout)
+    kernels = {name: values[name] for name in ("coagulation", "fragmentation")}
+    return Model(**_only(Model, values, vars(Chamber()), "add model=chamber") | kernels)
 
 
 def build_solver(config: Settings) -> Solver:
@@ -56,49 +75,3 @@ def build_solver(config: Settings) -> Solver:
 
 def build_noise(config: Settings) -> Noise:
     return Noise(**config["noise"], seed=config["seed"])
-
-
-def _profile(config: Settings) -> Definition:
-    profile = config["profile"]
-    if _names_table(profile):
-        return readers.read_profile(profile, _layout(config, readers.PROFILE_COLUMNS))
-    if isinstance(profile, str) and profile.isidentifier() and profile not in (*PROFILES, "v"):
-        raise InputError(
-            f"profile is {profile!r}; give one of {', '.join(PROFILES)}, a formula in v, or a file."
-        )
-    return profile
-
-
-def _measured(config: Settings, model: Model) -> tuple[Observations, Truth | None]:
-    data = config["data"]
-    paths = data["path"] if isinstance(data["path"], list) else [data["path"]]
-    if not all(isinstance(path, str | int) for path in paths):
-        raise InputError("data=file needs data.path=FILE, or data.path=[FILE,FILE] for replicates.")
-    layout = _layout(config, readers.OBSERVATION_COLUMNS)
-    observations = readers.read_observations([str(path) for path in paths], **vars(layout))
-    if data["truth"] is None:
-        return observations, None
-    truth = readers.read_truth(data["truth"], _layout(config, readers.TRUTH_COLUMNS))
-    if not (
-        truth.values[truth.sizes <= model.length].any() and truth.sizes[-1] > model.length / 100
-    ):
-        raise InputError(
-            f"{data['truth']} spans v = {truth.sizes[0]:.4g} to {truth.sizes[-1]:.4g}, but "
-            f"model.length is {model.length:.4g}; give both in one unit."
-        )
-    return observations, truth
-
-
-def build_data(config: Settings, model: Model) -> tuple[Observations, Truth | None]:
-    """The observations before noise is added, and the truth if it is known."""
-    data = config["data"]
-    require_choice("data.source", data["source"], ("synthetic", "paper", "file"))
-    if data["source"] == "file":
-        return _measured(config, model)
-    if data["path"] is not None or data["truth"] is not None:
-        raise InputError("data.path and data.truth are read only with data=file; add data=file.")
-    profile = _profile(config)
-    sampling = Sampling(data["horizon"], data["samples"], data["irregular"])
-    if data["source"] == "paper":
-        return simulate_as_printed(model, profile, sampling)[:2]
-    return simulate(model, profile, sampling.times(config["seed"])), Truth.sampled(model, profile)

@@ -1,10 +1,14 @@
 """Runs one task, and turns whatever goes wrong into a status and one line."""
 
 import importlib
+import math
+import multiprocessing
+import os
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -14,8 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.inputs import Settings
-from coagfrag_torch.app.run import INVALID_INPUT, Run
-from coagfrag_torch.app.schema import require_schema_keys
+from coagfrag_torch.app.run import INVALID_INPUT, Run, is_interruption, read_metrics
+from coagfrag_torch.app.schema import complete
 from coagfrag_torch.errors import (
     CoagfragError,
     InputError,
@@ -25,12 +29,15 @@ from coagfrag_torch.errors import (
     require_count,
 )
 
-TASKS = ("reconstruct", "simulate", "verify", "reproduce", "benchmark")
+TASKS = ("reconstruct", "inspect", "check", "simulate", "verify", "reproduce", "benchmark")
 SUCCESS = "converged"
+OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
+"""With objective=auto, the first of these that a job has."""
 
 
 def _perform(run: Run) -> None:
     require_choice("task", run.config["task"], TASKS)
+    require_choice("objective", run.config["objective"], ("auto", *OBJECTIVES))
     if run.config["threads"] is not None:
         require_count("threads", run.config["threads"], 1, 1024)
         torch.set_num_threads(run.config["threads"])
@@ -41,8 +48,17 @@ def _failure(error: BaseException) -> dict[str, str]:
     if isinstance(error, CoagfragError):
         status = error.status if isinstance(error, SolverError) else INVALID_INPUT
         return {"status": status, "message": str(error)}
-    if isinstance(error, KeyboardInterrupt):
-        return {"status": "interrupted", "message": "interrupted before the result was complete."}
+    if is_interruption(error):
+        cause = (
+            "interrupted"
+            if isinstance(error, KeyboardInterrupt)
+            else "stopped by its launcher's time limit"
+        )
+        return {
+            "status": "interrupted",
+            "message": f"{cause} before the result was complete. An ensemble goes on with "
+            "ensemble.resume=<this folder>; hydra.launcher.timeout_min sets a launcher's limit.",
+        }
     traceback.print_exception(error)
     message = f"{type(error).__name__}: {error}. This is a bug; report it with metrics.json."
     return {"status": "crashed", "message": message}
@@ -55,12 +71,12 @@ def execute(run: Run) -> bool:
     except InputError as error:
         complain(error)
         return False
-    run.metrics["status"] = SUCCESS
+    run.metrics["status"], failure = SUCCESS, None
     with collected_notices(repeat=False) as notices:
         try:
             _perform(run)
         except (Exception, KeyboardInterrupt) as error:
-            run.metrics |= _failure(error)
+            run.metrics, failure = run.metrics | _failure(error), error
     for notice in notices:
         print(f"warning: {notice}", file=sys.stderr)
     run.record(notices)
@@ -68,12 +84,12 @@ def execute(run: Run) -> bool:
         say(f"{'files':<13}{run.folder}")
     if "message" in run.metrics:
         complain(run.metrics["message"])
-    if run.metrics["status"] == "interrupted":
+    if isinstance(failure, KeyboardInterrupt):
         raise SystemExit(130)
     return run.metrics["status"] == SUCCESS
 
 
-def _resolved(config: DictConfig) -> Settings:
+def _resolved(config: DictConfig, overrides: list[str]) -> Settings:
     try:
         settings = cast(
             Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -81,22 +97,49 @@ def _resolved(config: DictConfig) -> Settings:
     except OmegaConfBaseException as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{cause}; set {error.full_key}=... on the command line.") from None
-    require_schema_keys(settings)
+    complete(settings, removed=any(text.startswith("~") for text in overrides))
     return settings
 
 
-def hydra_job(config: DictConfig) -> None:
+def objective(metrics: Mapping[str, Any], name: str) -> float:
+    """What an optimising sweeper minimizes; infinite for a job that failed."""
+    values = {key: metrics.get(key) for key in OBJECTIVES}
+    if metrics.get("log_evidence") is not None:
+        values["neg_log_evidence"] = -metrics["log_evidence"]
+    found = [x for key, x in values.items() if x is not None and name in ("auto", key)]
+    return float(found[0]) if found and metrics.get("status") == SUCCESS else math.inf
+
+
+def _apart(run: Run) -> None:
+    """In a process of its own. Were this job killed in a joblib worker, the pool would break."""
+    if not (child := os.fork()):
+        try:
+            execute(run)
+        finally:
+            sys.stdout.flush()
+            os._exit(0)
+    os.waitpid(child, 0)
+
+
+def hydra_job(config: DictConfig) -> float:
     """In a sweep a failure must not stop the other jobs; the summary reports it at the end."""
     hydra = HydraConfig.get()
+    overrides, single = list(hydra.overrides.task), hydra.mode == RunMode.RUN
     try:
-        settings = _resolved(config)
+        settings = _resolved(config, overrides)
     except InputError as error:
-        if hydra.mode != RunMode.RUN:
+        if not single:
             raise
         complain(error)  # left to main, it would follow Hydra's own "Error executing job"
         raise SystemExit(2) from None
     if settings["threads"] is None and "cpus_per_task" in hydra.launcher:
         settings["threads"] = hydra.launcher.cpus_per_task or 1  # joblib shares out threads itself
-    succeeded = execute(Run(settings, Path(hydra.runtime.output_dir), list(hydra.overrides.task)))
-    if not succeeded and hydra.mode == RunMode.RUN:
+    folder = Path(hydra.runtime.output_dir)
+    run = Run(settings, folder, overrides, None if single else hydra.job.num)
+    if hydra.job.chdir:  # the user's paths count from where the command was typed
+        os.chdir(hydra.runtime.cwd)
+    if hasattr(os, "fork") and multiprocessing.current_process().name.startswith("Loky"):
+        _apart(run)
+    elif not execute(run) and single:
         raise SystemExit(1)
+    return objective(read_metrics(folder), settings["objective"])

@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 from coagfrag_torch.app.console import complain
 from coagfrag_torch.app.job import hydra_job
 from coagfrag_torch.app.schema import register_schema
+from coagfrag_torch.app.sweep import finish_broken_sweep
 from coagfrag_torch.errors import CoagfragError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -39,3 +40,6 @@ def main() -> None:
     except (CoagfragError, OSError) as error:
         complain(error if isinstance(error, CoagfragError) else f"{error}; check hydra.run.dir.")
         raise SystemExit(1) from None
+    except (Exception, KeyboardInterrupt) as error:
+        finish_broken_sweep(error)
+        raise

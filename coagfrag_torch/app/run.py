@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from omegaconf import OmegaConf
 
 from coagfrag_torch import __version__
 from coagfrag_torch.app.inputs import Settings
+from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.report.files import occupied, write_bytes, write_json
 from coagfrag_torch.report.storage import FORMAT_VERSION
 
@@ -22,6 +24,11 @@ CONFIG_FILE = ".hydra/config.yaml"
 INVALID_INPUT = "invalid_input"
 RETRYABLE = (INVALID_INPUT, "interrupted")
 """Statuses of a job that left no result, so that its folder may be used again."""
+
+
+def is_interruption(error: BaseException) -> bool:
+    """Ctrl-C, or the error that submitit raises inside a job at its time limit."""
+    return isinstance(error, KeyboardInterrupt) or type(error).__name__ == "UncompletedJobError"
 
 
 def read_metrics(folder: Path) -> dict[str, Any]:
@@ -34,11 +41,15 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 
 @dataclass
 class Run:
-    """A task fills `metrics`, which are recorded whether or not it then fails."""
+    """A task fills `metrics`, which are recorded whether or not it then fails.
+
+    `turn` is the job's number in a sweep.
+    """
 
     config: Settings
     folder: Path
     overrides: Sequence[str] = ()
+    turn: int | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
 
@@ -46,11 +57,18 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    @cached_property
+    def device(self) -> torch.device:
+        device = resolve_device(self.config["device"], self.turn)
+        self.metrics["device"] = str(device)
+        return device
+
     def claim(self) -> None:
         record = self.folder / METRICS_FILE
         if record.exists() and read_metrics(self.folder).get("status") not in RETRYABLE:
             raise occupied(record)
-        record.unlink(missing_ok=True)
+        for stale in (record, *self.folder.glob("events.out.tfevents.*")):
+            stale.unlink(missing_ok=True)
         (self.folder / CONFIG_FILE).unlink(missing_ok=True)
         write_bytes(self.folder / CONFIG_FILE, OmegaConf.to_yaml(self.config).encode())
 

@@ -5,20 +5,32 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from coagfrag_torch.data import readers
+from coagfrag_torch.data import profile_readers, readers, spectra_readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import Sampling
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.holdout import HIDDEN_PARTS, HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
+from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.tables.columns import TableFormat
+from coagfrag_torch.tables.layout import TableFormat
 
 _PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
 _COLUMN_NAMES = (
     readers.OBSERVATION_COLUMNS
-    | readers.PROFILE_COLUMNS
-    | readers.DRIFT_COLUMNS
-    | readers.KERNEL_COLUMNS
+    | spectra_readers.TOTALS_COLUMNS
+    | profile_readers.PROFILE_COLUMNS
+    | profile_readers.DRIFT_COLUMNS
+    | profile_readers.KERNEL_COLUMNS
+)
+CHAMBER_KEYS = (
+    "temperature",
+    "pressure",
+    "density",
+    "coagulation_factor",
+    "dilution",
+    "wall_loss",
+    "settling",
 )
 
 
@@ -38,7 +50,12 @@ def _section(name: str, *entries: Any) -> Any:
     return section
 
 
-ModelConfig = _section("ModelConfig", *_entries(Model, "length", "diffusion", "drift"))
+ModelConfig = _section(
+    "ModelConfig",
+    ("name", str, "equation"),
+    *_entries(Model, "length", "diffusion", "drift", "sink", "source", "growth"),
+    *_entries(Chamber, *CHAMBER_KEYS, "fractal_dimension"),
+)
 KernelConfig = _section(
     "KernelConfig",
     *_entries(Model, "coagulation", "fragmentation", "loss"),
@@ -57,7 +74,13 @@ DataConfig = _section(
     ("source", str, "synthetic"),
     ("path", Any, None),
     ("truth", str | None, None),
+    ("totals", str | None, None),
+    ("times", Any, None),
+    ("sizes", Any, None),
+    ("origin", Any, None),
     ("drop_spikes", bool, True),
+    ("sensors", list[str] | None, None),
+    ("diameters", Any, None),
     *_entries(Sampling),
     *_entries(TableFormat, without=("columns",)),
     ("columns", dict[str, Any], field(default_factory=lambda: dict.fromkeys(_COLUMN_NAMES))),
@@ -81,6 +104,13 @@ class ForecastConfig:
 class StudyConfig:
     quick: bool = False
     only: list[str] | None = None
+    folder: str | None = None
+
+
+@dataclass
+class CheckConfig:
+    hide: list[str] = field(default_factory=lambda: list(HIDDEN_PARTS))
+    share: float = HIDDEN_SHARE
 
 
 Config = _section(
@@ -90,6 +120,9 @@ Config = _section(
     ("seed", int, Noise.seed),
     ("device", str, "auto"),
     ("threads", int | None, None),
+    ("unknown", list[str], field(default_factory=list)),
+    ("priors", dict[str, Any], field(default_factory=dict)),
+    ("objective", str, "auto"),
     *(
         (name, section, field(default_factory=section))
         for name, section in {
@@ -101,21 +134,28 @@ Config = _section(
             "solver": SolverConfig,
             "ensemble": EnsembleConfig,
             "forecast": ForecastConfig,
+            "check": CheckConfig,
             "study": StudyConfig,
         }.items()
     ),
 )
 
 
-def require_schema_keys(settings: dict[str, Any], schema: Any = None, prefix: str = "") -> None:
-    """Hydra lets +key and ~key past the schema, and a key that nothing reads would mislead."""
+def complete(settings: dict[str, Any], removed: bool, schema: Any = None, prefix: str = "") -> None:
+    """Give a config that an earlier release stored the keys that it lacks.
+
+    Hydra lets +key and ~key past the schema. A key that nothing reads would mislead, so those are
+    refused; `removed` says whether there was a ~key.
+    """
     schema = asdict(Config()) if schema is None else schema
     for key in sorted(settings.keys() ^ schema.keys()):
-        fault = "is no setting" if key in settings else "cannot be removed"
-        raise InputError(f"{prefix}{key} {fault}; coagfrag --help lists the settings.")
+        if key in settings or removed:
+            fault = "is no setting" if key in settings else "cannot be removed"
+            raise InputError(f"{prefix}{key} {fault}; coagfrag --help lists the settings.")
+        settings[key] = schema[key]
     for key, section in schema.items():
         if isinstance(section, dict) and section:
-            require_schema_keys(settings[key], section, f"{prefix}{key}.")
+            complete(settings[key], removed, section, f"{prefix}{key}.")
 
 
 def register_schema() -> None:

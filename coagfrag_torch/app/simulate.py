@@ -1,35 +1,77 @@
-"""task=simulate: observations of a known profile, as `data=file` reads them back."""
+"""task=simulate: the solution from a known profile, and data that `data=file` reads back."""
+
+from dataclasses import replace
+
+import torch
 
 from coagfrag_torch.app.console import say
-from coagfrag_torch.app.inputs import build_data, build_model, build_noise
+from coagfrag_torch.app.inputs import build_model, build_noise
 from coagfrag_torch.app.run import Run
-from coagfrag_torch.devices import resolve_device
+from coagfrag_torch.app.sources import build_data, build_profile, simulated_model
+from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.synthetic import evolved
 from coagfrag_torch.errors import InputError, require_count
+from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.canvas import save_figure
-from coagfrag_torch.report.exports import write_observations
-from coagfrag_torch.report.figures import observations_figure
 from coagfrag_torch.report.files import write_columns
 
 _MOST_FILES = 1000
+_FIELD_TIMES = 21
+
+
+def _write_scans(run: Run, exact: Spectra, noise: Noise) -> None:
+    counts = replace(exact, origin=None).observations()
+    drawn, bins = noise.apply(counts).series, len(exact.diameters)
+    widths, scanned = (exact.edges[:, 1] / exact.edges[:, 0]).log10(), drawn[0, 0].isfinite()
+    for index, series in enumerate(drawn):
+        suffix, values = f"_{index}" if index else "", series[:bins, scanned].T / widths
+        exports.write_spectra(
+            run.folder / f"observations{suffix}.csv", exact.times, exact.diameters, values, None
+        )
+        if exact.totals:
+            totals = {
+                "t [s]": exact.totals.times,
+                "N [1/cm3]": series[bins][series[bins].isfinite()],
+            }
+            write_columns(run.folder / f"totals{suffix}.csv", totals)
+    exports.write_spectra(
+        run.folder / "noise_free.csv", exact.times, exact.diameters, exact.values, None
+    )
+    first = replace(exact, values=drawn[0, :bins, scanned].T / widths)
+    save_figure(run.folder / "observations.png", spectra_figures.inspection_figure(first))
 
 
 def perform(run: Run) -> None:
-    if run.config["data"]["source"] == "file":
+    config = run.config
+    if config["data"]["source"] == "file":
         raise InputError("task=simulate makes data; use it with data=synthetic or data=paper.")
-    resolve_device(run.config["device"])
-    noise = build_noise(run.config)
+    noise, model = build_noise(config), simulated_model(build_model(config))
     require_count("noise.realizations, each one a file,", noise.realizations, 1, _MOST_FILES)
-    exact, truth = build_data(run.config, build_model(run.config))
-    assert truth is not None
-    noisy = noise.apply(exact)
-    for index in range(noise.realizations):
-        suffix = f"_{index}" if index else ""
-        write_observations(run.folder / f"observations{suffix}.csv", noisy, index)
-    write_observations(run.folder / "noise_free.csv", exact)
-    write_columns(run.folder / "truth.csv", {"v": truth.sizes, "f0": truth.values})
-    save_figure(run.folder / "observations.png", observations_figure(noisy))
-    run.metrics["samples"] = len(exact.times)
+    exact, truth = build_data(config, model)
+    if isinstance(exact, Spectra):
+        _write_scans(run, exact, noise)
+    else:
+        noisy = noise.apply(exact)
+        for index in range(noise.realizations):
+            suffix = f"_{index}" if index else ""
+            exports.write_observations(run.folder / f"observations{suffix}.csv", noisy, index)
+        exports.write_observations(run.folder / "noise_free.csv", exact)
+        save_figure(run.folder / "observations.png", figures.observations_figure(noisy))
+    if truth:
+        write_columns(run.folder / "truth.csv", {"v": truth.sizes, "f0": truth.values})
+
+    times = torch.linspace(0, config["data"]["horizon"], _FIELD_TIMES, dtype=torch.float64)
+    solution = evolved(model, build_profile(config), times, [Sensor.number()], run.device)
+    solution = replace(solution, density=solution.density.cpu())
+    exports.write_field(run.folder / "field.csv", times, solution.sizes, solution.density)
+    exports.write_moments(run.folder / "moments.csv", solution)
+    save_figure(run.folder / "field.png", figures.evolution_figure(solution))
+    run.metrics |= {"samples": len(exact.times), "forward_error": solution.error}
     say(
-        f"{'simulated':<13}{len(exact.times)} samples up to t = {exact.horizon:g}, with "
+        f"{'simulated':<13}{len(exact.times)} samples up to t = {times[-1]:g}, with "
         f"noise.level={noise.level:g} and noise.additive={noise.additive:g}"
     )
+    for name, total in (("number", solution.number), ("mass", solution.mass)):
+        say(f"{name:<13}{total[0]:.5g} at the start, {total[-1]:.5g} at the end")

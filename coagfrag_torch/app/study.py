@@ -7,11 +7,18 @@ from tqdm import tqdm
 
 from coagfrag_torch.app.console import say
 from coagfrag_torch.app.run import Run
-from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, SolverError, collected_notices, require_choice
+from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import table_text, write_rows
+from coagfrag_torch.studies import figures
 from coagfrag_torch.studies.findings import Findings, Options
 
+_FIGURES = {
+    "contraction": figures.contraction_figure,
+    "bias": figures.bias_figure,
+    "dense": figures.dense_figure,
+    "forward_speed": figures.forward_speed_figure,
+}
 _OWN_KEYS = ("task", "seed", "device", "threads", "study")
 
 
@@ -22,8 +29,8 @@ def study_options(run: Run) -> Options:
                 f"task={run.config['task']} fixes its own problems and would ignore {override}; "
                 f"it takes only {', '.join(_OWN_KEYS[1:])}."
             )
-    device = resolve_device(run.config["device"])
-    return Options(run.config["study"]["quick"], run.config["seed"], str(device))
+    study = run.config["study"]
+    return Options(study["quick"], run.config["seed"], str(run.device), study["folder"])
 
 
 def chosen_sections(run: Run, known: Collection[str], usual: Collection[str]) -> list[str]:
@@ -47,6 +54,8 @@ def run_sections(
     for name, rows in tables.items():
         if rows:
             write_rows(run.folder / f"{name}.csv", rows)
+            if name in _FIGURES:
+                save_figure(run.folder / f"{name}.png", _FIGURES[name](rows))
             say(f"{name}\n{table_text(rows)}\n")
     run.metrics["tables"] = tables
     return total

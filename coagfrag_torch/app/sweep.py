@@ -2,6 +2,8 @@
 
 import copy
 import json
+import sys
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from omegaconf import DictConfig
 
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.job import SUCCESS, execute
-from coagfrag_torch.app.run import CONFIG_FILE, METRICS_FILE, Run, read_metrics
+from coagfrag_torch.app.run import CONFIG_FILE, METRICS_FILE, RETRYABLE, Run, read_metrics
 from coagfrag_torch.report.files import table_text, write_rows
 
 SUMMARY_FILE = "summary.csv"
@@ -38,6 +40,19 @@ def merge_parts(sweep: Path) -> None:
             execute(Run(json.loads(text), sweep / name, overrides))
 
 
+def _ranks(jobs: dict[str, dict[str, Any]]) -> dict[str, int]:
+    """By log evidence, among the jobs that fitted the same data; 1 is the best."""
+    rated = {name: x for name, x in jobs.items() if x.get("log_evidence") is not None}
+    ranks = {}
+    for name, job in rated.items():
+        others = [
+            x["log_evidence"] for x in rated.values() if x["data_digest"] == job["data_digest"]
+        ]
+        if len(others) > 1:
+            ranks[name] = 1 + sum(other > job["log_evidence"] for other in others)
+    return ranks
+
+
 def summary_rows(sweep: Path) -> list[dict[str, object]]:
     """One row a job, with the overrides that differ between jobs."""
     jobs = {str(folder.relative_to(sweep)): read_metrics(folder) for folder in _job_folders(sweep)}
@@ -49,37 +64,82 @@ def summary_rows(sweep: Path) -> list[dict[str, object]]:
     varied = [
         key for key in keys if len({given.get(key) for given in settings.values() if given}) > 1
     ]
+    ranks = _ranks(jobs)
     return [
         {
             "job": name,
             **{key.lstrip("+"): settings[name].get(key) for key in varied},
             "status": metrics.get("status", "killed"),
-            **{key: metrics.get(key) for key in ("rel_l2", "rel_linf", "iterations", "seconds")},
+            **{key: metrics.get(key) for key in ("rel_l2", "rel_linf", "log_evidence")},
+            "rank": ranks.get(name),
+            **{key: metrics.get(key) for key in ("iterations", "seconds", "device")},
             "warnings": len(metrics.get("notices", ())),
-            "cause": metrics.get("message", "" if metrics else "it left no record."),
+            "cause": metrics.get(
+                "message",
+                ""
+                if metrics
+                else "it was killed, and left no record; check its memory and its time limit.",
+            ),
         }
         for name, metrics in jobs.items()
     ]
 
 
+def _finish(sweep: Path) -> None:
+    merge_parts(sweep)
+    if not (rows := summary_rows(sweep)):
+        return
+    write_rows(sweep / SUMMARY_FILE, rows)
+    shown = [key for key in rows[0] if key != "cause" and any(row[key] is not None for row in rows)]
+    say(table_text([{key: row[key] for key in shown} for row in rows]))
+    say(f"{'summary':<13}{sweep / SUMMARY_FILE}")
+    failed = [row for row in rows if row["status"] != SUCCESS]
+    for row in failed:
+        complain(f"job {row['job']}: {row['cause']}")
+    if failed:
+        raise SystemExit(1)
+
+
 class SweepSummary(Callback):
     """Hydra turns a callback's exceptions into warnings, so these end with `SystemExit`."""
 
+    unfinished: Path | None = None
+    """The sweep under way. Hydra keeps its callbacks to itself, so this is on the class."""
+
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        sweep = Path(config.hydra.sweep.dir)
-        if any(sweep.glob(f"*/{METRICS_FILE}")) or (sweep / SUMMARY_FILE).exists():
+        sweep = Path(config.hydra.sweep.dir).absolute()
+        records = [read_metrics(file.parent) for file in sweep.glob(f"*/{METRICS_FILE}")]
+        if any(record.get("status") not in RETRYABLE for record in records):
             complain(f"{sweep} holds results, which are never overwritten; set hydra.sweep.dir.")
             raise SystemExit(1)
+        (sweep / SUMMARY_FILE).unlink(missing_ok=True)
+        launcher = config.hydra.launcher
+        asked = ("gpus_per_node", "gpus_per_task", "gres")
+        if "gpus_per_node" in launcher and not any(map(launcher.get, asked)):
+            print(
+                "warning: this launcher asks for no GPU, so its jobs run on "
+                f"{launcher.cpus_per_task or 1} CPU thread(s). For GPUs use cluster=slurm_gpu, or "
+                "hydra/launcher=joblib on this machine.",
+                file=sys.stderr,
+            )
+        SweepSummary.unfinished = sweep
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        sweep = Path(config.hydra.sweep.dir).absolute()
-        merge_parts(sweep)
-        rows = summary_rows(sweep)
-        write_rows(sweep / SUMMARY_FILE, rows)
-        say(table_text([{k: x for k, x in row.items() if k != "cause"} for row in rows]))
-        say(f"{'summary':<13}{sweep / SUMMARY_FILE}")
-        failed = [row for row in rows if row["status"] != SUCCESS]
-        for row in failed:
-            complain(f"job {row['job']}: {row['cause']}")
-        if failed:
-            raise SystemExit(1)
+        SweepSummary.unfinished = None
+        _finish(Path(config.hydra.sweep.dir).absolute())
+
+
+def finish_broken_sweep(error: BaseException) -> None:
+    """A launcher that loses a job raises, and Hydra then skips its callbacks."""
+    sweep, SweepSummary.unfinished = SweepSummary.unfinished, None
+    if sweep is None or not type(error).__module__.startswith(("submitit", "joblib", "loky")):
+        return
+    # submitit gives up at the first lost job. Its list of jobs is only to be had from its frame.
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        for job in frame.f_locals.get("jobs", ()):
+            getattr(job, "wait", int)()
+    _finish(sweep)
+    complain(
+        f"the launcher lost a job ({type(error).__name__}); repeat any that the summary lacks."
+    )
+    raise SystemExit(1)

@@ -2,30 +2,47 @@
 
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
-from coagfrag_torch.report.canvas import save_figure
-from coagfrag_torch.studies import forward_checks, picard_checks, reduced_checks
-from coagfrag_torch.studies.accuracy import accuracy, coverage
+from coagfrag_torch.studies import (
+    chambers,
+    dense,
+    forward_checks,
+    picard_checks,
+    reduced_checks,
+    unknown_rates,
+)
+from coagfrag_torch.studies.accuracy import accuracy
 from coagfrag_torch.studies.carry_over import carry_over
-from coagfrag_torch.studies.figures import bias_figure, contraction_figure
+from coagfrag_torch.studies.coverage import coverage
+from coagfrag_torch.studies.standard_problems import standard_problems
+from coagfrag_torch.studies.verdicts import verdicts
 
 USUAL = {
     "collision": forward_checks.collision,
     "forward": forward_checks.forward,
+    "standard_problems": standard_problems,
     "basis": reduced_checks.basis,
     "manufactured": reduced_checks.manufactured,
     "autograd": reduced_checks.autograd,
     "global_convergence": picard_checks.global_convergence,
     "contraction": picard_checks.contraction,
     "bias": picard_checks.bias,
-    "dense": picard_checks.dense,
+    "dense": dense.dense,
 }
-SECTIONS = USUAL | {"accuracy": accuracy, "carry_over": carry_over, "coverage": coverage}
-"""The last three take minutes, and run only when `study.only` names them."""
+SECTIONS = USUAL | {
+    "accuracy": accuracy,
+    "carry_over": carry_over,
+    "hard_records": dense.hard_records,
+    "coverage": coverage,
+    "verdicts": verdicts,
+    "rate_errors": unknown_rates.rate_errors,
+    "rate_search": unknown_rates.rate_search,
+    "rate_coverage": unknown_rates.rate_coverage,
+    "kernel_ranking": unknown_rates.kernel_ranking,
+    "chambers": chambers.chambers,
+    "measured": chambers.measured,
+}
+"""The further ones take minutes, and run only when `study.only` names them."""
 
 
 def perform(run: Run) -> None:
-    findings = run_sections(run, SECTIONS, USUAL)
-    for name, draw in (("contraction", contraction_figure), ("bias", bias_figure)):
-        if name in findings.tables:
-            save_figure(run.folder / f"{name}.png", draw(findings.tables[name]))
-    require_passed(findings)
+    require_passed(run_sections(run, SECTIONS, USUAL))

@@ -1,6 +1,6 @@
 """Synthetic measurement noise, reproducible realization by realization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ class Noise:
         require_count("seed", self.seed, 0, 2**63 - 1)
 
     def draw(self, observations: Observations, start: int, stop: int) -> Tensor:
-        """Series [stop - start, 3, time]. Realization i copies replicate i mod their number."""
+        """Series [stop - start, sensor, time]. Realization i copies replicate i mod their number."""
         replicate = torch.arange(start, stop) % len(observations.series)
         series = observations.series[replicate]
         if self.level:
@@ -45,7 +45,7 @@ class Noise:
     def apply(self, observations: Observations) -> Observations:
         """All realizations at once, as replicates."""
         series = self.draw(observations, 0, self.realizations * len(observations.series))
-        return Observations(observations.times, series, units=observations.units)
+        return replace(observations, series=series, deviations=None)
 
     def _uniform(self, stream: int, start: int, shape: torch.Size) -> Tensor:
         # Each number uses one step of the generator, so skipping ahead finds any realization.

@@ -1,19 +1,21 @@
 """The measured time series."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors
 
-CHANNELS = ("phi_L", "psi_0", "psi_L")
+CHANNELS = tuple(sensor.name for sensor in BOUNDARY)
 LEAST_SAMPLES = 8
 
 
-def _numbers(name: str, values: Any) -> Tensor:
+def as_numbers(name: str, values: Any) -> Tensor:
     try:
         return torch.as_tensor(values, dtype=torch.float64).detach().cpu()
     except (TypeError, ValueError, RuntimeError):
@@ -22,22 +24,27 @@ def _numbers(name: str, values: Any) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """phi_L = f(L, t), psi_0 = f_v(0, t) and psi_L = f_v(L, t), with t = 0 at the start.
+    """What sensors read, with t = 0 at the start; by default phi_L, psi_0 and psi_L.
 
     Attributes:
         times: [time]; irregular, repeated and unsorted times are welcome, and are sorted here.
-        series: [replicate, 3, time] or [3, time], with NaN where nothing was measured.
+        series: [replicate, sensor, time] or [sensor, time], with NaN where nothing was measured.
         deviations: standard deviations of the same shape, with NaN where they are unknown.
         units: labels by column name. They are shown in figures; nothing is converted.
+        sensors: one for each row of `series`.
+        repeats: [sensor, time], how many readings each sample is the mean of; by default one.
     """
 
     times: Tensor
     series: Tensor
     deviations: Tensor | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    sensors: tuple[Sensor, ...] = BOUNDARY
+    repeats: Tensor | None = None
 
     def __post_init__(self) -> None:
-        times = _numbers("times", self.times)
+        object.__setattr__(self, "sensors", as_sensors(self.sensors))
+        times = as_numbers("times", self.times)
         if times.ndim != 1 or not len(times) or not times.isfinite().all():
             raise InputError("times must be one list of finite numbers.")
         if times.min() < 0 or times.max() == 0:
@@ -47,18 +54,20 @@ class Observations:
             )
         times, order = times.sort(stable=True)
         object.__setattr__(self, "times", times)
-        for name in ("series", "deviations"):
+        shape = (len(self.sensors), len(times))
+        for name in ("series", "deviations", "repeats"):
             if getattr(self, name) is None:
                 continue
-            values = _numbers(name, getattr(self, name))
-            if values.ndim not in (2, 3) or values.shape[-2:] != (3, len(times)) or not len(values):
+            values = as_numbers(name, getattr(self, name))
+            if values.ndim not in (2, 3) or values.shape[-2:] != shape or not len(values):
                 raise InputError(
-                    f"{name} has shape {tuple(values.shape)}; give (3, {len(times)}) or "
-                    f"(replicates, 3, {len(times)}), in the order {', '.join(CHANNELS)}."
+                    f"{name} has shape {tuple(values.shape)}; give {shape}, or replicates before "
+                    f"that, in the order {', '.join(self.names[:6])}."
                 )
             if values.isinf().any():
                 raise InputError(f"{name} holds an infinite value; put NaN in its place.")
-            object.__setattr__(self, name, values.reshape(-1, 3, len(times))[..., order])
+            values = values.reshape(*[-1] * (name != "repeats"), *shape)
+            object.__setattr__(self, name, values[..., order])
         if self.deviations is not None:
             if (self.deviations < 0).any() or len(self.deviations) not in (1, len(self.series)):
                 raise InputError("deviations must be >= 0, and shaped like series.")
@@ -67,9 +76,9 @@ class Observations:
     @staticmethod
     def of(t: Any, phi_L: Any = None, psi_0: Any = None, psi_L: Any = None) -> "Observations":
         """From one array a channel; leave out a channel that was not measured."""
-        times = _numbers("t", t)
+        times = as_numbers("t", t)
         columns = [
-            torch.full_like(times, torch.nan) if values is None else _numbers(name, values)
+            torch.full_like(times, torch.nan) if values is None else as_numbers(name, values)
             for name, values in zip(CHANNELS, (phi_L, psi_0, psi_L), strict=True)
         ]
         for name, column in zip(CHANNELS, columns, strict=True):
@@ -78,32 +87,38 @@ class Observations:
         return Observations(times, torch.stack(torch.broadcast_tensors(*columns), dim=-2))
 
     @staticmethod
+    def measured(readings: Mapping[Sensor | str, tuple[Any, Any]]) -> "Observations":
+        """From (times, values) for each sensor; every sensor may have its own times."""
+        parts = []
+        for sensor, (t, values) in zip(as_sensors(list(readings)), readings.values(), strict=True):
+            series = as_numbers(sensor.name, values)[..., None, :]
+            parts.append(Observations(t, series, sensors=(sensor,)))
+        return Observations.combine(parts)
+
+    @staticmethod
     def join(replicates: Sequence["Observations"]) -> "Observations":
         """One batch on the union of all times; each replicate has gaps at the others' times."""
-        units: dict[str, str] = {}
-        for replicate in replicates:
-            for name, unit in replicate.units.items():
-                if units.setdefault(name, unit) != unit:
-                    raise InputError(
-                        f"the replicates give {name} in [{units[name]}] and in [{unit}]; "
-                        "convert them to one unit."
-                    )
-        # A sample is known by its time and by how often that time came before it.
-        keys = [
-            torch.stack([t, torch.arange(len(t)) - torch.searchsorted(t, t)], dim=1)
-            for t in (replicate.times for replicate in replicates)
-        ]
-        union, places = torch.cat(keys).unique(dim=0, return_inverse=True)
-        tables = []
-        for replicate, place in zip(replicates, places.split([len(k) for k in keys]), strict=True):
-            table = union.new_full((2, len(replicate.series), 3, len(union)), torch.nan)
-            table[0][..., place] = replicate.series
-            if replicate.deviations is not None:
-                table[1][..., place] = replicate.deviations
-            tables.append(table)
-        series, deviations = torch.cat(tables, dim=1)
-        known = deviations if deviations.isfinite().any() else None
-        return Observations(union[:, 0], series, known, units)
+        return _united(replicates, torch.cat)
+
+    @staticmethod
+    def combine(parts: Sequence["Observations"]) -> "Observations":
+        """Different sensors that watched one experiment."""
+        as_sensors([sensor for part in parts for sensor in part.sensors])
+        if len({len(part.series) for part in parts}) > 1:
+            raise InputError("the sensors differ in their number of replicates; give one for each.")
+        return _united(parts, lambda tables: reduce(torch.fmax, tables))
+
+    def replicates(self, rows: Sequence[int]) -> "Observations":
+        deviations = None if self.deviations is None else self.deviations[list(rows)]
+        return replace(self, series=self.series[list(rows)], deviations=deviations)
+
+    @property
+    def names(self) -> list[str]:
+        return [sensor.name for sensor in self.sensors]
+
+    @property
+    def instruments(self) -> list[str]:
+        return list(dict.fromkeys(sensor.instrument for sensor in self.sensors))
 
     @property
     def horizon(self) -> float:
@@ -112,5 +127,34 @@ class Observations:
 
     @property
     def peaks(self) -> Tensor:
-        """The largest magnitude in each series, [replicate, 3, 1]."""
+        """The largest magnitude in each series, [replicate, sensor, 1]."""
         return self.series.nan_to_num(0.0).abs().amax(-1, keepdim=True)
+
+
+def _united(parts: Sequence[Observations], merge: Callable[[list[Tensor]], Tensor]) -> Observations:
+    """Each part is laid out on the union of all sensors and times, and then they are merged."""
+    units: dict[str, str] = {}
+    for name, unit in (item for part in parts for item in part.units.items()):
+        if units.setdefault(name, unit) != unit:
+            raise InputError(
+                f"the files give {name} in [{units[name]}] and in [{unit}]; "
+                "convert them to one unit."
+            )
+    sensors = list(dict.fromkeys(sensor for part in parts for sensor in part.sensors))
+    # A sample is known by its time and by how often that time came before it.
+    keys = [
+        torch.stack([t, torch.arange(len(t)) - torch.searchsorted(t, t)], dim=1)
+        for t in (part.times for part in parts)
+    ]
+    union, places = torch.cat(keys).unique(dim=0, return_inverse=True)
+    tables = []
+    for part, place in zip(parts, places.split([len(k) for k in keys]), strict=True):
+        table = union.new_full((len(part.series), 2, len(sensors), len(union)), torch.nan)
+        rows = torch.tensor([sensors.index(sensor) for sensor in part.sensors])[:, None]
+        table[:, 0, rows, place] = part.series
+        if part.deviations is not None:
+            table[:, 1, rows, place] = part.deviations
+        tables.append(table)
+    series, deviations = merge(tables).unbind(1)
+    known = deviations if deviations.isfinite().any() else None
+    return Observations(union[:, 0], series, known, units, tuple(sensors))

@@ -1,39 +1,53 @@
-"""Observations, truth, profiles, drift and kernels from the user's tables."""
+"""Observations from the user's files: series of sensors, or spectra."""
 
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from coagfrag_torch.data.observations import CHANNELS, Observations
-from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.data.profile_readers import read_drift, read_kernel, read_profile, read_truth
+from coagfrag_torch.data.spectra import Spectra, pair, within
+from coagfrag_torch.data.spectra_readers import (
+    SPECTRA_COLUMNS,
+    SPECTRA_NEEDS,
+    TIME_COLUMNS,
+    read_totals,
+    spectra_in,
+    totals_table,
+)
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.model.tabulated import TabulatedCoefficient, TabulatedProfile
-from coagfrag_torch.tables.columns import PathLike, Table, TableFormat, read_table
+from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.tables.clocks import Moment
+from coagfrag_torch.tables.columns import Table, has_columns, read_table
+from coagfrag_torch.tables.headers import ANY_SENSOR
+from coagfrag_torch.tables.layout import PathLike, TableFormat
+from coagfrag_torch.tables.sources import Source, open_source
+from coagfrag_torch.tables.wide import find_wide
 
+__all__ = [
+    "read_data",
+    "read_drift",
+    "read_kernel",
+    "read_observations",
+    "read_profile",
+    "read_truth",
+]
+
+_TOTALS = ("total_number", "total_volume")
 _SPREAD = ("std", "sd", "stdev", "sigma", "err", "error")
 OBSERVATION_COLUMNS = {
-    "t": ("time", "times"),
-    **dict.fromkeys((*CHANNELS, "phi_0"), ()),
+    **TIME_COLUMNS,
+    **dict.fromkeys((*CHANNELS, "phi_0", *_TOTALS), ()),
     **{
         f"{name}_std": tuple(text for word in _SPREAD for text in (name + word, word + name))
-        for name in CHANNELS
+        for name in (*CHANNELS, *_TOTALS)
     },
 }
-TRUTH_COLUMNS = {"v": ("size", "volume"), "f0": ("f", "density", "dN/dv")}
-PROFILE_COLUMNS = {
-    **TRUTH_COLUMNS,
-    "v_lower": ("v_low", "v_min", "lower"),
-    "v_upper": ("v_high", "v_max", "upper"),
-    "count": ("counts", "N", "number"),
-    "Dp": ("diameter",),
-    "dNdlogDp": ("dN/dlog10Dp",),
-}
-DRIFT_COLUMNS = {"v": TRUTH_COLUMNS["v"], "b": ("drift", "growth", "growth rate")}
-KERNEL_COLUMNS = {"v": (), "w": (), "rate": ("K", "kernel", "value")}
-_MOST_KERNEL_SIZES = 1000
+_NEEDS = (tuple(TIME_COLUMNS), (*CHANNELS, *_TOTALS, ANY_SENSOR))
 
 Columns = Mapping[str, str | int]
 
@@ -45,29 +59,121 @@ def read_observations(
     decimal: str = "auto",
     encoding: str | None = None,
     sheet: str | None = None,
+    times: Sequence[Moment | None] | None = None,
+    origin: Moment | None = None,
+    totals: PathLike | None = None,
+    **layout: Any,
 ) -> Observations:
-    """A table `t, phi_L, psi_0, psi_L`, or several as replicates; see `TableFormat`."""
-    layout = TableFormat(columns or {}, decimal, encoding, sheet)
-    if isinstance(paths, str | os.PathLike):
-        return _observations(read_table(paths, OBSERVATION_COLUMNS, (("t",), CHANNELS), layout))
-    if not paths:
+    """A table `t, phi_L, psi_0, psi_L` or of other sensors, or several as replicates.
+
+    Args:
+        times: (from, to); use only these samples. Dated files count in s from their first.
+        origin: the moment whose density is wanted: by default t = 0, or the first dated sample.
+        totals: a table `t, N` of the total number, in the same units.
+        layout: see `TableFormat`, as for `columns`, `decimal`, `encoding` and `sheet`.
+    """
+    settings = TableFormat(columns or {}, decimal, encoding, sheet, **layout)
+    if not (paths := [paths] if isinstance(paths, str | os.PathLike) else paths):
         raise InputError("the list of data files is empty; name at least one.")
-    return Observations.join(
-        [
-            _observations(read_table(p, OBSERVATION_COLUMNS, (("t",), CHANNELS), layout))
-            for p in paths
-        ]
+    return _replicates(
+        [open_source(path, settings) for path in paths], settings, times, origin, totals
     )
 
 
-def _observations(table: Table) -> Observations:
-    times = table.columns["t"]
-    table.refuse("t", times.isnan(), "the time is missing; fill it in, or delete the row")
+def read_data(
+    paths: Sequence[PathLike],
+    layout: TableFormat,
+    times: Sequence[Moment | None] | None = None,
+    sizes: Sequence[float | None] | None = None,
+    origin: Moment | None = None,
+    totals: PathLike | None = None,
+) -> Observations | Spectra:
+    """Spectra or series, told apart by their headings."""
+    if not paths:
+        raise InputError("the list of data files is empty; name at least one.")
+    sources = [open_source(path, layout) for path in paths]
+    if not has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS, layout):
+        wide = find_wide(sources[0], layout)
+        if wide or has_columns(sources[0], SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout):
+            if len(sources) > 1:
+                raise InputError(
+                    "spectra come from one file at a time; sweep over data.path with -m."
+                )
+            spectra = spectra_in(sources[0], layout.for_columns(SPECTRA_COLUMNS), wide)
+            if totals is not None:
+                spectra = spectra.with_totals(read_totals(totals, layout))
+            return spectra.select(times, sizes, origin)
+    series = _replicates(sources, layout, times, origin, totals)
+    if sizes is not None:
+        raise InputError(
+            f"data.sizes picks diameters of spectra, and {paths[0]} holds series; drop it."
+        )
+    return series
+
+
+def _replicates(
+    sources: Sequence[Source],
+    layout: TableFormat,
+    span: Sequence[Moment | None] | None,
+    origin: Moment | None,
+    totals: PathLike | None,
+) -> Observations:
+    if totals is not None and len(sources) > 1:
+        raise InputError(
+            "data.totals goes with one file; give each replicate a column total_number."
+        )
+    own = layout.for_columns(OBSERVATION_COLUMNS) if layout.columns.keys() & {"N"} else layout
+    parts = []
+    for source in sources:
+        table = read_table(source, OBSERVATION_COLUMNS, _NEEDS, own)
+        table.refuse(
+            "t", table.columns["t"].isnan(), "the time is missing; fill it in, or delete the row"
+        )
+        clock, tables = table.clock, [table]
+        if totals is not None:
+            tables.append(_lined_up(totals_table(totals, layout), table))
+        if span is not None:
+            ends = [x if x is None else clock.seconds(x, "data.times") for x in pair(span, "times")]
+            tables = [
+                x.rows_where(within(x.columns["t"], ends, "data.times", "sample", "", 1))
+                for x in tables
+            ]
+        zero = float(tables[0].columns["t"].min()) if clock.start else 0.0
+        if origin is not None or clock.start:
+            zero = zero if origin is None else clock.seconds(origin, "data.origin")
+            if early := int((tables[0].columns["t"] < zero).sum()):
+                notify(f"{early} sample(s) lie before data.origin, and are left out.")
+            tables = [
+                x.rows_where(within(x.columns["t"], (zero, None), "data.origin", "sample", "", 1))
+                for x in tables
+            ]
+        read = [_observations(x, zero) for x in tables]
+        parts.append(Observations.combine(read) if len(read) > 1 else read[0])
+    return Observations.join(parts) if len(parts) > 1 else parts[0]
+
+
+def _lined_up(totals: Table, series: Table) -> Table:
+    times, units = totals.columns["t"], [x.units.get("t") for x in (totals, series)]
+    if totals.clock.start is not None:
+        times = times + series.clock.lag_of(totals.clock)
+    elif all(units) and units[0] != units[1]:
+        raise InputError(
+            f"{totals.path} gives t in [{units[0]}], and {series.path} in [{units[1]}]; convert "
+            "them to one unit, that of the model's rates."
+        )
+    return replace(totals, columns={"t": times, "total_number": totals.columns["N"]}, units={})
+
+
+def _observations(table: Table, zero: float) -> Observations:
+    times = table.columns["t"] - zero
     table.refuse("t", times < 0, "the time is negative; count from the start of the process")
+    names = [x for x in table.columns if x in _TOTALS or "@" in x]
+    if table.columns.keys() & set(CHANNELS):
+        names = [*CHANNELS, *names]
     blank = torch.full_like(times, torch.nan)
-    series = torch.stack([table.columns.get(name, blank) for name in CHANNELS])
-    spreads = torch.stack([table.columns.get(f"{name}_std", blank) for name in CHANNELS])
-    for name, spread in zip(CHANNELS, spreads, strict=True):
+    series = torch.stack([table.columns.get(name, blank) for name in names])
+    spreads = torch.stack([table.columns.get(f"{name}_std", blank) for name in names])
+    for name, spread in zip(names, spreads, strict=True):
         table.refuse(f"{name}_std", spread < 0, "a standard deviation cannot be negative")
         if name not in table.columns and table.unused:
             notify(
@@ -76,8 +182,9 @@ def _observations(table: Table) -> Observations:
             )
     if "phi_0" in table.columns:
         _check_absorbing(table)
-    units = {name: unit for name, unit in table.units.items() if name in ("t", *CHANNELS)}
-    return Observations(times, series, spreads if spreads.isfinite().any() else None, units)
+    units = {name: unit for name, unit in table.units.items() if name in ("t", *names)}
+    stated = spreads if spreads.isfinite().any() else None
+    return Observations(times, series, stated, units, tuple(map(Sensor.named, names)))
 
 
 def _check_absorbing(table: Table) -> None:
@@ -95,98 +202,3 @@ def _check_absorbing(table: Table) -> None:
             "contradicts the model's f(0, t) = 0. Check the sensor's offset; if it is real, this "
             "model does not apply."
         )
-
-
-def _by_size(table: Table, name: str = "v") -> dict[str, Tensor]:
-    """The columns in order of size, each size once."""
-    table.require_filled()
-    sizes = table.columns[name]
-    table.refuse(name, sizes < 0, "a size cannot be negative")
-    order = sizes.argsort(stable=True)
-    repeated = torch.zeros_like(sizes, dtype=torch.bool)
-    repeated[order[1:]] = sizes[order].diff() == 0
-    table.refuse(name, repeated, "this size is there twice; keep one of the rows")
-    if len(sizes) < 2 and name in ("v", "Dp"):
-        raise InputError(f"{table.path} has one row; give at least two sizes.")
-    return {column: values[order] for column, values in table.columns.items()}
-
-
-def read_truth(path: PathLike, layout: TableFormat | None = None) -> Truth:
-    """A table `v, f0`, to score against."""
-    columns = _by_size(read_table(path, TRUTH_COLUMNS, (("v",), ("f0",)), layout))
-    return Truth(columns["v"], columns["f0"])
-
-
-def read_drift(path: PathLike, layout: TableFormat | None = None) -> TabulatedCoefficient:
-    """A table `v, b`."""
-    columns = _by_size(read_table(path, DRIFT_COLUMNS, (("v",), ("b",)), layout))
-    return TabulatedCoefficient(columns["v"], columns["b"])
-
-
-def read_kernel(path: PathLike, layout: TableFormat | None = None) -> TabulatedCoefficient:
-    """A table `v, w, rate` over all pairs of some sizes; one of (v, w) and (w, v) is enough."""
-    table = read_table(path, KERNEL_COLUMNS, (("v",), ("w",), ("rate",)), layout)
-    table.require_filled()
-    for name, column in table.columns.items():
-        table.refuse(name, column < 0, "the value is negative; sizes and rates are >= 0")
-    rates = table.columns["rate"]
-    sizes, (i, j) = torch.stack([table.columns["v"], table.columns["w"]]).unique(
-        return_inverse=True
-    )
-    if not 2 <= len(sizes) <= _MOST_KERNEL_SIZES:
-        raise InputError(f"{path} has {len(sizes)} sizes; give 2 to {_MOST_KERNEL_SIZES}.")
-    low, high = torch.minimum(i, j), torch.maximum(i, j)
-    values = rates.new_full((len(sizes), len(sizes)), torch.nan).index_put_((low, high), rates)
-    clash = (values[low, high] - rates).abs() > 1e-6 * rates
-    table.refuse("rate", clash, "the kernel is not symmetric: this pair has another rate elsewhere")
-    values = torch.where(values.isnan(), values.T, values)
-    if values.isnan().any():
-        v, w = sizes[values.isnan().nonzero()[0]].tolist()
-        raise InputError(f"{path} has no rate for (v, w) = ({v:.6g}, {w:.6g}); add every pair.")
-    return TabulatedCoefficient(sizes, values)
-
-
-def read_profile(path: PathLike, layout: TableFormat | None = None) -> TabulatedProfile:
-    """A table `v, f0` (dN/dv), `v_lower, v_upper, count`, or `Dp, dN/dlogDp` (base 10).
-
-    Diameters are in the length unit whose cube is the unit of v.
-    """
-    kinds = (("v", "f0"), ("v_lower", "v_upper", "count"), ("Dp", "dNdlogDp"))
-    table = read_table(
-        path, PROFILE_COLUMNS, (("v", "v_lower", "Dp"), ("f0", "count", "dNdlogDp")), layout
-    )
-    fitting = [kind for kind in kinds if table.columns.keys() >= set(kind)]
-    if len(fitting) != 1:
-        raise InputError(
-            f"{path} has the columns {', '.join(table.columns)}; a profile needs exactly one of "
-            f"these sets: {'; '.join(', '.join(kind) for kind in kinds)}."
-        )
-    size, *_, amount = kind = fitting[0]
-    table = Table(table.path, {name: table.columns[name] for name in kind}, {}, table.rows)
-    table.refuse(amount, table.columns[amount] < 0, "an amount cannot be negative")
-    columns = _by_size(table, size)
-    values = columns[amount]
-    if not values.any():
-        raise InputError(f"{path}: {amount} is zero in every row; check the column.")
-    if amount == "f0":
-        return TabulatedProfile(columns["v"], values[:-1], values[1:])
-    if amount == "count":
-        return _from_counts(table, columns["v_lower"], columns["v_upper"], values)
-    table.refuse("Dp", table.columns["Dp"] == 0, "a diameter must be positive")
-    # An instrument's channels: each is centred on its diameter, and reaches halfway to the next.
-    centres = columns["Dp"].log10()
-    padded = torch.cat([2 * centres[:1] - centres[1], centres, 2 * centres[-1:] - centres[-2]])
-    return TabulatedProfile((padded[1:] + padded[:-1]) / 2, values, values, by_diameter=True)
-
-
-def _from_counts(table: Table, lower: Tensor, upper: Tensor, counts: Tensor) -> TabulatedProfile:
-    empty = table.columns["v_upper"] <= table.columns["v_lower"]
-    table.refuse("v_upper", empty, "the bin has no width; make it larger than v_lower")
-    overlap = upper[:-1] - lower[1:] > 1e-6 * (upper - lower)[:-1]
-    inside = torch.isin(table.columns["v_lower"], lower[1:][overlap])
-    table.refuse("v_lower", inside, "the bin overlaps another; correct its edges")
-    upper = torch.cat([torch.minimum(upper[:-1], lower[1:]), upper[-1:]])
-    edges = torch.cat([lower, upper]).unique()
-    heights = torch.zeros_like(edges[1:])
-    heights[torch.searchsorted(edges, lower.contiguous())] = counts / (upper - lower)
-    return TabulatedProfile(edges, heights, heights)

@@ -5,17 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.observations import CHANNELS, Observations
+from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import notify
 
 _SIDE = 3
 _NOISE_SIDE = 15
 
 
-def _is_spike(values: Tensor) -> Tensor:
+def _is_spike(values: Tensor, stated: Tensor) -> Tensor:
     """Samples far from their six neighbours, measured by those neighbours' spread and the noise.
 
-    The first two are never judged: diffusion makes real series steep there.
+    `stated` deviations count as noise too. The first two are never judged: diffusion makes real series steep there.
     """
     if len(values) <= _NOISE_SIDE + 2:
         return torch.zeros_like(values, dtype=torch.bool)
@@ -29,6 +29,7 @@ def _is_spike(values: Tensor) -> Tensor:
     excess = (values - around[:, _SIDE - 1 : _SIDE + 1].mean(1)).abs()
     spread = around[:, -2] - around[:, 1]
     noise = windows(excess, _NOISE_SIDE).median(1).values / 0.6745
+    noise = torch.fmax(noise, stated * 5 / 7)
     spike = (excess > 4 * spread) & (excess > 7 * noise) & (excess > 0.03 * values.abs().median())
     spike[:2] = False
     return spike & (excess > 0.02 * values[~spike].abs().max())
@@ -38,10 +39,13 @@ def screen_spikes(observations: Observations, *, drop: bool) -> Observations:
     """Give notice of spikes and, with `drop`, turn them into gaps."""
     series = observations.series.clone()
     found: dict[str, list[float]] = {}
-    for replicate in series:
-        for name, row in zip(CHANNELS, replicate, strict=True):
-            measured = row.isfinite().nonzero()[:, 0]
-            spikes = measured[_is_spike(row[measured])]
+    deviations = 0 * series if observations.deviations is None else observations.deviations
+    for replicate, stated in zip(series, deviations, strict=True):
+        for sensor, row, spread in zip(observations.sensors, replicate, stated, strict=True):
+            if sensor.kind == "bin":  # counts are screened scan by scan
+                continue
+            name, measured = sensor.name, row.isfinite().nonzero()[:, 0]
+            spikes = measured[_is_spike(row[measured], spread[measured])]
             found.setdefault(name, []).extend(observations.times[spikes].tolist())
             row[spikes] = torch.nan
     for name, times in found.items():

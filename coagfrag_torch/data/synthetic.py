@@ -1,18 +1,23 @@
 """Simulated observations, and the truth that they are scored against."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, require_count, require_positive
 from coagfrag_torch.forward.paper_scheme import CELLS, evolve_as_printed
-from coagfrag_torch.forward.solver import Evolution, evolve
+from coagfrag_torch.forward.profiles import Profile, extent
+from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors
+from coagfrag_torch.forward.solver import Evolution, as_times, evolve
+from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
-from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.stencils import interpolate_density
 
 PROFILES = {
     "sine": "where(v <= 1, pi/2 * sin(pi*v), 0)",
@@ -35,23 +40,37 @@ class Truth:
             raise InputError("the true f0 is zero at all its points, so no relative error exists.")
 
     @staticmethod
-    def sampled(model: Model, profile: Definition, sizes: Tensor | None = None) -> "Truth":
-        """`profile` at `sizes`, by default 200 midpoints of [0, L]."""
+    def sampled(
+        model: Model | Chamber, profile: Definition, sizes: Tensor | None = None
+    ) -> "Truth":
+        """`profile` at `sizes`, by default 200 midpoints of [0, L].
+
+        If most particles are far smaller than L, as in a chamber, they are even in log v instead.
+        """
+        model = model.model() if isinstance(model, Chamber) else model
+        if sizes is None and not model.has("diffusion"):
+            cells = Profile.define(model, _named(profile)).cells
+            if cells[1].any() and extent(*cells, 0.5)[0] < model.length / 50:
+                low, high = extent(*cells, 1e-4)
+                sizes = torch.logspace(math.log10(low), math.log10(high), 200, dtype=torch.float64)
         if sizes is None:
             sizes = model.length * (torch.arange(200, dtype=torch.float64) + 0.5) / 200
         function = Coefficient.define("profile", _named(profile), parameters=model.parameters)
         return Truth(sizes, function(sizes))
 
     def errors(self, sizes: Tensor, densities: Tensor) -> dict[str, Tensor]:
-        """Relative errors of densities [..., node], interpolated linearly to the truth's points."""
-        inside = self.sizes <= sizes[-1] * (1 + 1e-9)
+        """Relative errors of densities [..., node], interpolated to the truth's points.
+
+        On a logarithmic grid they are those of dN/dlog v, which are also those of dN/dlogDp.
+        """
+        weight = self.sizes if sizes[0] > 0 else 1.0
         parts = [
-            interpolate(sizes, part, self.sizes) * inside - self.values
+            (interpolate_density(sizes, part, self.sizes) - self.values) * weight
             for part in densities.reshape(-1, len(sizes)).split(1024)
         ]
         return {
             name: torch.cat([part.norm(order, dim=-1) for part in parts]).view(densities.shape[:-1])
-            / self.values.norm(order)
+            / (self.values * weight).norm(order)
             for name, order in (("rel_l2", 2.0), ("rel_linf", torch.inf))
         }
 
@@ -81,11 +100,49 @@ def _named(profile: Definition) -> Definition:
 
 
 def simulate(
-    model: Model, profile: Definition, times: Tensor | Sequence[float] | None = None
+    model: Model | Chamber,
+    profile: Definition,
+    times: Tensor | Sequence[float] | None = None,
+    sensors: Sequence[Sensor | str] = BOUNDARY,
 ) -> Observations:
     """Noise-free observations of a named profile, a formula or a callable; see `evolve`."""
-    evolution = evolve(model, _named(profile), Sampling().times() if times is None else times)
-    return Observations(evolution.times, evolution.series)
+    evolution = evolved(model, profile, Sampling().times() if times is None else times, sensors)
+    return Observations(evolution.times, evolution.series, sensors=as_sensors(sensors))
+
+
+def evolved(
+    model: Model | Chamber,
+    profile: Definition,
+    times: Tensor | Sequence[float],
+    sensors: Sequence[Sensor | str],
+    device: torch.device | str = "cpu",
+) -> Evolution:
+    """Without diffusion a fit has one grid and no extrapolation, so the data need a finer one."""
+    diffuses = isinstance(model, Model) and model.has("diffusion")
+    tolerance = 0.01 if diffuses else 2e-3
+    return evolve(
+        model, _named(profile), times, sensors=sensors, tolerance=tolerance, device=device
+    )
+
+
+def simulate_spectra(
+    model: Model | Chamber,
+    profile: Definition,
+    times: Tensor | Sequence[float],
+    diameters: Tensor | Sequence[float],
+) -> Spectra:
+    """Noise-free scans, for volumes in nm^3, times in s and numbers per cm^3."""
+    times = as_times(times).sort().values
+    centres = torch.as_tensor(diameters, dtype=torch.float64)
+    blank = Spectra(
+        times - times[0],
+        centres,
+        times[:, None] * centres,
+        origin=-float(times[0]),
+        offset=float(times[0]),
+    )
+    counts = evolved(model, profile, times, blank.sensors()).series.T.clamp(min=0)
+    return replace(blank, values=counts / (blank.edges[:, 1] / blank.edges[:, 0]).log10())
 
 
 def simulate_as_printed(

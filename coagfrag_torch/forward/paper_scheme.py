@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
+from coagfrag_torch.forward.sensors import BOUNDARY, sensor_units
 from coagfrag_torch.forward.solver import Evolution
-from coagfrag_torch.forward.transport import sensor_matrix, transport_matrix
+from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coefficient import Coefficient, Definition
-from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model, Scales
 from coagfrag_torch.model.grid import SizeGrid
 
@@ -24,27 +24,30 @@ def evolve_as_printed(model: Model, profile: Definition, horizon: float, steps: 
     step = SCALED_HORIZON / steps
     free = torch.ones_like(sizes)
     free[0] = free[-1] = 0.0
-    collision = Collision(scaled, grid)
-    implicit = torch.linalg.inv(
-        torch.eye(len(grid), dtype=sizes.dtype) - step * transport_matrix(scaled, grid)
-    )
+    terms, unit = Terms(scaled, grid), torch.eye(len(grid), dtype=sizes.dtype)
     initial = torch.zeros_like(sizes)
     initial[1 : CELLS + 1] = Coefficient.define("profile", profile, parameters=model.parameters)(
         sizes[1 : CELLS + 1]
     )
     states: list[Tensor] = [initial]
-    for _ in range(steps):
-        states.append((free * (states[-1] + step * collision(states[-1]))) @ implicit)
+    for count in range(steps):
+        if count == 0 or scaled.varies_in_time():
+            terms = terms.at(count * step)
+            transport = 0 * unit if terms.transport is None else terms.transport * free
+            implicit = torch.linalg.inv(unit - step * transport)
+        explicit = terms(states[-1]) - states[-1] @ transport
+        states.append((free * (states[-1] + step * explicit)) @ implicit)
     density = torch.stack(states)
     if not bool(density.min() >= -1e-3 * initial.max()):
         raise SolverError(
             "the paper's explicit collision step is unstable for this model; raise data.samples "
             "or use data=synthetic."
         )
+    ends = sizes.new_tensor([0.0, SCALED_LENGTH * (1 + 1e-14)])
+    readers = torch.cat([grid.reader(ends[1:], 0, 3), grid.reader(ends, 1, 3)])
     return Evolution(
         sizes=sizes,
         times=torch.linspace(0, horizon, steps + 1, dtype=torch.float64),
         density=density,
-        series=(density @ sensor_matrix(grid.sizes, SCALED_LENGTH, 3)).T
-        * sizes.new_tensor(scales.channels)[:, None],
+        series=readers @ density.T * sensor_units(BOUNDARY, scales),
     )

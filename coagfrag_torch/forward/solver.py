@@ -1,21 +1,31 @@
-"""The forward solver: two levels of a second-order scheme, extrapolated."""
+"""The forward solver: ever finer grids, until two of them agree."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
-from coagfrag_torch.errors import InputError, SolverError, notify
-from coagfrag_torch.forward.discretisation import Discretisation, choose_discretisation
-from coagfrag_torch.forward.stepper import Stepper
-from coagfrag_torch.forward.transport import sensor_matrix
-from coagfrag_torch.model.coefficient import Coefficient, Definition
-from coagfrag_torch.model.equation import SCALED_LENGTH, Model, Scales
-from coagfrag_torch.model.grid import PROJECTION_POINTS
+from coagfrag_torch.devices import resolve_device
+from coagfrag_torch.errors import InputError, notify, require_count, require_positive
+from coagfrag_torch.forward.grid_choice import FIRST_REACH, cover, first_grid
+from coagfrag_torch.forward.profiles import Profile, extent
+from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_matrix, sensor_units
+from coagfrag_torch.forward.step_control import adaptive_run
+from coagfrag_torch.forward.stepper import sampled
+from coagfrag_torch.forward.terms import Terms
+from coagfrag_torch.model.chamber import Chamber
+from coagfrag_torch.model.coefficient import Definition
+from coagfrag_torch.model.equation import Model, Scales
+from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.model.tabulated import TabulatedProfile
+
+_MOST_NODES = {True: 900, False: 1300}  # by whether there is coagulation, whose cost is cubic
+_OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
+_SERIES_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -23,38 +33,30 @@ class Evolution:
     """A solution in the user's units.
 
     Attributes:
-        sizes: [node], from 0 to the reach R that the solver chose.
-        times: [time].
-        density: [..., time, node].
-        series: [..., 3, time], holding phi_L, psi_0 and psi_L.
+        sizes: from 0 to the reach R that the solver chose.
+        series: what the sensors read; by default phi_L, psi_0 and psi_L.
+        error: the estimated relative L1 error of the density, weighted by number or by mass,
+            whichever is worse. It bounds the errors of both totals too.
     """
 
-    sizes: Tensor
-    times: Tensor
-    density: Tensor
-    series: Tensor
+    sizes: Float[Tensor, " node"]
+    times: Float[Tensor, " time"]
+    density: Float[Tensor, "*batch time node"]
+    series: Float[Tensor, "*batch sensor time"]
+    error: float = math.nan
 
+    @property
+    def number(self) -> Tensor:
+        return torch.trapezoid(self.density, self.sizes.to(self.density))
 
-class Level(nn.Module):
-    """One discretisation of the scaled problem, read out at given times."""
-
-    sampler: Tensor
-    sensors: Tensor
-
-    def __init__(self, model: Model, discretisation: Discretisation, times: Tensor) -> None:
-        super().__init__()
-        self.grid = discretisation.grid
-        self.stepper = Stepper(model, self.grid, discretisation.schedule)
-        self.register_buffer("sampler", discretisation.schedule.sampler(times))
-        self.register_buffer("sensors", sensor_matrix(self.grid.sizes, SCALED_LENGTH, 5))
-
-    def series(self, states: Tensor) -> Tensor:
-        """Observations [..., 3, time] of states [..., step, node]."""
-        return (states @ self.sensors).mT @ self.sampler.T
+    @property
+    def mass(self) -> Tensor:
+        sizes = self.sizes.to(self.density)
+        return torch.trapezoid(self.density * sizes, sizes)
 
 
 def extrapolate(coarse: Tensor, fine: Tensor) -> Tensor:
-    """Richardson's combination, which removes the second-order error."""
+    """Richardson's combination, which removes the second-order error of a `SizeGrid`."""
     return (4 * fine - coarse) / 3
 
 
@@ -68,72 +70,138 @@ def as_times(times: Any) -> Tensor:
     return values
 
 
-def _as_function(model: Model, profile: Definition | Tensor) -> Callable[[Tensor], Tensor]:
-    if isinstance(profile, TabulatedProfile):
-        profile.require_within(model.length)
-        return lambda sizes: profile.averages(sizes, model.length / PROJECTION_POINTS)
-    if callable(profile) or isinstance(profile, str | int | float):
-        return Coefficient.define("profile", profile, parameters=model.parameters)
-    values = torch.as_tensor(profile, dtype=torch.float64).cpu()
-    if values.ndim == 0 or values.shape[-1] < 2 or not values.isfinite().all():
-        raise InputError("a profile given by values needs two or more, all finite, from 0 to L.")
-    nodes = torch.linspace(0, model.length, values.shape[-1], dtype=torch.float64)
-    return lambda sizes: interpolate(nodes, values, sizes)
+def _particles(model: Model, profile: Profile, horizon: float) -> tuple[Tensor, Tensor]:
+    """Sizes and counts of all that enters: the profile, and what a source adds below 8 L."""
+    sizes, counts = profile.cells
+    if model.has("source"):
+        source, times = model.coefficients["source"], torch.linspace(0, horizon, 65)[:, None]
+
+        def added(sizes: Tensor) -> Tensor:
+            rates = source(sizes, t=times.double()).detach()
+            return horizon * rates.reshape(-1, len(sizes)).mean(0)
+
+        born_sizes, born = Profile.of_density(added, 8 * model.length).cells
+        sizes, order = torch.cat([sizes, born_sizes]).sort()
+        counts = torch.block_diag(counts.detach().reshape(-1, counts.shape[-1]), born)[:, order]
+    if not counts.any():
+        raise InputError("the profile is zero on all of [0, L]; check it against model.length.")
+    return sizes, counts.detach()
+
+
+def _trimmed(grid: Grid, density: Tensor, share: float) -> Grid:
+    """Without the large sizes that the solution never came near."""
+    high = extent(grid.sizes, density.detach().cpu() * grid.weights, share)[1]
+    count = int((grid.sizes <= high).sum()) + 3
+    if isinstance(grid, LogGrid):
+        return replace(grid, count=min(count, len(grid)))
+    count = max(count, int((grid.sizes < max(1.3 * high, FIRST_REACH)).sum()) + 1)
+    return replace(grid, stretched=min(count - grid.even - 1, grid.stretched))
+
+
+def _gaps(grid: Grid, coarse: Tensor, fine: Tensor) -> Tensor:
+    """[..., time]: the relative L1 distance of densities on `grid`, by number or by mass."""
+    weights = torch.stack([grid.weights, grid.weights * grid.sizes], dim=1).to(fine)
+    totals = fine.abs() @ weights
+    totals = torch.maximum(totals, 1e-6 * totals.amax(-2, keepdim=True)).clamp(min=1e-300)
+    return ((fine - coarse).abs() @ weights / totals).amax(-1).detach()
 
 
 def evolve(
-    model: Model,
-    profile: Definition | Tensor,
+    model: Model | Chamber,
+    profile: Definition,
     times: Tensor | Sequence[float],
     *,
     refinement: int = 2,
     device: torch.device | str = "cpu",
+    tolerance: float = 0.01,
+    sensors: Sequence[Sensor | str] = BOUNDARY,
 ) -> Evolution:
-    """Solve the forward problem.
+    """Solve the forward problem. Gradients flow to the profile, and to any tensor in the model.
 
     Args:
-        profile: f0 on [0, L], as a formula in v, a callable, or values [..., node] at even steps
-            from 0 to L. Values may be a batch, and gradients flow back to them.
-        refinement: a power of two. The inversion runs at 1, so simulated data are finer than it.
+        profile: f0 on [0, L], as a formula in v, a callable, a table, or values [..., node] at
+            even steps from 0 to L. Values and callables may give a batch.
+        refinement: a power of two, for the first grid. The inversion runs at 1, so simulated data
+            are finer than it.
+        tolerance: the grid is refined until `Evolution.error` is below it; else there is a notice.
+        sensors: what `Evolution.series` holds.
     """
-    times = as_times(times)
-    function = _as_function(model, profile)
-    probe = model.length * (torch.arange(4096, dtype=torch.float64) + 0.5) / 4096
-    peak = float(function(probe).detach().abs().max())
-    if peak == 0:
-        raise InputError("the profile is zero on all of [0, L]; check it against model.length.")
-    scales = Scales.of(model.length, float(times.max()), peak)
-    scaled = model.scaled(scales)
+    model = model.given() if isinstance(model, Chamber) else model
+    times, sensors, place = as_times(times), as_sensors(sensors), resolve_device(device)
+    require_count("refinement", refinement, 1, 64)
+    require_positive("tolerance", tolerance)
+    model.check_drift()
+    start, horizon = Profile.define(model, profile), float(times.max())
+    sizes, counts = _particles(model, start, horizon)
+    scales = Scales.of(model.length, horizon, float(counts.abs().sum(-1).max()) / model.length)
+    scaled, moments = model.scaled(scales), times / scales.time
 
-    def initial(sizes: Tensor) -> Tensor:
-        return function(scales.size * sizes) / peak
+    def initial(grid: Grid) -> Tensor:
+        return (start.on(grid, scales.size) / scales.density).to(place)
 
-    chosen = choose_discretisation(scaled, initial)
-    series, density = [], []
-    for split in (1, 2):
-        level = Level(scaled, chosen.refined(split * refinement), times / scales.time).to(device)
-        states = level.stepper(level.grid.project(initial, SCALED_LENGTH).to(device))
-        series.append(level.series(states))
-        density.append(level.sampler @ states[..., ::split])
-    _check_accuracy(*(values.detach()[..., times > 0] for values in series))
+    grid = first_grid(scaled, sizes / scales.size, counts, tolerance).refined(refinement)
+    even = isinstance(grid, SizeGrid)
+    step_tolerance, per_octave = tolerance / (5 * refinement**2 if even else 1), 2 * refinement
+    covered = cover(scaled, grid, initial, step_tolerance, per_octave, tolerance / 10)
+    coarse = sampled(covered.run.record, covered.run.schedule, moments)
+    states = torch.cat([covered.run.record[..., ::5, :], coarse], dim=-2)
+    grid = _trimmed(covered.grid, states, tolerance / 1000)
+    coarse = coarse[..., : len(grid)]
+    gap = 0.0
+    while True:
+        # Finer steps too, so that the gap between two grids shows the error of both kinds.
+        coarse_grid, grid, step_tolerance = grid, grid.refined(2), step_tolerance / 4
+        run = adaptive_run(Terms(scaled, grid).to(place), initial(grid), step_tolerance, per_octave)
+        assert run is not None
+        fine = sampled(run.record, run.schedule, moments)
+        gaps = _gaps(coarse_grid, coarse, fine[..., ::2])
+        # Once the solution is resolved, halving the cells cuts the error fourfold or more.
+        gap, earlier = float(gaps[..., times > 0].max()), gap
+        error = gap if gap > 0.25 else gap / (min(max(earlier / max(gap, 1e-300), 4), 16) - 1)
+        if error <= tolerance or 2 * len(grid) > _MOST_NODES[scaled.has("coagulation")]:
+            break
+        coarse, per_octave = fine, per_octave * 1.5
+    if not error <= tolerance:
+        notify(
+            f"The forward solution may be off by {error:.2%} in L1, over the tolerance of "
+            f"{tolerance:.2%}: {len(grid)} sizes do not resolve its sharpest features. Number and "
+            "mass are far more accurate than its shape; smooth the profile, or raise the tolerance."
+        )
+    readers = [sensor.scaled(scales) for sensor in sensors]
+    series = (fine @ sensor_matrix(readers, grid).to(fine)).mT
+    if isinstance(grid, SizeGrid):
+        rough = (coarse @ sensor_matrix(readers, coarse_grid).to(fine)).mT
+        if scaled.has("diffusion") and error <= tolerance:
+            _check_series(rough.detach()[..., times > 0], series.detach()[..., times > 0])
+        series = extrapolate(rough, series)
+        # Where the coarse grid misses a spike, its correction would add particles.
+        correction = (fine[..., ::2] - coarse) / 3 * (gaps < 0.02)[..., None]
+        nodes, density = grid.sizes, fine + correction @ coarse_grid.reader(grid.sizes).T.to(fine)
+    else:
+        nodes, density = _finely(grid, fine)
     return Evolution(
-        sizes=scales.size * chosen.grid.refined(refinement).sizes,
+        sizes=scales.size * nodes,
         times=times,
-        density=peak * extrapolate(*density),
-        series=extrapolate(*series) * series[0].new_tensor(scales.channels)[:, None],
+        density=scales.density * density,
+        series=series * sensor_units(sensors, scales).to(series),
+        error=error,
     )
 
 
-def _check_accuracy(coarse: Tensor, fine: Tensor) -> None:
-    if not (coarse.isfinite().all() and fine.isfinite().all()):
-        raise SolverError(
-            "the forward solution overflowed; check the units of the kernels, or use a shorter "
-            "time span."
-        )
+def _finely(grid: LogGrid, density: Tensor) -> tuple[Tensor, Tensor]:
+    """Sizes from 0 on, so close that plots are smooth and the trapezoid rule serves."""
+    sizes = grid.refined(math.ceil(grid.step / _OUTPUT_STEP)).sizes
+    weights = grid.sizes.to(density)
+    values = interpolate(weights.log(), density * weights, sizes.log().to(density), 6)
+    values = values / sizes.to(density)
+    return torch.cat([sizes.new_zeros(1), sizes]), torch.cat([values[..., :1], values], dim=-1)
+
+
+def _check_series(coarse: Tensor, fine: Tensor) -> None:
     peak = fine.abs().amax(-1, keepdim=True).clamp(min=1e-3)
     error = float(((fine - coarse).abs() / peak).max()) / 3
-    if error > 0.02:
+    if error > _SERIES_TOLERANCE:
         notify(
-            f"The forward solution may be off by {error:.0%} of a series' peak: the grid barely "
-            "resolves the earliest times or the sharpest features. Distrust the first samples."
+            f"The sensors' series may be off by {error:.0%} of a peak: the grid barely resolves "
+            "the earliest times. Distrust the first samples."
         )

@@ -1,129 +1,158 @@
-"""Time stepping by the second-order exponential Runge-Kutta scheme of Cox and Matthews.
+"""Time stepping by ROS34PW2, a linearly implicit W-method of order 3 (Rang and Angermann, 2005).
 
-Drift, diffusion and fragmentation are linear and are integrated exactly, so rough initial data and
-the stiff breakage of large particles cost nothing. Only coagulation limits the step.
+Each of its four stages solves (1 / (gamma h) - W) u = f'(...) + ..., and the order holds for any
+matrix W. So W is the linear part alone, shared by a whole batch, unless coagulation is stiff; then
+it is the Jacobian. The method is L-stable: rough data and fast losses force no small steps.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from coagfrag_torch.forward.transport import transport_matrix
-from coagfrag_torch.model.collision import Collision
-from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.grid import SizeGrid
-from coagfrag_torch.model.stencils import stencil_matrix
+from coagfrag_torch.forward.terms import Terms
+from coagfrag_torch.model.coagulation import times_matrix
+
+_GAMMA = 0.435866521508459
+_ALPHAS = np.array(
+    [
+        [0, 0, 0, 0],
+        [0.87173304301691801, 0, 0, 0],
+        [0.84457060015369423, -0.11299064236484185, 0, 0],
+        [0, 0, 1, 0],
+    ]
+)
+_GAMMAS = np.array(
+    [
+        [_GAMMA, 0, 0, 0],
+        [-0.87173304301691801, _GAMMA, 0, 0],
+        [-0.90338057013044082, 0.054180672388095326, _GAMMA, 0],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, _GAMMA],
+    ]
+)
+_EMBEDDED = np.array([0.37810903145819369, -0.096042292212423178, 0.5, _GAMMA / 2])
+
+# The usual change of variables, which saves a product with W in each stage.
+_TO_STAGES = np.linalg.inv(_GAMMAS)
+_ARGUMENTS, _CARRIED = (_ALPHAS @ _TO_STAGES).tolist(), (-_TO_STAGES).tolist()
+_PLACES = _ALPHAS.sum(1).clip(1e-9, 1 - 1e-9).tolist()  # inside the step, should a rate jump
+_BOTH = _ALPHAS + _GAMMAS
+_RESULT, _ERROR = (_BOTH[3] @ _TO_STAGES).tolist(), ((_BOTH[3] - _EMBEDDED) @ _TO_STAGES).tolist()
+# Weights at a share s of the step, from the order conditions: rows for s, s^2 and s^3.
+_CONDITIONS = np.stack([np.ones(4), _ALPHAS.sum(1), _BOTH @ _BOTH.sum(1), _GAMMAS.sum(1)], axis=1)
+_DENSE = torch.from_numpy(np.linalg.inv(_CONDITIONS)[:3] @ _TO_STAGES / [[1], [2], [6]])
+
+Rate = Callable[[Terms, float, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Steps of horizon / 2^k, from k = `finest` to `coarsest`, doubling whenever t does.
+    """The ends of the steps, from 0 on, and for each step whether coagulation is stiff in it."""
 
-    A step is at most t / `per_octave`, apart from the first few.
-    """
+    marks: tuple[float, ...]
+    stiff: tuple[bool, ...]
 
-    horizon: float
-    finest: int
-    coarsest: int
-    per_octave: int = 4
+    @staticmethod
+    def even(horizon: float, steps: int, *, stiff: bool = False) -> "Schedule":
+        return Schedule(tuple(np.linspace(0, horizon, steps + 1).tolist()), (stiff,) * steps)
 
-    def refined(self, factor: int) -> "Schedule":
-        shift = factor.bit_length() - 1
-        return Schedule(
-            self.horizon, self.finest + shift, self.coarsest + shift, self.per_octave * factor
-        )
+    def __len__(self) -> int:
+        return len(self.stiff)
 
-    @cached_property
-    def doublings(self) -> list[int]:
-        """For each step, how often the finest one was doubled to give it."""
-        steps: list[int] = []
-        ticks = doubling = 0
-        while ticks < 2**self.finest:
-            if (
-                ticks >= self.per_octave << (doubling + 1)
-                and doubling < self.finest - self.coarsest
-            ):
-                doubling += 1
-            steps.append(doubling)
-            ticks += 1 << doubling
-        return steps
+    def sampler(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """For each time, its 5 rows in the record of a run, and their weights."""
+        marks = times.new_tensor(self.marks)
+        step = (torch.searchsorted(marks, times.contiguous()) - 1).clamp(0, len(self) - 1)
+        share = ((times - marks[step]) / marks.diff()[step])[:, None]
+        weights = torch.cat([torch.ones_like(share), share ** torch.arange(1, 4) @ _DENSE], dim=1)
+        return 5 * step[:, None] + torch.arange(5), weights
 
-    def sampler(self, times: Tensor) -> Tensor:
-        """Interpolation [time, step + 1] in sqrt(t), in which diffusion starts smoothly."""
-        steps = torch.tensor([0, *(1 << k for k in self.doublings)], dtype=torch.float64)
-        marks = steps.cumsum(0) * self.horizon / 2**self.finest
-        return stencil_matrix(marks.sqrt(), times.sqrt(), 6)
+    def sampling_matrix(self, times: Tensor) -> Tensor:
+        """The same as a matrix [time, row]."""
+        rows, weights = self.sampler(times)
+        return times.new_zeros(len(times), 5 * len(self)).scatter_(1, rows, weights)
 
 
-def _propagators(generator: Tensor, step: float, count: int) -> Tensor:
-    """[count, 3, node, node]: exp(hA), h phi_1(hA), h phi_2(hA) for h = step, 2 step, ..."""
-    norm = float(generator.abs().sum(0).max()) * step
-    halvings = max(0, math.ceil(math.log2(max(norm, 1e-300) * 16)))
-    small = generator * step / 2**halvings
-    unit = torch.eye(len(small), dtype=small.dtype)
-    second = unit
-    for order in range(9, 2, -1):
-        second = unit + small @ second / order
-    second = second / 2
-    first = unit + small @ second
-    growth = small @ first  # exp - 1: squaring exp itself would round the slow modes away
-    kept = []
-    for level in range(-halvings, count):
+def _combined(start: Tensor, weights: list[float], stages: list[Tensor], by: float = 1.0) -> Tensor:
+    for weight, stage in zip(weights, stages, strict=False):
+        start = torch.add(start, stage, alpha=weight * by)
+    return start
+
+
+class Stepper:
+    """Advances densities [..., node]. A step's record is its first state, then its four stages."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self._inverses: dict[str, Tensor] = {}
+        # Rounding must spoil neither the number of small particles nor the mass of large ones.
+        sizes = terms.grid.sizes
+        amounts = terms.grid.weights * (sizes + 1e5 * sizes[1])
+        self._scale = (amounts / amounts[:, None]).to(terms.free)
+
+    def _inverse(self, terms: Terms, step: float, state: Tensor, stiff: bool) -> Tensor:
+        key, steady = f"{step:.12g}", terms is self.terms and not (stiff and terms.coagulation)
+        if steady and key in self._inverses:
+            return self._inverses[key]
+        both = terms.free[:, None] * terms.free
+        matrix = (terms.jacobian(state) if stiff else terms.linear()) * both
+        scale = self._scale
+        unit = torch.eye(len(both), dtype=both.dtype, device=both.device)
+        inverse = torch.linalg.inv_ex(unit / (_GAMMA * step) - matrix * scale).inverse
         # Entries this small only slow the processor down, as subnormal numbers.
-        growth, first, second = (
-            x.masked_fill(x.abs() < 1e-60, 0.0) for x in (growth, first, second)
-        )
-        if level >= 0:
-            kept.append(
-                torch.stack([unit + growth, step * 2**level * first, step * 2**level * second])
+        inverse = inverse.masked_fill(inverse.abs() < 1e-100, 0.0) * (both / scale)
+        if steady:
+            self._inverses[key] = inverse
+        return inverse
+
+    def step(
+        self, start: float, step: float, state: Tensor, stiff: bool, bundled: Rate | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The next state, and the stages.
+
+        With `bundled` the state is [batch, row, node], the solution and then its tangents, and
+        `bundled(terms, t, state)` gives all their rates.
+        """
+        stages: list[Tensor] = []
+        for arguments, carried, place in zip(_ARGUMENTS, _CARRIED, _PLACES, strict=True):
+            t, trial = start + place * step, _combined(state, arguments, stages)
+            terms = self.terms.at(t)
+            if not stages:
+                inverse = self._inverse(terms, step, state[:, 0] if bundled else state, stiff)
+            side = _combined(
+                bundled(terms, t, trial) if bundled else terms(trial), carried, stages, 1 / step
             )
-        growth, first, second = (
-            2 * growth + growth @ growth,
-            first + growth @ first / 2,
-            (first @ first + 2 * second) / 4,
-        )
-    return torch.stack(kept)
+            stages.append(side @ inverse if bundled else times_matrix(side, inverse))
+        return _combined(state, _RESULT, stages), stages
 
+    @staticmethod
+    def error(stages: list[Tensor]) -> Tensor:
+        """The step's result less that of the embedded method of order 2."""
+        return _combined(_ERROR[0] * stages[0], _ERROR[1:], stages[1:])
 
-class Stepper(nn.Module):
-    """Advances densities [..., node]. With diffusion, f = 0 is imposed at both ends of the grid."""
-
-    propagators: Tensor
-    free: Tensor
-
-    def __init__(self, model: Model, grid: SizeGrid, schedule: Schedule) -> None:
-        super().__init__()
-        self.grid, self.schedule = grid, schedule
-        self.collision = Collision(model, grid)
-        free = torch.ones(len(grid), dtype=torch.float64)
-        if model.diffusion > 0:
-            free[0] = free[-1] = 0.0
-        both = free[:, None] * free
-        generator = (transport_matrix(model, grid) + self.collision.fragmentation) * both
-        step = schedule.horizon / 2**schedule.finest
-        self.register_buffer("free", free)
-        self.register_buffer(
-            "propagators", _propagators(generator, step, schedule.doublings[-1] + 1) * both
-        )
-
-    def states(
-        self, initial: Tensor, source: Callable[[Tensor], Tensor] | None = None
+    def rows(
+        self, initial: Tensor, schedule: Schedule, bundled: Rate | None = None
     ) -> Iterator[Tensor]:
-        """The state at t = 0 and after each step; `source` stands in for coagulation."""
-        source = source or self.collision.coagulation
-        state = initial * self.free
-        yield state
-        for doubling in self.schedule.doublings:
-            exact, first, second = self.propagators[doubling]
-            rate = source(state)
-            trial = state @ exact + rate @ first
-            state = trial + (source(trial) - rate) @ second
-            yield state
+        """The record of a run, five rows a step."""
+        state = initial * self.terms.free
+        for start, end, stiff in zip(
+            schedule.marks, schedule.marks[1:], schedule.stiff, strict=False
+        ):
+            later, stages = self.step(start, end - start, state, stiff, bundled)
+            yield from torch.broadcast_tensors(state, *stages)
+            state = later
 
-    def forward(self, initial: Tensor) -> Tensor:
-        """All states, [..., step + 1, node]."""
-        return torch.stack(list(self.states(initial)), dim=-2)
+    def solve(self, initial: Tensor, schedule: Schedule, times: Tensor) -> Tensor:
+        """Densities [..., time, node]."""
+        return sampled(torch.stack(list(self.rows(initial, schedule)), dim=-2), schedule, times)
+
+
+def sampled(record: Tensor, schedule: Schedule, times: Tensor) -> Tensor:
+    """Values [..., time, x] from a record [..., row, x], or from any linear reading of one."""
+    rows, weights = (x.to(record.device) for x in schedule.sampler(times))
+    values = record[..., rows[:, 0], :]
+    for row, weight in zip(rows.T[1:], weights.T[1:], strict=True):
+        values = torch.addcmul(values, record[..., row, :], weight[:, None])
+    return values

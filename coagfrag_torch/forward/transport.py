@@ -1,37 +1,71 @@
-"""Drift and diffusion in size, and the boundary observations, as matrices on a size grid."""
+"""Diffusion, drift and growth in size, as one matrix on a grid."""
+
+import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.grid import SizeGrid
-from coagfrag_torch.model.stencils import stencil_matrix
+from coagfrag_torch.model.formula import Number
+from coagfrag_torch.model.grid import Grid, LogGrid
+
+_GHOSTS = 3
 
 
-def transport_matrix(model: Model, grid: SizeGrid) -> Tensor:
-    """A[j, i] with D f_vv - b f_v = f @ A at inner nodes, by central differences.
+def _weights(offsets: Tensor, derivative: int) -> Tensor:
+    """Of the derivative at 0 of the polynomial through `offsets` [node, width]."""
+    span = offsets.abs().amax(1, keepdim=True)
+    powers = torch.arange(offsets.shape[1])
+    moments = (math.factorial(derivative) * (powers == derivative)).double().expand_as(offsets)
+    solved = torch.linalg.solve((offsets / span)[:, None] ** powers[:, None], moments[..., None])
+    return solved[..., 0] / span**derivative
 
-    Where drift outruns a cell (|b| h > 2 D, as in the widest cells) just enough diffusion is added
-    to keep the scheme free of oscillations.
+
+@lru_cache(maxsize=16)
+def _differences(grid: Grid, below: int, above: int, derivative: int) -> Tensor:
+    """[node, node and ghosts]: stencils that take the grid to go on past both of its ends."""
+    sizes, steps = grid.sizes, torch.arange(1, _GHOSTS + 1, dtype=torch.float64)
+    if isinstance(grid, LogGrid):
+        ends = sizes[0] * torch.exp(-grid.step * steps), sizes[-1] * torch.exp(grid.step * steps)
+    else:
+        ends = -grid.spacing * steps, sizes[-1] + (sizes[-1] - sizes[-2]) * steps
+    longer = torch.cat([ends[0].flip(0), sizes, ends[1]])
+    index = torch.arange(len(grid))[:, None] + torch.arange(-below, above + 1) + _GHOSTS
+    weights = _weights(longer[index] - sizes[:, None], derivative)
+    return sizes.new_zeros(len(grid), len(longer)).scatter_(1, index, weights)
+
+
+def _stencil(grid: Grid, below: int, above: int, derivative: int = 1) -> Tensor:
+    return _differences(grid, below, above, derivative)[:, _GHOSTS:-_GHOSTS]
+
+
+def transport_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
+    """A[..., j, i] with D f_vv - b f_v - (g f)_v = f @ A.
+
+    Where diffusion smooths a cell (|speed| h <= 2 D) an even grid has central differences. Else
+    the stencil has six nodes and leans upwind, which damps ripples and smears at fifth order.
+    Growth moves the nodes' particles, so it keeps their number and adds exactly g to their size.
     """
-    sizes = grid.sizes
-    cells = sizes.diff()
-    left, right = cells[:-1], cells[1:]
-    drift = model.growth_rate(sizes[1:-1])
-    diffusion = torch.maximum(drift * right, -drift * left).clamp(min=2 * model.diffusion) / 2
-    below = (2 * diffusion + drift * right) / (left * (left + right))
-    above = (2 * diffusion - drift * left) / (right * (left + right))
-    inner = torch.arange(1, len(grid) - 1)
-    matrix = sizes.new_zeros(len(grid), len(grid))
-    matrix[inner - 1, inner] = below
-    matrix[inner + 1, inner] = above
-    matrix[inner, inner] = -below - above
+    sizes, weights, logarithmic = grid.sizes, grid.weights, isinstance(grid, LogGrid)
+    diffusion = model.coefficients["diffusion"](sizes, t=t)
+    reach = 2 if logarithmic else 1
+    matrix = diffusion[..., None, :] * _stencil(grid, reach, reach, 2).T
+
+    def slopes(speed: Tensor, forward: Tensor, backward: Tensor) -> Tensor:
+        leaning = torch.where(speed[..., None] > 0, forward, backward)
+        # A blend, and no switch, so that the matrix is smooth in the rates.
+        peclet = speed.abs() * weights / diffusion.clamp(min=1e-100)
+        lean = torch.ones_like(peclet) if logarithmic else (peclet.clamp(1, 2) - 1)
+        return speed[..., None] * torch.lerp(_stencil(grid, 1, 1), leaning, lean[..., None])
+
+    if model.has("drift"):
+        drift = model.growth_rate(sizes, t=t)
+        matrix = matrix - slopes(drift, _stencil(grid, 3, 2), _stencil(grid, 2, 3)).mT
+    if model.has("growth"):
+        # Growing particles must not leave by the lower end, so its ghosts return their shares.
+        ghosts = _differences(grid, 2, 3, 1)[:, :_GHOSTS].sum(1, keepdim=True)
+        forward = _stencil(grid, 2, 3) + ghosts * (torch.arange(len(grid)) == 0)
+        moving = slopes(model.coefficients["growth"](sizes, t=t), forward, _stencil(grid, 3, 2))
+        matrix = matrix + moving * (weights[:, None] / weights)
     return matrix
-
-
-def sensor_matrix(sizes: Tensor, length: float, width: int) -> Tensor:
-    """O[node, channel] with (phi_L, psi_0, psi_L) = f @ O, from stencils of `width` nodes."""
-    # The nudge makes the stencil at L central whichever way the node at L was rounded.
-    ends = sizes.new_tensor([0.0, length * (1 + 1e-14)])
-    value = stencil_matrix(sizes, ends[1:], width)
-    return torch.cat([value, stencil_matrix(sizes, ends, width, derivative=1)]).T.contiguous()

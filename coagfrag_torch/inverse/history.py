@@ -1,59 +1,68 @@
 """What happened at each iteration of the first realization."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.carleman.picard import PicardMap
+from coagfrag_torch.inverse.carleman.picard import PicardMap, Step
 from coagfrag_torch.inverse.ensemble.batch import Batch
+from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
+from coagfrag_torch.inverse.fit.state import FitState
+from coagfrag_torch.inverse.fit.unknowns import Unknowns
+from coagfrag_torch.model.equation import Scales
+
+Listener = Callable[[str, int, Tensor, Batch], None]
+"""Hears each iteration as it ends: the stage, the step from 1, the sizes, and the row."""
 
 
 class History:
-    """Rows of named values. "density" is f0 after the iteration, in scaled units."""
+    """Rows of named values in the user's units. "density" is f0 after the iteration."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, stage: str, sizes: Tensor, scales: Scales, listener: Listener | None
+    ) -> None:
+        self.stage, self.sizes, self.listener = stage, scales.size * sizes, listener
+        self.unit = scales.density
         self.rows: list[Batch] = []
+
+    def add(self, density: Tensor, change: Tensor, values: Batch) -> None:
+        row = {"density": self.unit * density, "consecutive_linf": self.unit * change.abs().max()}
+        self.rows.append({name: x.cpu() for name, x in (row | values).items()})
+        if self.listener:
+            self.listener(self.stage, len(self.rows), self.sizes, self.rows[-1])
 
     def columns(self) -> Batch:
         names = self.rows[0] if self.rows else ()
-        return {name: torch.stack([row[name] for row in self.rows]).cpu() for name in names}
+        return {name: torch.stack([row[name] for row in self.rows]) for name in names}
 
-
-class CarlemanHistory(History):
-    def __init__(self, step: PicardMap, data: Tensor) -> None:
-        super().__init__()
-        self.step, self.data = step, data[:1]
-
-    def __call__(self, state: Tensor, source: Tensor, new: Tensor) -> None:
-        step, functional = self.step, self.step.functional
-        old_modes, modes = state[0, :, : step.nodes], new[0, :, : step.nodes]
-        terms = functional.terms(modes, step.inner(source[0]), self.data[0])
-        at_start = step.minimizer.at_start
-        self.rows.append(
-            {
-                "density": at_start @ modes,
-                "consecutive_linf": (at_start @ (modes - old_modes)).abs().max(),
-                "consecutive_carleman": functional.carleman_norm(modes - old_modes),
+    def picard_observer(self, step: PicardMap, data: Tensor) -> Callable[[Tensor, Step], None]:
+        def observe(state: Tensor, taken: Step) -> None:
+            functional, at_start = step.functional, step.minimizer.at_start
+            modes = taken.state[0, :, : step.nodes]
+            change = modes - state[0, :, : step.nodes]
+            terms = functional.terms(modes, step.inner(taken.source[0]), data[0])
+            values = {
+                "consecutive_carleman": functional.carleman_norm(change),
                 "J": torch.stack(list(terms.values())).sum(),
                 **{f"J_{name}": value for name, value in terms.items()},
-                "gradient": step.gradient(new, source, self.data)[0],
+                "gradient": step.gradient(taken, data)[0],
             }
-        )
+            self.add(at_start @ modes, at_start @ change, values)
 
+        return observe
 
-class RefinementHistory(History):
-    def __init__(self, start: Tensor) -> None:
-        super().__init__()
-        self.last = start[0]
-
-    def __call__(self, summary: Batch) -> None:
-        density = summary["density"][0]
-        self.rows.append(
-            {
-                "density": density,
-                "consecutive_linf": (density - self.last).abs().max(),
-                "chi_square": summary["chi_square"][0],
-                "relative_noise": summary["noise"][0, :, 0].mean(),
-                "model_error": summary["model_error"][0].max(),
+    def fit_observer(self, method: GaussNewton, unknowns: Unknowns) -> Callable[[FitState], None]:
+        def observe(state: FitState) -> None:
+            data, per_height = state.data, unknowns.density_per_height.to(state.heights)
+            squares = (data.values - state.now.values) ** 2 / state.variance * data.present
+            values = {
+                "chi_square": squares[0].sum() / data.present[0].sum(),
+                "relative_noise": method.noise.levels(state.law)[0, :, 0].mean(),
+                "model_error": state.sizes.allowed[0].max(),
+                **{f"parameters/{name}": x for name, x in unknowns.values(state.rates[0]).items()},
             }
-        )
-        self.last = density
+            change = (state.reach * state.move)[0, : len(per_height)]
+            self.add(state.heights[0] * per_height, change * per_height, values)
+
+        return observe

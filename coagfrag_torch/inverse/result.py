@@ -1,30 +1,34 @@
 """What a reconstruction returns, in the user's units."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, SolverError
+from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.tuning import Choice
-from coagfrag_torch.inverse.fit.verdict import (
-    BAND_QUANTILE,
-    MOMENTS,
-    is_unexplained,
-    moment_estimates,
-)
+from coagfrag_torch.inverse.fit.identifiability import RateFinding
+from coagfrag_torch.inverse.fit.summary import BAND_QUANTILE
+from coagfrag_torch.inverse.fit.unknowns import moment_estimates, moment_weights
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model import laws
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
-from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.stencils import interpolate, interpolate_density
+
+MOMENTS = ("number", "mass", "mean_size")
 
 
 class Interval(NamedTuple):
@@ -33,6 +37,15 @@ class Interval(NamedTuple):
     value: float
     lower: float | None
     upper: float | None
+
+
+class Spectrum(NamedTuple):
+    """f0 as dN/dlog10 d, with its 90 % band. From spectra, d is in nm and N per cm^3."""
+
+    diameters: Tensor
+    values: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
@@ -48,35 +61,58 @@ class Result:
     for an estimate raises `SolverError`.
 
     Attributes:
-        model: None only if it was stored with a Python callable, which a file cannot hold.
+        model: with the fitted rates. None only if it held a Python callable and was stored.
         solver: the settings used, with every "auto" resolved.
         observations: the first realization, as it was inverted.
-        sizes: [node], even steps from 0 to L.
+        sizes: even steps from 0 to L, or in log v over all sizes that matter.
         each: tensors with one row a realization; docs/api.md lists them.
         history: tensors with one row an iteration, for the first realization.
-        fields: "modes" [mode, node] of the mean Carleman solution, or the first realization's
-            "predicted" series and "noise_deviation", each [3, time].
+        fields: "modes" [mode, node] of the mean Carleman solution. Of the first realization's fit,
+            the "predicted" series and "noise_deviation", each [sensor, time]; the rates'
+            "correlations"; and from spectra, the "fitted_spectra" and which scans were "used".
         choices: the curves behind `basis.order=auto` and `epsilon=auto`.
-        carleman: for a refined result, the Carleman-Picard result that it started from.
+        carleman: for a refined result, the Carleman-Picard result, if there were boundary series.
+        rates: for each unknown rate, its prior and whether the data fix it.
+        rivals: the rates of other minima that fit as well.
+        spectra: the scans that were given, if the data were spectra.
+        pooled: the result of the agreeing replicates together. f0, its band, its moments and the
+            rates then come from it, while `each` and `densities` keep one row a replicate.
     """
 
     model: Model | None
     solver: Solver
     observations: Observations
-    sizes: Tensor
+    sizes: Float[Tensor, " node"]
     each: Mapping[str, Tensor]
     history: Mapping[str, Tensor]
     fields: Mapping[str, Tensor]
     choices: Mapping[str, Choice] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     carleman: "Result | None" = None
+    rates: Mapping[str, RateFinding] = field(default_factory=dict)
+    rivals: tuple[Mapping[str, float], ...] = ()
+    spectra: Spectra | None = None
+    pooled: "Result | None" = None
 
     def __repr__(self) -> str:
         return f"Result({self.stage}, {self.status}, {len(self.converged)} realization(s))"
 
     @property
+    def refined(self) -> bool:
+        return "deviation" in self.each
+
+    @property
     def stage(self) -> str:
-        return "carleman" if self.carleman is None else "refined"
+        return "refined" if self.refined else "carleman"
+
+    @property
+    def logarithmic(self) -> bool:
+        return bool(self.sizes[0] > 0)
+
+    @property
+    def best(self) -> "Result":
+        """The pooled result if there is one, else this one."""
+        return self.pooled or self
 
     @cached_property
     def converged(self) -> Tensor:
@@ -114,29 +150,41 @@ class Result:
         return self.each[name][self.converged]
 
     @cached_property
-    def densities(self) -> Tensor:
-        """f0 of each converged realization, [realization, node]."""
+    def densities(self) -> Float[Tensor, "realization node"]:
+        """f0 of each converged realization."""
         return self.usable("density")
 
     @cached_property
-    def initial_density(self) -> Tensor:
+    def initial_density(self) -> Float[Tensor, " node"]:
         """f0 at `sizes`; the mean, if there are many realizations."""
-        return self.densities.mean(0)
+        return self.best.densities.mean(0)
+
+    def ends(self, values: Tensor, deviations: Tensor) -> Tensor:
+        """[2, ...]: the 90 % interval of each value. On a logarithmic grid it is a factor."""
+        reach = BAND_QUANTILE * deviations
+        if not self.logarithmic:
+            return torch.stack([(values - reach).clamp(min=0), values + reach])
+        logged = (reach / values).nan_to_num(0.0)
+        # Past a factor e^2 the linearisation behind the deviation no longer holds.
+        upper = values * logged.clamp(max=2).exp() + (reach - 2 * values).clamp(min=0)
+        return torch.stack([values * (-logged).exp(), upper])
 
     def _band(self, values: Tensor, deviations: Tensor | None) -> Tensor | None:
         if deviations is not None:
-            reach = BAND_QUANTILE * deviations
-            return torch.stack([(values - reach).clamp(min=0).mean(0), (values + reach).mean(0)])
+            return self.ends(values, deviations).mean(1)
         return quantiles(values, (0.05, 0.95)) if len(values) > 1 else None
 
     @cached_property
     def band(self) -> Tensor | None:
-        """Lower and upper ends [2, node] of the pointwise 90 % band.
+        """Lower and upper ends [2, node].
 
-        Refined: the posterior band, averaged over realizations. Carleman: the 5 to 95 % range of
-        the realizations, which shows noise but no bias; a single one has no band.
+        Refined: the pointwise 90 % band, averaged over realizations. The Carleman stage has no
+        such band. It gives the 5 to 95 % range of its realizations, which shows the noise but not
+        the bias, and None for a single one.
         """
-        return self._band(self.densities, self.usable("deviation") if self.carleman else None)
+        if self.refined:
+            return self._band(self.best.densities, self.best.usable("deviation"))
+        return self._band(self.densities, None)
 
     @property
     def lower(self) -> Tensor | None:
@@ -147,51 +195,105 @@ class Result:
         return None if self.band is None else self.band[1]
 
     @cached_property
+    def spectrum(self) -> Spectrum:
+        """f0 as a sizer would show it."""
+        if self.band is None or not self.logarithmic:
+            raise InputError("only a result on a logarithmic grid has a spectrum; use `band`.")
+        logs = self.sizes.log()
+        fine = torch.linspace(logs[0], logs[-1], 3 * len(logs) - 2, dtype=logs.dtype)
+        curves = torch.cat([self.initial_density[None], self.band]) * 3 * math.log(10) * self.sizes
+        values, lower, upper = interpolate(logs, curves.clamp(min=1e-300).log(), fine, 4).exp()
+        diameters = laws.sphere_diameter(fine.exp())
+        return Spectrum(diameters, values, lower.minimum(values), upper.maximum(values))
+
+    @cached_property
     def moments(self) -> dict[str, Interval]:
         """Total "number", total "mass" and "mean_size" of f0, with intervals like `band`."""
-        if self.carleman:
-            values, deviations = self.usable("moments").unbind(-1)
+        if self.refined:
+            values, deviations = self.best.usable("moments").unbind(-1)
             band = self._band(values, deviations)
         else:
-            values = moment_estimates(self.sizes, self.densities)[..., 0]
-            band = self._band(values, None)
+            weights = moment_weights(self.sizes)
+            band = self._band(moment_estimates(weights, self.densities)[..., 0], None)
+            values = moment_estimates(weights, self.best.densities)[..., 0]
         ends = [(None, None)] * len(MOMENTS) if band is None else band.T.tolist()
         rows = zip(MOMENTS, values.mean(0).tolist(), ends, strict=True)
         return {name: Interval(value, lower, upper) for name, value, (lower, upper) in rows}
 
     @cached_property
-    def explains_data(self) -> bool | None:
-        """Whether the model fits most realizations; None without the refinement."""
-        if not self.carleman:
-            return None
-        finished = self.each["status"] != Status.REFINEMENT_DIVERGED
-        return bool(finished.any() and is_unexplained(self.each)[finished].double().mean() < 0.5)
+    def parameters(self) -> dict[str, Interval]:
+        """Each unknown rate with its 90 % interval; medians, if there are many realizations."""
+        if not self.rates:
+            return {}
+        rows = quantiles(self.best.usable("parameters"), [0.5])[0].tolist()
+        return {name: Interval(*row) for name, row in zip(self.rates, rows, strict=True)}
 
-    def forecast(self, times: Tensor | Sequence[float]) -> Evolution:
-        """Run the model forward from `initial_density`, to any times and to sizes past L."""
+    @property
+    def log_evidence(self) -> float | None:
+        """The log probability density of the data under this model. Higher is better."""
+        if "log_evidence" not in self.each:
+            return None
+        return float(quantiles(self.best.usable("log_evidence"), [0.5]))
+
+    @cached_property
+    def explains_data(self) -> bool | None:
+        """Whether the model fits most realizations well enough to trust f0; None without a fit."""
+        if not self.refined:
+            return None
+        each = self.best.each
+        finished = each["status"] != Status.REFINEMENT_DIVERGED
+        return bool(finished.any() and each["explains"][finished].double().mean() > 0.5)
+
+    def forecast(
+        self,
+        times: Tensor | Sequence[float],
+        sensors: Sequence[Sensor | str] = BOUNDARY,
+        **options: Any,
+    ) -> Evolution:
+        """Run the model forward from `initial_density`, to any times and to any sizes.
+
+        `options` are those of `evolve`.
+        """
         if self.model is None:
             raise InputError(
                 "this result's model held a Python callable, which was not stored; "
                 "pass it with load_result(path, model=...)."
             )
-        return evolve(self.model, self.initial_density, times)
+        if not self.logarithmic:
+            return evolve(self.model, self.initial_density, times, sensors=sensors, **options)
+        length = self.model.length
+        placed = [Sensor.named(x) if isinstance(x, str) else x for x in sensors]
+        return evolve(
+            replace(self.model, length=float(self.sizes[-1])),
+            lambda v: interpolate_density(self.sizes, self.initial_density, v),
+            times,
+            sensors=[x.at_length(length) for x in placed],
+            **options,
+        )
 
     def density(self, t: float, v: Any = None) -> Tensor:
         """f(v, t), by default at `sizes`.
 
-        A Carleman result sums its own modes where it has them, for v <= L and t <= T. Everywhere
-        else this is the forecast.
+        A Carleman result sums its own modes where it has them, for v <= L and within its window
+        of time. Everywhere else this is the forecast.
         """
         sizes = self.sizes if v is None else torch.as_tensor(v, dtype=torch.float64)
         if not (sizes.isfinite().all() and (sizes >= 0).all()):
             raise InputError("sizes v must be finite and >= 0.")
-        inside, horizon = sizes <= self.sizes[-1] * (1 + 1e-12), self.observations.horizon
         initial = self.initial_density
         if t == 0:
-            return interpolate(self.sizes, initial, sizes) * inside
-        if "modes" in self.fields and 0 < t <= horizon and inside.all():
+            return interpolate_density(self.sizes, initial, sizes)
+        if 0 < t <= self.modes_until and (sizes <= self.sizes[-1] * (1 + 1e-12)).all():
             basis = Basis(self.solver.basis.name, int(self.solver.basis.order))
-            at_time = basis.values(sizes.new_tensor([SCALED_HORIZON * t / horizon]))[0]
+            at_time = basis.values(sizes.new_tensor([SCALED_HORIZON * t / self.modes_until]))[0]
             return interpolate(self.sizes, at_time @ self.fields["modes"], sizes)
         later = self.forecast([t])
-        return interpolate(later.sizes, later.density[0], sizes, 4).clamp(min=0)
+        inside = sizes <= later.sizes[-1]
+        return interpolate(later.sizes, later.density[0], sizes, 4).clamp(min=0) * inside
+
+    @property
+    def modes_until(self) -> float:
+        """The end of the Carleman stage's window; 0 where there are no modes to sum."""
+        if "modes" not in self.fields:
+            return 0.0
+        return float(self.solver.window) * self.observations.horizon

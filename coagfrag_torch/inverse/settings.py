@@ -7,6 +7,8 @@ from typing import Any
 from coagfrag_torch.errors import InputError, require_choice, require_count, require_positive
 
 BASES = ("legendre_exponential", "legendre")
+PRIOR_FAMILIES = ("smooth", "edges", "peaks")
+"""Their positions are stored in result files, so new ones go at the end."""
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class BasisSettings:
     """The basis in time, with modes 0 to `order` (N); "auto" chooses N from the data."""
 
     name: str = "legendre_exponential"
-    order: int | str = 30
+    order: int | str = 24
 
     def __post_init__(self) -> None:
         require_choice("basis.name", self.name, BASES)
@@ -27,13 +29,14 @@ class Refinement:
     """The Gauss-Newton stage. Whatever is None or "auto" is chosen from the data.
 
     Attributes:
-        prior: "smooth", "edges" or "auto".
+        prior: "smooth", "peaks", "edges" or "auto".
         correlation_length: of the smooth prior, as a share of L.
         amplitude: of either prior, as a multiple of the peak of f0.
         jumps: the number of jumps of the edge prior.
         relative_noise: standard deviation as a share of the signal; one number or one a channel.
         absolute_noise: standard deviation in the data's units; one number or one a channel.
         model_error: allow for, and estimate, an error in the model itself.
+        grid: of f0: "even" on [0, L], or "log".
     """
 
     prior: str = "auto"
@@ -44,10 +47,12 @@ class Refinement:
     absolute_noise: Any = None
     model_error: bool = True
     max_iterations: int = 30
+    grid: str = "auto"
 
     def __post_init__(self) -> None:
         prefix = "solver.refinement."
-        require_choice(prefix + "prior", self.prior, ("auto", "smooth", "edges"))
+        require_choice(prefix + "prior", self.prior, ("auto", *PRIOR_FAMILIES))
+        require_choice(prefix + "grid", self.grid, ("auto", "even", "log"))
         require_count(prefix + "max_iterations", self.max_iterations, 1, 1000)
         if self.jumps is not None:
             require_count(prefix + "jumps", self.jumps, 1, 12)
@@ -94,6 +99,9 @@ class Solver:
     check_every_step: bool = False
     basis: BasisSettings = field(default_factory=BasisSettings)
     refinement: Refinement = field(default_factory=Refinement)
+    smooth: bool = True
+    window: float | str = "auto"
+    linearise: bool | str = "auto"
 
     def __post_init__(self) -> None:
         require_count("solver.nodes", self.nodes, 9, 10**9)
@@ -102,6 +110,18 @@ class Solver:
             require_positive(f"solver.{name}", getattr(self, name))
         if self.epsilon != "auto":
             require_positive("solver.epsilon", self.epsilon)
+        if self.window != "auto":
+            require_positive("solver.window", self.window)
+            if float(self.window) > 1:
+                raise InputError(
+                    f"solver.window is {self.window}; give a share of the record, up to 1."
+                )
+        if self.linearise is True and self.tail != "exterior":
+            raise InputError(
+                "solver.linearise=true needs solver.tail=exterior; set one or the other."
+            )
+        if self.linearise not in ("auto", True, False):
+            raise InputError(f"solver.linearise is {self.linearise!r}; give auto, true or false.")
         if self.bound is not None:
             require_positive("solver.bound", self.bound)
         if not (isinstance(self.v0, numbers.Real) and -1e6 < float(self.v0) < 0):
@@ -124,7 +144,7 @@ class Solver:
 
 PRESETS = {
     "refined": Solver(),
-    "carleman": Solver(refine=False),
+    "carleman": Solver(refine=False, epsilon="auto", basis=BasisSettings(order=34)),
     "paper": Solver(
         refine=False,
         epsilon=10**-6.5,
@@ -136,5 +156,8 @@ PRESETS = {
         tolerance=1e-2,
         max_iterations=9,
         basis=BasisSettings(order=20),
+        smooth=False,
+        window=1.0,
+        linearise=False,
     ),
 }

@@ -1,10 +1,11 @@
-"""Formulas in v and w, read through a whitelist of syntax and evaluated on tensors.
+"""Formulas in size and time, read through a whitelist of syntax and evaluated on tensors.
 
 Nothing is compiled or executed, and every number is a float64, so `9**9**9` is just infinite.
 """
 
 import ast
 import math
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.model import laws
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 150
@@ -42,27 +44,81 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "min": (2, torch.minimum),
     "max": (2, torch.maximum),
     "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
+    "lognormal": (3, laws.lognormal),
+    "sphere": (1, laws.sphere_volume),
+    "slip": (3, laws.slip),
+    "diffusivity": (3, laws.diffusivity),
+    "fuchs": (5, laws.fuchs),
 }
 
-_Term = Callable[[Sequence[Tensor]], Tensor]
+Number = float | Tensor
+"""A tensor may carry a gradient, and any axes that it has are batch axes."""
+
+_Term = Callable[[Mapping[str, Tensor]], Tensor]
+
+
+def before_points(number: Number, points: Sequence[Tensor]) -> Tensor:
+    """`number` as a tensor whose batch axes stand before the axes of the points."""
+    value = torch.as_tensor(number, dtype=torch.float64)
+    return value.reshape(*value.shape, *[1] * max(x.ndim for x in points)) if value.ndim else value
+
+
+def _shielded(value: Tensor, points: Sequence[Tensor]) -> Tensor:
+    """A point that is masked later would send 0 * inf back, and spoil the whole gradient."""
+    if not (value.requires_grad and torch.is_grad_enabled()):
+        return value
+    spread = torch.broadcast_tensors(value, *points)[0].clone()
+    spread.register_hook(lambda gradient: gradient.masked_fill(gradient.isnan(), 0.0))
+    return spread
 
 
 class Formula:
-    """A function given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`."""
+    """A function given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`.
+
+    It may also use the time t, and the diameters dv and dw of spheres of volume v and w; with one
+    size, d is dv. A parameter of one of those names comes first.
+
+    Attributes:
+        names: the variables and parameters that the text uses.
+        exponents: those of them that stand in an exponent.
+    """
 
     def __init__(
         self,
         text: str,
         variables: Sequence[str] = ("v",),
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Number] | None = None,
         name: str = "formula",
     ) -> None:
         self.text, self.variables, self.name = text, tuple(variables), name
         self.parameters = dict(parameters or {})
-        self._term = self._read(self._parse(), depth=0)
+        self._diameters = {f"d{size}": size for size in "vw" if size in variables}
+        if "v" in variables and "w" not in variables:
+            self._diameters["d"] = "v"
+        self.names: set[str] = set()
+        tree = self._parse()
+        self._term = self._read(tree, depth=0)
+        self.exponents = {
+            node.id
+            for power in ast.walk(tree)
+            if isinstance(power, ast.BinOp) and isinstance(power.op, ast.Pow)
+            for node in ast.walk(power.right)
+            if isinstance(node, ast.Name)
+        }
 
-    def __call__(self, *arguments: Tensor) -> Tensor:
-        return self._term(arguments)
+    @property
+    def uses_time(self) -> bool:
+        return "t" in self.names.difference(self.parameters, self.variables)
+
+    def __call__(self, *arguments: Tensor, t: Number = 0.0) -> Tensor:
+        values = dict(zip(self.variables, arguments, strict=False))
+        for name in self.names - values.keys():
+            if name in self._diameters and name not in self.parameters:
+                values[name] = laws.sphere_diameter(values[self._diameters[name]])
+            else:
+                number = (_CONSTANTS | {"t": t} | self.parameters)[name]
+                values[name] = _shielded(before_points(number, arguments), arguments)
+        return self._term(values)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Formula, (self.text, self.variables, self.parameters, self.name)
@@ -87,23 +143,21 @@ class Formula:
     def _read(self, node: ast.expr, depth: int) -> _Term:
         if depth > MAX_DEPTH:
             raise self._refusal(f"nested deeper than {MAX_DEPTH} levels; simplify it")
-        if isinstance(node, ast.Name) and node.id in self.variables:
-            position = self.variables.index(node.id)
-            return lambda arguments: arguments[position]
-        if isinstance(node, ast.Name | ast.Constant):
-            number = self._number(node)
-            return lambda arguments: arguments[0].new_tensor(number)
+        if isinstance(node, ast.Name):
+            known = [*self.variables, *self._diameters, "t", *_CONSTANTS, *self.parameters]
+            if node.id not in known:
+                names = ", ".join(dict.fromkeys(known))
+                raise self._refusal(f"unknown name {node.id!r}; the names here are {names}")
+            self.names.add(node.id)
+            return operator.itemgetter(node.id)
+        if isinstance(node, ast.Constant):
+            number = torch.tensor(self._number(node), dtype=torch.float64)
+            return lambda values: number
         function, operands = self._operation(node)
         terms = [self._read(operand, depth + 1) for operand in operands]
-        return lambda arguments: function(*(term(arguments) for term in terms)).double()
+        return lambda values: function(*(term(values) for term in terms)).double()
 
-    def _number(self, node: ast.Name | ast.Constant) -> float:
-        if isinstance(node, ast.Name):
-            known = _CONSTANTS | self.parameters
-            if node.id not in known:
-                names = ", ".join([*self.variables, *known])
-                raise self._refusal(f"unknown name {node.id!r}; the names here are {names}")
-            return float(known[node.id])
+    def _number(self, node: ast.Constant) -> float:
         if isinstance(node.value, bool) or not isinstance(node.value, int | float):
             raise self._refusal("it holds a value that is not a real number; remove it")
         try:

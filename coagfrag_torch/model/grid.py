@@ -1,4 +1,4 @@
-"""Size grids: uniform over the observed sizes, geometric beyond them."""
+"""Size grids. Node j stands for (its weight) * f_j particles of its size."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from coagfrag_torch.model.stencils import stencils, trapezoid_weights
+from coagfrag_torch.model.formula import Number
+from coagfrag_torch.model.stencils import stencil_matrix, stencils, trapezoid_weights
 
 PROJECTION_POINTS = 3 * 2**13
+SHARE_OFFSETS = torch.arange(-2, 4)
+"""On a `LogGrid` a particle is shared among these nodes, counted from the one below it."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +62,116 @@ class SizeGrid:
     def __len__(self) -> int:
         return self.even + self.stretched + 1
 
-    def project(self, density: Callable[[Tensor], Tensor], support: float) -> Tensor:
-        """Nodal values [..., node] with the number and mass of a density on [0, support].
+    def shares(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The nodes [point, 2] that share a particle, and their shares; number and mass are kept.
 
-        Averaging against hat functions keeps the error second order even across a jump.
+        Such hat functions keep the error second order even across a jump.
         """
+        return stencils(self.sizes, points, 2)
+
+    def reader(self, points: Tensor, derivative: int = 0, width: int = 5) -> Tensor:
+        """[point, node]: f or its slope at any sizes; zero beyond the grid."""
+        inside = points[:, None] <= self.reach * (1 + 1e-12)
+        return stencil_matrix(self.sizes, points.clamp(max=self.reach), width, derivative) * inside
+
+    def project(self, density: Callable[[Tensor], Tensor], support: float) -> Tensor:
+        """Nodal values [..., node] with the number and mass of a density on [0, support]."""
         step = support / PROJECTION_POINTS
         points = step * (torch.arange(PROJECTION_POINTS, dtype=torch.float64) + 0.5)
-        counts = step * density(points)
-        index, shares = stencils(self.sizes, points, 2)
-        nodal = counts.new_zeros(*counts.shape[:-1], len(self))
-        nodal = nodal.index_add(-1, index[:, 0], counts * shares[:, 0])
-        return nodal.index_add(-1, index[:, 1], counts * shares[:, 1]) / self.weights
+        return deposit(self, points, step * density(points))
+
+
+@dataclass(frozen=True)
+class LogGrid:
+    """`count` sizes from `smallest` up, each e^`step` times the one before.
+
+    The grid looks the same from every node, so sharing is of fifth order and leaves no ripple.
+    """
+
+    smallest: float
+    step: float
+    count: int
+
+    @staticmethod
+    def spanning(low: float, high: float, step: float) -> "LogGrid":
+        """With nodes at whole multiples of `step`, so that nearby spans give the same grid."""
+        first = math.floor(math.log(low) / step)
+        return LogGrid(math.exp(first * step), step, math.ceil(math.log(high) / step) - first + 1)
+
+    def refined(self, factor: int) -> "LogGrid":
+        return LogGrid(self.smallest, self.step / factor, (self.count - 1) * factor + 1)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        return self.smallest * torch.exp(self.step * torch.arange(self.count, dtype=torch.float64))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.step * self.sizes
+
+    @property
+    def reach(self) -> float:
+        return self.smallest * math.exp(self.step * (self.count - 1))
+
+    def __len__(self) -> int:
+        return self.count
+
+    def shares_within_cell(self, place: Tensor, power: Number = 1.0) -> Tensor:
+        """[..., 6], for a particle `place` (0 to 1) cells above a node.
+
+        They keep the moments -2 to 3 of v^`power`, so number and mass among them.
+        """
+        rate = self.step * torch.as_tensor(power, dtype=torch.float64)
+        own = torch.expm1(rate * place)[..., None]
+        nodes = torch.expm1(rate[..., None] * SHARE_OFFSETS)
+        gaps = own - nodes
+        spans = (nodes[..., None] - nodes[..., None, :] + torch.eye(len(SHARE_OFFSETS))).prod(-1)
+        # Products of the gaps before and after each node: no division by a gap that may be zero.
+        ones = torch.ones_like(own)
+        before = torch.cat([ones, gaps[..., :-1]], -1).cumprod(-1)
+        after = torch.cat([ones, gaps.flip(-1)[..., :-1]], -1).cumprod(-1).flip(-1)
+        return before * after * ((1 + nodes) ** 2 / spans) / (1 + own) ** 2
+
+    def shares(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """As for `SizeGrid`. The first node takes all that is smaller; what is larger is lost."""
+        place = ((points / self.smallest).log() / self.step).clamp(min=0)
+        index = place.long()[..., None] + SHARE_OFFSETS
+        shares = self.shares_within_cell(place.frac()) * (index < self.count)
+        return index.clamp(0, self.count - 1), shares
+
+    def reader(self, points: Tensor, derivative: int = 0, width: int = 6) -> Tensor:
+        """[point, node]: f or its slope, from v f as a polynomial in log v; zero off the grid."""
+        inside = (points >= self.smallest * (1 - 1e-12)) & (points <= self.reach * (1 + 1e-12))
+        held = points.clamp(self.smallest, self.reach)
+        logs, scale = self.sizes.log(), inside[:, None] * self.sizes / held[:, None]
+        values = stencil_matrix(logs, held.log(), width)
+        if derivative:
+            values = (stencil_matrix(logs, held.log(), width, 1) - values) / held[:, None]
+        return values * scale
+
+
+Grid = SizeGrid | LogGrid
+
+
+def deposit(grid: Grid, points: Tensor, counts: Tensor) -> Tensor:
+    """The nodal density [..., node] of `counts` [..., point] particles of the sizes `points`."""
+    index, shares = grid.shares(points)
+    nodal = counts.new_zeros(*counts.shape[:-1], len(grid))
+    for nodes, share in zip(index.T, shares.T, strict=True):
+        nodal = nodal.index_add(-1, nodes, counts * share)
+    return nodal / grid.weights
+
+
+def deposit_matrix(grid: Grid, points: Tensor) -> Tensor:
+    """[point, node]: how many particles each node gains from one of each size."""
+    index, shares = grid.shares(points)
+    return points.new_zeros(len(points), len(grid)).scatter_add_(1, index, shares)
+
+
+def cell_quadrature(edges: Tensor, order: int = 3) -> tuple[Tensor, Tensor]:
+    """Gauss points and weights, `order` in each cell between `edges`."""
+    places, weights = (torch.from_numpy(x) for x in leggauss(order))
+    widths = edges.diff()[:, None]
+    return (edges[:-1, None] + widths * (places + 1) / 2).flatten(), (
+        widths * weights / 2
+    ).flatten()

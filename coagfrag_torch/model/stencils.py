@@ -43,3 +43,12 @@ def interpolate(nodes: Tensor, values: Tensor, points: Tensor, width: int = 2) -
 def trapezoid_weights(nodes: Tensor) -> Tensor:
     padded = torch.cat([nodes[:1], nodes, nodes[-1:]])
     return (padded[2:] - padded[:-2]) / 2
+
+
+def interpolate_density(nodes: Tensor, values: Tensor, points: Tensor) -> Tensor:
+    """f0 between its nodes, and zero outside them: linear on even nodes, cubic in logs on others."""
+    inside = (points >= nodes[0] * (1 - 1e-9)) & (points <= nodes[-1] * (1 + 1e-9))
+    if nodes[0] == 0:
+        return interpolate(nodes, values, points) * inside
+    logs = interpolate(nodes.log(), values.clamp(min=1e-300).log(), points.log(), 4)
+    return logs.exp() * inside

@@ -70,11 +70,7 @@ class TabulatedProfile:
         mean = torch.lerp(self.left[cell], self.right[cell], place / 2)
         return (counts.cumsum(0) - counts)[cell] + mean * place * widths[cell]
 
-    def averages(self, centres: Tensor, width: float) -> Tensor:
-        """dN/dv averaged over cells, which keeps the number however narrow the bins are."""
-        return (self.cumulative(centres + width / 2) - self.cumulative(centres - width / 2)) / width
-
-    def require_within(self, length: float) -> None:
+    def require_within(self, length: float, *, absorbing: bool = True) -> None:
         marks = self.edges.new_tensor([length / 200, length])
         tiny, inside = (self.cumulative(marks) / self.number).tolist()
         if inside < 0.999:
@@ -82,7 +78,7 @@ class TabulatedProfile:
                 f"{1 - inside:.1%} of the profile's particles are larger than L = {length:.4g}; "
                 "raise model.length, or check the table's units."
             )
-        if tiny > 0.05:
+        if absorbing and tiny > 0.05:
             notify(
                 f"{tiny:.0%} of the profile's particles are smaller than L / 200, where the "
                 "boundary at v = 0 absorbs them at once. Check model.length and the table's units."

@@ -22,11 +22,11 @@ def panels(rows: int, columns: int, height: float = 3.3, width: float = 4.3) -> 
 
 def labelled(name: str, unit: str | None) -> str:
     """The unit is the user's text, so Matplotlib must not read it as mathematics."""
-    return f"{name} [{unit[:40]}]".replace("$", r"\$") if unit else name
+    return (f"{name} [{unit[:40]}]" if unit else name).replace("$", r"\$")
 
 
 def save_figure(path: Path, figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     write_bytes(path, buffer.getvalue())
     return buffer.getvalue()

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,29 @@ import numpy as np
 import torch
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.forward.sensors import BOUNDARY
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
+from coagfrag_torch.inverse.settings import Refinement, Solver
+from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON, mean_times
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
+from coagfrag_torch.report.migration import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
 from coagfrag_torch.tables.arrays import DAMAGED_ARCHIVE
-from coagfrag_torch.tables.columns import PathLike
+from coagfrag_torch.tables.layout import PathLike
 
 _SIGNATURE = "ensemble.json"
 
 
+def _digest(values: torch.Tensor) -> float:
+    flat = values.nan_to_num(0.0).flatten()
+    return float(flat @ (1.5 + torch.arange(len(flat)).double().square().cos()))
+
+
 def _signature(pipeline: Pipeline) -> dict[str, Any]:
     """What determines each realization. Numbers are kept apart, as machines round differently."""
-    problem, model = pipeline.problem, pipeline.problem.model
-    data, sizes = problem.observations, torch.logspace(-2, 1.5, 40, dtype=torch.float64)
+    problem, model, request = pipeline.problem, pipeline.problem.model, pipeline.request
+    data, sizes = problem.raw, torch.logspace(-2, 1.5, 40, dtype=torch.float64)
     probed = [
         data.times,
         data.series,
@@ -31,28 +41,50 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
         model.fragmentation_kernel.table(sizes),
         model.growth_rate(sizes),
     ]
-    numbers = [model.diffusion, *vars(problem.scales).values()]
-    for values in probed:
-        flat = values.nan_to_num(0.0).flatten()
-        numbers.append(float(flat @ (1.5 + torch.arange(len(flat)).double().square().cos())))
+    numbers = [model.mean_diffusion(), *vars(problem.scales).values(), *map(_digest, probed)]
     settings = {
-        "format_version": FORMAT_VERSION,
-        "solver": solver_record(pipeline.carleman.solver),
+        "solver": solver_record(pipeline.solver),
         "noise": [problem.noise.level, problem.noise.additive, problem.noise.seed],
         "loss": model.loss,
         "shape": data.series.shape,
     }
-    return {"settings": json.loads(json_text(settings)), "numbers": numbers}
+    # A problem that format 1 could pose has the numbers and the settings that it had there.
+    plain = model.merges_spheres and not (
+        model.has("sink", "source", "growth") or model.varies_in_time()
+    )
+    if request.unknown or not plain or request.observations.sensors != BOUNDARY:
+        settings |= {"rates": [vars(x) for x in pipeline.unknowns.rates], "sensors": data.names}
+        numbers.append(float(model.fractal_dimension))
+        for name, coefficient in model.coefficients.items():
+            points = [sizes] * max(1, len(COEFFICIENTS[name].variables))
+            numbers.append(_digest(coefficient(*points, t=mean_times(SCALED_HORIZON))))
+    record = {"settings": settings | {"format_version": FORMAT_VERSION}, "numbers": numbers}
+    return dict(json.loads(json_text(record)))
+
+
+def _stored(file: Path) -> dict[str, Any]:
+    """Empty if it cannot be read. `old` marks format 1, whose settings are brought up to date."""
+    try:
+        stored = json.loads(file.read_bytes())
+        settings = stored["settings"]
+        if old := settings["format_version"] == 1:
+            settings |= {
+                "format_version": FORMAT_VERSION,
+                "solver": settings["solver"] | SOLVER_OF_FORMAT_1,
+            }
+            settings["solver"]["refinement"]["grid"] = Refinement.grid
+        return {"settings": settings, "numbers": stored["numbers"], "old": old}
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 def _matches(file: Path, signature: dict[str, Any]) -> bool:
-    try:
-        stored = json.loads(file.read_bytes())
-        return stored["settings"] == signature["settings"] and bool(
-            np.allclose(stored["numbers"], signature["numbers"], rtol=1e-9, atol=0)
-        )
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+    stored = _stored(file)
+    return (
+        stored.get("settings") == signature["settings"]
+        and len(stored["numbers"]) == len(signature["numbers"])
+        and bool(np.allclose(stored["numbers"], signature["numbers"], rtol=1e-9, atol=0))
+    )
 
 
 class Checkpoints:
@@ -63,10 +95,36 @@ class Checkpoints:
         self.resume = None if resume is None else Path(resume)
         self.files: dict[tuple[int, int], Path] = {}
         self.reused = 0
+        self._like: Batch = {}
+
+    def _earlier(self) -> list[Path]:
+        return sorted(self.resume.rglob(_SIGNATURE)) if self.resume else []
+
+    def continued(self, solver: Solver) -> Solver:
+        """An ensemble that was begun in format 1 goes on with the N and epsilon that it had."""
+        for stored in map(_stored, [*self._earlier(), self.folder / _SIGNATURE]):
+            if stored.get("old"):
+                old, usual = (
+                    stored["settings"]["solver"],
+                    Solver.named("refined" if solver.refine else "carleman"),
+                )
+                order = (
+                    old["basis"]["order"]
+                    if solver.basis.order in ("auto", usual.basis.order)
+                    else solver.basis.order
+                )
+                epsilon = old["epsilon"] if solver.epsilon == "auto" else solver.epsilon
+                return replace(
+                    solver,
+                    basis=replace(solver.basis, order=order),
+                    epsilon=epsilon,
+                    **SOLVER_OF_FORMAT_1,
+                )  # type: ignore[arg-type]
+        return solver
 
     def open(self, pipeline: Pipeline) -> dict[int, int]:
-        signature, own = _signature(pipeline), self.folder / _SIGNATURE
-        earlier = sorted(self.resume.rglob(_SIGNATURE)) if self.resume else []
+        signature, own, earlier = _signature(pipeline), self.folder / _SIGNATURE, self._earlier()
+        self._like = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
         sources = [file for file in earlier if _matches(file, signature)]
         if self.resume and not sources:
             fault = "only chunks of other data or settings" if earlier else "no saved chunks"
@@ -95,6 +153,8 @@ class Checkpoints:
             raise InputError(
                 f"{file} is damaged; delete it, and it will be solved again."
             ) from None
+        if chunk.keys() != self._like.keys():
+            chunk = chunk_from_format_1(chunk, self._like)
         self.reused += stop - start
         if file.parent != self.folder:
             self.save(start, stop, chunk)  # so that this folder alone suffices to resume again

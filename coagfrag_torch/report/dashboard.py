@@ -1,54 +1,96 @@
-"""TensorBoard: a curve for each logged quantity, and one row a run in the hparams table."""
+"""TensorBoard: each iteration as it ends, and one row a run in the hparams table."""
 
-import io
-from collections.abc import Mapping
+import struct
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from matplotlib.image import imread
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
 from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.result import Result
 
-_TABLE_METRICS = ("rel_l2", "rel_linf", "iterations", "gradient", "seconds")
+_TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient", "seconds")
+# Settings that are a number in one run and text in another. TensorBoard cannot sort such a column.
+_MIXED = (
+    *("kernel.coagulation", "kernel.fragmentation", "profile", "basis.order", "data.origin"),
+    *("model.drift", "model.diffusion", "model.sink", "model.source", "model.growth"),
+    *("solver.epsilon", "solver.initial_guess", "solver.window", "data.path"),
+    *("solver.refinement.relative_noise", "solver.refinement.absolute_noise"),
+)
 
 
-def _log_stage(writer: SummaryWriter, stage: Result, truth: Truth | None) -> None:
-    curves = {name: values for name, values in stage.history.items() if values.ndim == 1}
-    if truth:
-        curves |= truth.errors(stage.sizes, stage.history["density"])
-    for name, values in curves.items():
-        for step, value in enumerate(values.tolist(), 1):
-            writer.add_scalar(f"{stage.stage}/{name}", value, step)
-    if stage.converged.sum() > 1:
-        spreads = {"iterations": stage.usable("iterations")}
-        spreads |= truth.errors(stage.sizes, stage.densities) if truth else {}
-        for name, values in spreads.items():
-            writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
+def _sortable(hparams: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Each column holds one type: a mixed setting has one for its numbers and one for its text."""
+    for name, value in hparams.items():
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            yield name, value
+        elif value is not None:
+            yield f"{name} (text)" if name in _MIXED else name, str(value)
 
 
-def write_dashboard(
-    folder: Path,
-    result: Result,
-    truth: Truth | None,
-    pictures: Mapping[str, bytes],
-    hparams: Mapping[str, Any],
-    metrics: Mapping[str, Any],
-) -> None:
-    """`pictures` are PNG files by name. `hparams` must have the same keys in every run."""
-    with SummaryWriter(str(folder)) as writer:
+class Dashboard:
+    """A context. Nothing is written before the first iteration, and each is flushed at once."""
+
+    def __init__(self, folder: Path, truth: Truth | None) -> None:
+        self.folder, self.truth = folder, truth
+        self._writer: SummaryWriter | None = None
+        self._steps: dict[str, int] = {}
+
+    def __enter__(self) -> "Dashboard":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._writer:
+            self._writer.close()
+
+    @property
+    def writer(self) -> SummaryWriter:
+        self._writer = self._writer or SummaryWriter(str(self.folder))
+        return self._writer
+
+    def log_iteration(self, stage: str, _: int, sizes: Tensor, row: Batch) -> None:
+        """Steps go on counting if a stage starts again, as it does without a disturbed scan."""
+        step = self._steps[stage] = self._steps.get(stage, 0) + 1
+        values = {name: x for name, x in row.items() if x.ndim == 0}
+        values |= self.truth.errors(sizes, row["density"]) if self.truth else {}
+        for name, value in values.items():
+            self.writer.add_scalar(name if "/" in name else f"{stage}/{name}", value, step)
+        # TensorBoard opens on the groups that come first in the alphabet.
+        for name in values.keys() & {"rel_l2", "consecutive_linf"}:
+            self.writer.add_scalar(f"Accuracy/{stage}_{name}", values[name], step)
+        self.writer.flush()
+
+    def log_result(
+        self,
+        result: Result,
+        pictures: Mapping[str, bytes],
+        hparams: Mapping[str, Any],
+        metrics: Mapping[str, Any],
+    ) -> None:
+        """`pictures` are PNG files by name."""
+        writer, events = self.writer, self.writer.file_writer
+        assert events is not None
         for stage in filter(None, (result.carleman, result)):
-            _log_stage(writer, stage, truth)
+            if stage.converged.sum() > 1:
+                spreads = {"iterations": stage.usable("iterations")}
+                spreads |= self.truth.errors(stage.sizes, stage.densities) if self.truth else {}
+                for name, values in spreads.items():
+                    writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
         for name, picture in pictures.items():
-            writer.add_image(name, imread(io.BytesIO(picture))[..., :3], dataformats="HWC")
-        # The table opens on its first five settings and metrics. Without the declaration that
-        # add_hparams writes, TensorBoard puts the settings that differ first; the capital letter
-        # does the same for these metrics.
-        _declaration, *session = hparams_summaries(dict(hparams), {})
-        assert writer.file_writer is not None
+            width, height = struct.unpack(">II", picture[16:24])
+            image = Summary.Image(
+                height=height, width=width, colorspace=4, encoded_image_string=picture
+            )
+            events.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]), 0)
+        # Without the declaration that add_hparams writes, the table puts first the settings that
+        # differ between runs.
+        _declaration, *session = hparams_summaries(dict(_sortable(hparams)), {})
         for summary in session:
-            writer.file_writer.add_summary(summary)
+            events.add_summary(summary)
         for name in metrics.keys() & _TABLE_METRICS:
             writer.add_scalar(f"Result/{name}", metrics[name])

@@ -1,5 +1,6 @@
 """Figures of one reconstruction."""
 
+import itertools
 from collections.abc import Mapping
 
 import torch
@@ -8,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from coagfrag_torch.data.observations import CHANNELS, Observations
+from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.carleman.tuning import Choice
+from coagfrag_torch.inverse.fit.identifiability import FIXED
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report.canvas import COLOURS, labelled, panels
 from coagfrag_torch.report.exports import ensemble_statistics
@@ -19,7 +21,7 @@ from coagfrag_torch.report.exports import ensemble_statistics
 _NAMES = {"carleman": "Carleman-Picard", "refined": "refined"}
 _CHOICES = {
     "order": ("N", "truncation misfit / noise floor", "linear"),
-    "epsilon": ("epsilon", "forward misfit of the estimate", "log"),
+    "epsilon": ("epsilon", "misfit of the estimate, run forward", "log"),
 }
 
 
@@ -43,7 +45,7 @@ def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
             1 + torch.arange(len(change)), change.where(change > 0, torch.nan), ".-", **style
         )
     if result.converged.any() and result.band is not None:
-        label = "90 % band" if result.carleman else "90 % of realizations"
+        label = "90 % band" if result.refined else "range of the draws (no bias)"
         colour = COLOURS[result.stage]
         left.fill_between(result.sizes, *result.band, color=colour, alpha=0.2, lw=0, label=label)
     _draw_truth(left, truth)
@@ -56,18 +58,25 @@ def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
     return figure
 
 
+def _shown_rows(observations: Observations) -> list[int]:
+    """At most five sensors, evenly picked."""
+    count = len(observations.sensors)
+    return torch.linspace(0, count - 1, min(count, 5)).round().long().tolist()
+
+
 def fit_figure(result: Result) -> Figure:
-    figure, axes = panels(2, 3, 2.7, 4.0)
     data = result.observations
+    rows = _shown_rows(data)
+    figure, axes = panels(2, len(rows), 2.7, 4.0)
     shown = data.times > 0
     times, predicted = data.times[shown], result.fields["predicted"][:, shown]
     measured = data.series[0][:, shown]
     residuals = (measured - predicted) / result.fields["noise_deviation"][:, shown]
-    for c, name in enumerate(CHANNELS):
-        top, bottom = axes[c], axes[3 + c]
+    for c, top, bottom in zip(rows, axes, axes[len(rows) :], strict=False):
+        name, there = data.names[c], predicted[c].isfinite()
         bottom.sharex(top)
         top.plot(times, measured[c], ".", color="0.55", ms=3, label="measured")
-        top.plot(times, predicted[c], color=COLOURS["refined"], label="predicted")
+        top.plot(times[there], predicted[c, there], color=COLOURS["refined"], label="predicted")
         top.set(ylabel=labelled(name, data.units.get(name)))
         bottom.axhspan(-2, 2, color="0.92")
         bottom.plot(times, residuals[c], ".", color=COLOURS["refined"], ms=3)
@@ -134,8 +143,59 @@ def forecast_figure(forecast: Evolution, length: float) -> Figure:
 
 
 def observations_figure(observations: Observations) -> Figure:
-    figure, axes = panels(1, 3, 3.0, 4.0)
-    for axis, name, series in zip(axes, CHANNELS, observations.series[0], strict=True):
-        axis.plot(observations.times, series, ".", color=COLOURS["refined"], ms=3)
-        axis.set(xlabel="t", ylabel=name)
+    rows = _shown_rows(observations)
+    figure, axes = panels(1, len(rows), 3.0, 4.0)
+    for axis, row in zip(axes, rows, strict=True):
+        axis.plot(
+            observations.times, observations.series[0, row], ".", color=COLOURS["refined"], ms=3
+        )
+        name, units = observations.names[row], observations.units
+        axis.set(xlabel=labelled("t", units.get("t")), ylabel=labelled(name, units.get(name)))
+    return figure
+
+
+def evolution_figure(evolution: Evolution) -> Figure:
+    """Number and mass by size, on an axis that suits how far the sizes range; and their totals."""
+    figure, (left, middle, right) = panels(1, 3, 3.5)
+    sizes, density = evolution.sizes[1:], evolution.density[:, 1:]
+    curves = [density * sizes, density * sizes**2]
+    seen = sizes[torch.cat([x > 0.003 * x.amax(1, keepdim=True) for x in curves]).any(0)]
+    for axis, curve, name in zip((left, middle), curves, ("number", "mass"), strict=True):
+        for row in range(0, len(curve), max(1, len(curve) // 5)):
+            axis.semilogx(sizes, curve[row], label=f"t = {evolution.times[row]:.4g}")
+        axis.set(xlabel="size v", ylabel=f"{name} per unit of ln v", xlim=(seen[0], seen[-1]))
+    left.legend(frameon=False)
+    for name, total in (("number", evolution.number), ("mass", evolution.mass)):
+        right.plot(evolution.times, total / total.max(), label=name)
+    right.set(xlabel="t", ylabel="total, over its largest value", ylim=(0, 1.05))
+    right.legend(frameon=False)
+    return figure
+
+
+def rates_figure(result: Result) -> Figure:
+    """Prior against posterior for each rate, and the posterior's correlations."""
+    count, names = len(result.rates), [labelled(name, None) for name in result.rates]
+    figure = Figure(figsize=(10, max(3.2, 0.8 * count + 0.8)), layout="constrained")
+    layout = figure.add_gridspec(count, 2, width_ratios=(3, 2))
+    for row, (name, finding) in enumerate(result.rates.items()):
+        axis, (value, *ends) = figure.add_subplot(layout[row, 0]), result.parameters[name]
+        colour = COLOURS["refined" if finding.verdict == FIXED else "carleman"]
+        axis.plot(finding.prior[1:], [0, 0], color="0.8", lw=12, solid_capstyle="butt")
+        axis.plot(ends, [0, 0], color=colour, lw=5, solid_capstyle="butt")
+        axis.plot(
+            [value] * (finding.verdict == FIXED), [0] * (finding.verdict == FIXED), "|k", ms=14
+        )
+        wide = min(finding.prior) > 0 and finding.prior[2] > 20 * finding.prior[1]
+        axis.set(xscale="log" if wide else "linear", yticks=[])
+        axis.set_ylabel(f"{names[row]}\n{finding.verdict}", rotation=0, ha="right", va="center")
+        axis.spines[["top", "right", "left"]].set_visible(False)
+    axis = figure.add_subplot(layout[:, 1])
+    linked = result.best.fields["correlations"]
+    axis.imshow(linked, vmin=-1, vmax=1, cmap="RdBu_r")
+    for i, j in itertools.product(range(count), repeat=2):
+        shade = "white" if linked[i, j].abs() > 0.6 else "black"
+        axis.text(j, i, f"{linked[i, j]:.2f}", ha="center", va="center", color=shade)
+    axis.set_xticks(range(count), names, rotation=35, ha="right")
+    axis.set_yticks(range(count), names)
+    figure.suptitle("Rates: 90 % intervals of the prior (grey) and the posterior, and correlations")
     return figure

@@ -100,6 +100,8 @@ def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
 
 def table_text(rows: Sequence[Mapping[str, object]]) -> str:
     """Aligned columns that are also a Markdown table."""
+    from tabulate import tabulate  # a plain run prints no table, and need not import it
+
     header = list(dict.fromkeys(name for row in rows for name in row))
 
     def shown(value: object) -> str:
@@ -107,12 +109,5 @@ def table_text(rows: Sequence[Mapping[str, object]]) -> str:
             return "-"
         return f"{value:.4g}" if isinstance(value, float) else " ".join(str(value).split())
 
-    lines = [header, *([shown(row.get(name)) for name in header] for row in rows)]
-    widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        "| "
-        + " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True))
-        + " |"
-        for line in lines
-    )
+    cells = [[shown(row.get(name)) for name in header] for row in rows]
+    return tabulate(cells, header, tablefmt="github", disable_numparse=True)

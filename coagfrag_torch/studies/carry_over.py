@@ -76,16 +76,18 @@ def carry_over(options: Options) -> Findings:
     rows: list[Row] = []
     for name, case in list(cases().items())[:: 9 if options.quick else 1]:
         noise = Noise(case.level, case.additive, options.draws(16), options.seed)
-        result = reconstruct(case.model, case.observations(), noise=noise, device=options.device)
+        observations = case.observations()
+        result = reconstruct(case.model, observations, noise=noise, device=options.device)
         truth = Truth.sampled(case.model, case.profile)
-        assert result.carleman is not None
+        first = reconstruct(
+            case.model, observations, "carleman", noise=noise, device=options.device
+        )
         rows.append(
             {
                 "case": name,
-                "carleman": median_error(result.carleman, truth),
+                "carleman": median_error(first, truth),
                 "refined": median_error(result, truth),
                 "covered": covered_share(result, truth),
-                "edge prior": float(result.each["edges"].double().mean()),
                 "status": result.status if result.explains_data else "unexplained",
             }
         )

@@ -2,7 +2,7 @@
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 from torch import Tensor
 
 from coagfrag_torch.report.canvas import COLOURS, panels
@@ -83,6 +83,46 @@ def contraction_figure(rows: list[Row]) -> Figure:
         xlabel="lambda", ylabel="relative L2 error", ylim=(0, None), title="Error without noise"
     )
     left.legend(frameon=False)
+    return figure
+
+
+def dense_figure(rows: list[Row]) -> Figure:
+    figure, (axis,) = panels(1, 1, 3.6, 6.0)
+    for name in dict.fromkeys(row["profile"] for row in rows):
+        own = [row for row in rows if row["profile"] == name]
+        (line,) = axis.loglog(_column(own, "multiple"), _column(own, "rel_l2"), ".-", label=name)
+        linearised = [row for row in own if row["step"] == "linearised"]
+        axis.plot(
+            _column(linearised, "multiple"),
+            _column(linearised, "rel_l2"),
+            "o",
+            color=line.get_color(),
+            mfc="none",
+            ms=8,
+        )
+    axis.set(xlabel="multiple of the paper's profile", ylabel="median relative L2 error")
+    axis.set_title("solver=carleman; a ring marks the linearised step", fontsize=10)
+    axis.legend(frameon=False, ncols=2)
+    return figure
+
+
+def forward_speed_figure(rows: list[Row]) -> Figure:
+    cases = dict.fromkeys(row["case"] for row in rows)
+    figure, axes = panels(1, len(cases), 3.5, 4.8)
+    for axis, case in zip(axes, cases, strict=True):
+        for method in dict.fromkeys(row["method"] for row in rows):
+            own = [row for row in rows if (row["case"], row["method"]) == (case, method)]
+            axis.loglog(_column(own, "seconds"), _column(own, "error"), ".-", label=method)
+        axis.axhline(0.01, color="0.6", ls=":")
+        axis.set(
+            xlabel="seconds, set-up included",
+            ylabel="L1 error of the mass distribution",
+            title=case,
+        )
+        axis.xaxis.set_minor_formatter(NullFormatter())
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     return figure
 
 

@@ -21,6 +21,7 @@ class Options:
     quick: bool = False
     seed: int = 0
     device: str = "cpu"
+    folder: str | None = None
 
     def draws(self, full: int, quick: int = 2) -> int:
         return quick if self.quick else full
@@ -61,4 +62,4 @@ def carleman_stage(
 ) -> CarlemanStage:
     """The Carleman stage by itself, for studies that look inside it."""
     problem = ScaledProblem.of(model, observations, noise)
-    return CarlemanStage(problem, Solver.named("carleman", **changes), torch.device(device), 64)
+    return CarlemanStage(problem, Solver.named("carleman", **changes), torch.device(device))

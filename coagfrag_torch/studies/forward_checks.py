@@ -8,6 +8,7 @@ from torch import Tensor
 from coagfrag_torch.forward.exact import EXACT_SOLUTIONS, ExactSolution
 from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.forward.stepper import Schedule, Stepper
+from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.grid import SizeGrid
@@ -51,7 +52,7 @@ def _collision_error(solution: ExactSolution, refinement: int) -> tuple[float, f
     inner = v.clamp(min=step)
     bend = (f(inner + step, t) - 2 * f(inner, t) + f(inner - step, t)) / step**2
     found = Collision(solution.model, grid)(f(v, t))
-    return _misplaced(grid, found, rate - solution.model.diffusion * bend)
+    return _misplaced(grid, found, rate - solution.model.mean_diffusion() * bend)
 
 
 def collision(options: Options) -> Findings:
@@ -63,8 +64,10 @@ def collision(options: Options) -> Findings:
 
 
 def _final_state(solution: ExactSolution, grid: SizeGrid, steps_log2: int) -> Tensor:
-    stepper = Stepper(solution.model, grid, Schedule(_HORIZON, steps_log2, steps_log2))
-    return stepper(solution.density(grid.sizes, 0.0))[-1]
+    stepper, schedule = Stepper(Terms(solution.model, grid)), Schedule.even(_HORIZON, 2**steps_log2)
+    return stepper.solve(
+        solution.density(grid.sizes, 0.0), schedule, grid.sizes.new_tensor([_HORIZON])
+    )[0]
 
 
 def _drift_diffusion_error() -> float:
@@ -88,14 +91,14 @@ def forward(options: Options) -> Findings:
         errors = []
         for level in (1, 2) if options.quick else (2, 3):
             grid = _grid(solution, 2**level)
-            found = _final_state(solution, grid, 6 + level)
+            found = _final_state(solution, grid, 4 + level)
             errors.append(_misplaced(grid, found, solution.density(grid.sizes, _HORIZON)))
         findings.checks += _error_and_order(f"forward, {name}", errors)
     solution = EXACT_SOLUTIONS["constant kernels"]
     coarse, middle, fine = (_final_state(solution, _grid(solution, 1), k) for k in (4, 5, 6))
     in_time = math.log2(_gap(coarse, middle) / _gap(middle, fine))
     findings.checks += [
-        Check("forward, time steps alone: order", in_time, at_least=_SECOND_ORDER),
+        Check("forward, time steps alone: order", in_time, at_least=2.7),
         Check("forward, drift and diffusion: error of the series", _drift_diffusion_error(), 1e-3),
     ]
     return findings

@@ -61,10 +61,8 @@ def run_experiment(profile: str, level: float, options: Options) -> Experiment:
     observations, truth, evolution = simulate_as_printed(model, profile, Sampling())
     results = {
         name: reconstruct(model, observations, name, noise=noise, device=options.device)
-        for name in ("paper", "refined")
+        for name in SOLVERS
     }
-    assert results["refined"].carleman is not None
-    results["carleman"] = results["refined"].carleman
     field = evolution.density[:, : len(truth.sizes)]
     return Experiment(profile, level, truth, evolution.times, field, results)
 

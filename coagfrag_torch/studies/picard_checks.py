@@ -1,11 +1,11 @@
-"""How the Picard iteration converges: from afar, against lambda and epsilon, and when dense."""
+"""How the Picard iteration converges: from afar, and against lambda and epsilon."""
 
 import math
 
 import torch
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
+from coagfrag_torch.data.synthetic import Truth, simulate
 from coagfrag_torch.inverse.carleman.picard import iterate, relative_change
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.settings import Solver
@@ -52,7 +52,12 @@ def contraction(options: Options) -> Findings:
     for v0 in (Solver.v0, -1.2, -1.0):
         for lam in (2.0,) if options.quick else (0.25, 0.5, 1.0, 2.0, 4.0, 8.0):
             solver = Solver.named(
-                "carleman", lam=lam, v0=v0, acceleration=False, minimizer="banded"
+                "carleman",
+                epsilon=Solver.epsilon,
+                lam=lam,
+                v0=v0,
+                acceleration=False,
+                minimizer="banded",
             )
             result = reconstruct(model, observations, solver, device=options.device)
             changes = result.history["consecutive_carleman"][2:12]
@@ -90,30 +95,3 @@ def bias(options: Options) -> Findings:
     return Findings(
         [Check("bias at the least epsilon over the largest", shrinks, 0.25)], {"bias": rows}
     )
-
-
-def dense(options: Options) -> Findings:
-    model, noise = Model(), Noise(0.05, 0, options.draws(8, 1), options.seed)
-    solvers = {
-        "plain": Solver.named("carleman", acceleration=False, minimizer="banded"),
-        "accelerated": Solver.named("carleman", minimizer="banded"),
-    }
-    if options.quick:
-        del solvers["plain"]
-    rows: list[Row] = []
-    for factor in (20,) if options.quick else (1, 5, 10, 12, 15, 18, 20, 25):
-        profile = f"{factor} * {PROFILES['gaussian']}"
-        observations = simulate(model, profile)
-        row: Row = {"times the Gaussian": factor}
-        for name, solver in solvers.items():
-            result = reconstruct(model, observations, solver, noise=noise, device=options.device)
-            steps = f"{result.each['iterations'].median()} steps"
-            row[name] = steps if result.status == "converged" else result.status
-        row["rel_l2"] = error = median_error(result, Truth.sampled(model, profile))
-        rows.append(row | {"warned": "yes" if result.notices else "no"})
-        if factor == 20:
-            checks = [
-                Check("20 times the Gaussian: failures", int((~result.converged).sum()), 0),
-                Check("20 times the Gaussian: rel_l2", error, 0.15),
-            ]
-    return Findings(checks, {"dense": rows})

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from coagfrag_torch.forward.discretisation import REACHES
+from coagfrag_torch.forward.grid_choice import FIRST_REACH
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
 from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
@@ -35,12 +35,12 @@ def _manufactured_error(nodes: int) -> float:
     """Chosen modes solve the nonlinear reduced system once a forcing term is added to Q."""
     model, family = Model(drift="1 - v/2", diffusion=0.8), Basis(BASES[0], 5)
     solver = Solver(nodes=nodes, epsilon=1e-13, tail="exponential", minimizer="banded")
-    step = PicardMap(model, solver, family, _ALL_CHANNELS, REACHES[0])
+    step = PicardMap(model, solver, family, _ALL_CHANNELS, FIRST_REACH)
     v = step.grid.sizes[:nodes]
     m = torch.arange(len(family), dtype=torch.float64)[:, None]
     size, wave = 0.1 / (1 + m) ** 2, 1.2 + 0.4 * m
     exact, slope = size * torch.sin(wave * v), size * wave * torch.cos(wave * v)
-    left_side = model.diffusion * wave**2 * exact + model.growth_rate(v) * slope
+    left_side = model.mean_diffusion() * wave**2 * exact + model.growth_rate(v) * slope
     forcing = -step.source(step.close(exact[None]))
     forcing[..., :nodes] += left_side + family.stiffness @ exact
     data = torch.stack([exact[:, -1], slope[:, 0], slope[:, -1]], dim=1)[None]

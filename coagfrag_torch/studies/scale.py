@@ -49,20 +49,49 @@ def scale(options: Options) -> Findings:
     return Findings(checks, {"scale": rows})
 
 
-def default_run(options: Options) -> Findings:
-    """`coagfrag` with no overrides, figures and all, against importing torch."""
-    imports, runs = [], []
+def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, float], list[Row]]:
+    """Whole runs of `coagfrag`, figures and all, each in turn with importing torch."""
+    runs: dict[str, list[tuple[str, float, float]]] = {
+        name: [] for name in ("import torch", *commands)
+    }
     with tempfile.TemporaryDirectory() as scratch:
-        for repeat in range(options.draws(3, 1)):
+        for repeat, (name, overrides) in enumerate([*commands.items()] * repeats):
             folder = json.dumps(Path(scratch, str(repeat)).as_posix(), ensure_ascii=False)
-            imports.append(watched(["-c", "import torch"])[1])
-            runs.append(watched(["-m", "coagfrag_torch", f"hydra.run.dir={folder}"]))
-    base, seconds = statistics.median(imports), statistics.median(run[1] for run in runs)
-    memory = max(run[2] for run in runs)
-    return Findings(
-        [
-            Check("default run over import torch", seconds / base, 8),
-            Check("default run: GB", memory, 1.5),
-        ],
-        {"default_run": [{"import torch, s": base, "default run, s": seconds, "GB": memory}]},
+            runs["import torch"].append(watched(["-c", "import torch"]))
+            runs[name].append(
+                watched(["-m", "coagfrag_torch", *overrides, f"hydra.run.dir={folder}"])
+            )
+    seconds = {name: statistics.median(run[1] for run in own) for name, own in runs.items()}
+    ratios = {name: x / seconds["import torch"] for name, x in seconds.items()}
+    return ratios, [
+        {
+            "command": name,
+            "seconds": seconds[name],
+            "over import torch": ratios[name],
+            "GB": max(run[2] for run in own),
+        }
+        for name, own in runs.items()
+    ]
+
+
+def default_run(options: Options) -> Findings:
+    ratios, rows = _commands({"default run": []}, options.draws(5, 1))
+    checks = [
+        Check("default run over import torch", ratios["default run"], 5),
+        Check("default run: GB", float(rows[1]["GB"]), 1.5),
+    ]
+    return Findings(checks, {"default_run": rows})
+
+
+def chamber_run(options: Options) -> Findings:
+    """Simulating the scans is part of each run."""
+    late = ["model=chamber", "data.times=[3600,null]"]
+    ratios, rows = _commands(
+        {"49 scans": late, "490 scans": [*late, "data.samples=489"]}, options.draws(3, 1)
     )
+    checks = [
+        Check("chamber run over import torch", ratios["49 scans"], 12),
+        Check("ten times the scans: time ratio", ratios["490 scans"] / ratios["49 scans"], 12),
+        Check("chamber run: GB", max(float(row["GB"]) for row in rows), 2),
+    ]
+    return Findings(checks, {"chamber_run": rows})

@@ -18,7 +18,7 @@ class ScipyPicard:
         self.arrays = a = {
             name.rpartition(".")[2]: x.cpu().numpy() for name, x in step.named_buffers()
         }
-        self.fft_length = step.collision.collision.coagulation.fft_length
+        self.fft_length = int(step.collision.collision.coagulation.fft_length)  # type: ignore[arg-type]
         matrix = sparse.kron(a["same_mode"], sparse.identity(len(a["stiffness"])))
         matrix = sparse.csr_array(matrix + sparse.kron(a["cross_mode"], a["stiffness"]))
         matrix.eliminate_zeros()

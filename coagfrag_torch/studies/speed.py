@@ -6,12 +6,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import psutil
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import simulate
@@ -20,10 +20,9 @@ from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
 from coagfrag_torch.studies.scipy_baseline import ScipyPicard
+from coagfrag_torch.studies.unknown_rates import NAMES, model_with
 
 T = TypeVar("T")
-
-_PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[T, float]:
@@ -53,19 +52,6 @@ def watched(arguments: list[str]) -> tuple[str, float, float]:
         return output.read(), seconds, peak / 1e9
 
 
-class _ProductCounter(TorchDispatchMode):
-    """Counts the operations in matrix products; one in float32 counts half."""
-
-    operations = 0.0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        outcome = func(*args, **(kwargs or {}))
-        if (name := func.overloadpacket.__name__) in _PRODUCTS:
-            depth = args[_PRODUCTS[name]].shape[-1]
-            self.operations += 2 * outcome.numel() * depth * outcome.element_size() / 8
-        return outcome
-
-
 def race(options: Options) -> Findings:
     """The rivals solve only the first few realizations; their time for all is extrapolated."""
     model, count, repeats = Model(), options.draws(4096, 256), options.draws(3, 1)
@@ -77,28 +63,37 @@ def race(options: Options) -> Findings:
         repeats,
     )
 
-    # Both rivals are given their operators for free.
-    stage = carleman_stage(model, observations, noise, "cpu", minimizer="banded")
-    dense = stage.picard_map(replace(stage.solver, minimizer="each_step"), stage.step.grid.reach)
+    # All rivals get our N, epsilon and acceleration, and their operators for free.
+    stage = carleman_stage(model, observations, noise, "cpu")
+    dense = stage.window.step(
+        replace(stage.solver, minimizer="each_step"), stage.step.grid.reach, stage.device
+    )
     baseline, factoring = timed(lambda: ScipyPicard(stage.step))
     rivals: dict[str, tuple[int, float, Callable[[Tensor], Tensor]]] = {
-        "(a) dense lstsq each step": (
-            options.draws(3, 1),
+        "(a) ours, but one at a time with a dense lstsq each step": (
+            options.draws(2, 1),
             0.0,
-            lambda data: iterate(dense, data[None], stage.guess).state[0, :, : dense.nodes],
+            lambda data: torch.cat([iterate(dense, one[None], stage.guess).state for one in data]),
         ),
-        "(b) SciPy, banded and FFT": (
+        "(b) SciPy, one at a time, banded and factored once": (
             options.draws(256, 16),
             factoring,
-            lambda data: torch.from_numpy(baseline.modes(data.numpy())),
+            lambda data: torch.stack([torch.from_numpy(baseline.modes(x.numpy())) for x in data]),
+        ),
+        "(c) ours, as a plain batched iteration": (
+            options.draws(512, 64),
+            timed(lambda: carleman_stage(model, observations, noise, "cpu"))[1],
+            lambda data: torch.cat(
+                [iterate(stage.step, part, stage.guess).state for part in data.split(64)]
+            ),
         ),
     }
     rows: list[Row] = []
     checks = []
-    for (name, (solved, set_up, solve)), target in zip(rivals.items(), (500, 3), strict=True):
-        data = stage.projection(stage.problem.series(0, solved))
-        modes, took = timed(lambda: torch.stack([solve(one) for one in data]))  # noqa: B023
-        theirs = stage.density(stage.step, modes) * stage.problem.scales.density
+    for (name, (solved, set_up, solve)), target in zip(rivals.items(), (500, 3, 1), strict=True):
+        data = stage.projection(stage.problem.series(0, solved), torch.arange(solved))
+        modes, took = timed(lambda: solve(data))  # noqa: B023
+        theirs = stage.step.initial_density(modes) * stage.problem.scales.density
         gap = float((theirs - ours.densities[:solved]).abs().max() / theirs.max())
         total = set_up + took * count / solved
         rows.append(
@@ -109,24 +104,30 @@ def race(options: Options) -> Findings:
             checks.append(
                 Check(f"{name[:3]} takes, in multiples of ours", total / seconds, None, target)
             )
-    rows.append({"method": "(c) ours", "solved": count, "seconds": seconds, "over ours": 1.0})
+    rows.append(
+        {
+            "method": "(d) ours, with the shortcut",
+            "solved": count,
+            "seconds": seconds,
+            "over ours": 1.0,
+        }
+    )
 
     own = carleman_stage(model, observations, noise, options.device)
     series = own.problem.series(0, 256).to(options.device)
-    took = timed(lambda: own.solve(series, 0), 9)[1]
-    with _ProductCounter() as counter:
-        own.solve(series, 0)
+    took = timed(lambda: own.solve(series, torch.arange(256)), 9)[1]
+    with FlopCounterMode(display=False) as counter:
+        own.solve(series, torch.arange(256))
     share: Row = {
         "float64 product rate, GFLOP/s": ceiling / 1e9,
-        "ours after set-up, GFLOP/s": counter.operations / took / 1e9,
-        "share of the ceiling": counter.operations / took / ceiling,
+        "ours after set-up, mostly float32, GFLOP/s": counter.get_total_flops() / took / 1e9,
         "microseconds a realization": 1e6 * took / len(series),
     }
     return Findings(checks, {"race": rows, "ceiling": [share]})
 
 
 def refined_batch(options: Options) -> Findings:
-    model, count = Model(), options.draws(256, 4)
+    model, count = Model(), options.draws(1024, 4)
     observations = simulate(model, "gaussian")
 
     def solve(realizations: int) -> None:
@@ -135,5 +136,22 @@ def refined_batch(options: Options) -> Findings:
 
     single, batch = timed(lambda: solve(1), options.draws(3, 1))[1], timed(lambda: solve(count))[1]
     row: Row = {"one solve, s": single, "batch": count, "each in the batch, s": batch / count}
-    checks = [Check("refined: one in the batch over one alone", batch / count / single, 0.1)]
+    checks = [Check("refined: one in the batch over one alone", batch / count / single, 0.03)]
     return Findings([] if options.quick else checks, {"refined_batch": [row]})
+
+
+def unknown_rates(options: Options) -> Findings:
+    observations, noise = simulate(Model(), "gaussian"), Noise(0.05, seed=options.seed)
+    none, four = (
+        timed(
+            lambda: reconstruct(
+                model, observations, noise=noise, unknown=names, device=options.device
+            ),
+            options.draws(3, 1),
+        )[1]  # noqa: B023
+        for model, names in ((Model(), ()), (model_with(2, 0.5, 2, 0.5), NAMES))
+    )
+    row: Row = {"known rates, s": none, "four unknown, s": four}
+    return Findings(
+        [Check("four unknown rates over none", four / none, 6)], {"unknown_rates": [row]}
+    )

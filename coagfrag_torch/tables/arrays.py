@@ -2,9 +2,11 @@
 
 import io
 import math
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -39,9 +41,13 @@ def mat_arrays(path: Path, content: bytes) -> dict[str, np.ndarray | None]:
     if content.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7').")
     try:
-        shapes = [shape for _, shape, _ in whosmat(io.BytesIO(content))]
+        shapes = []
+        with suppress(TypeError):  # SciPy finds no shape in a string, datetime or table object
+            shapes = [shape for _, shape, _ in whosmat(io.BytesIO(content))]
         require_small(path, max(8 * sum(map(math.prod, shapes)), _inflated_size(content)))
-        variables = loadmat(io.BytesIO(content))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it gives every such object the same name
+            variables = loadmat(io.BytesIO(content))
     except InputError:
         raise
     except Exception as error:  # SciPy's reader fails in many ways on a damaged file
@@ -49,7 +55,7 @@ def mat_arrays(path: Path, content: bytes) -> dict[str, np.ndarray | None]:
     return {
         field: values
         for name, variable in variables.items()
-        if not name.startswith("__")
+        if not name.startswith("__") and type(variable).__name__ != "MatlabOpaque"
         for field, values in _fields(name, np.asarray(variable))
     }
 
@@ -70,11 +76,11 @@ def _inflated_size(content: bytes) -> int:
 
 
 def _fields(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The array itself, or each field of a record array or MATLAB struct."""
+    """The array itself, or each field of a record array or MATLAB struct, as "name.field"."""
     if array.dtype.names is None:
         yield name, array
         return
     for field in array.dtype.names:
         values = array[field]
         wrapped = values.dtype == object and values.size == 1
-        yield field, np.asarray(values.item()) if wrapped else values
+        yield from _fields(f"{name}.{field}", np.asarray(values.item()) if wrapped else values)

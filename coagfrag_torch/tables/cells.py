@@ -7,8 +7,8 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from coagfrag_torch.errors import InputError
 
@@ -33,8 +33,7 @@ _WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s?(?:\[[^\[\]]*\]|\([^()]*\)))?|\[[^\[
 Cell = str | float
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     number: int
     cells: list[Cell]
 
@@ -112,10 +111,12 @@ def split_lines(path: Path, lines: list[str], delimiter: str, first: int = 1) ->
     number = first
     try:
         for cells in reader:
-            if any(cell.count("\n") > 20 or cell.endswith("\n") for cell in cells):
+            if "\n" in "".join(cells) and any(
+                x.count("\n") > 20 or x.endswith("\n") for x in cells
+            ):
                 raise csv.Error("a quotation mark is never closed")
-            if any(cell.strip() for cell in cells):
-                yield Row(number, [cell.strip() for cell in cells])
+            if any(stripped := list(map(str.strip, cells))):
+                yield Row(number, stripped)  # type: ignore[arg-type]
             number = first + reader.line_num
     except csv.Error as error:
         raise InputError(f"{path}, row {number}: {error}; mend that row.") from None
@@ -130,13 +131,19 @@ def workbook_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
         require_small_archive(path, content)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs state a wrong extent
-                rows = sheets[sheet.title] = []
-                for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored)
+                for stored in [True, False][: 1 + _has_formulas(content)]
+            ]
+            for versions in zip(*(book.worksheets for book in books), strict=True):
+                for sheet in versions:
+                    sheet.reset_dimensions()  # some programs state a wrong extent
+                rows = sheets[versions[0].title] = []
+                for number, both in enumerate(
+                    zip(*(x.iter_rows() for x in versions), strict=True), 1
+                ):
                     require_few_rows(path, number - 1)
-                    cells = [_cell(value) for value in values[:MAX_COLUMNS]]
+                    cells = list(map(_cell, both[0][:MAX_COLUMNS], both[-1]))
                     filled = [cell for cell in cells if cell != ""]
                     if filled and not str(filled[0]).startswith("# "):
                         rows.append(Row(number, cells))
@@ -149,7 +156,17 @@ def workbook_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
     return sheets
 
 
-def _cell(value: object) -> Cell:
+def _has_formulas(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(?:\w+:)?f[ >]", sheet) for sheet in sheets)
+
+
+def _cell(stored: Any, written: Any) -> Cell:
+    """A formula that was never calculated stays as its text, so that it is not taken for a gap."""
+    value = stored.value
+    if value is None and written.data_type == "f" and stored.data_type == "n":
+        return written.value if isinstance(written.value, str) else "=(array formula)"
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).strip()

@@ -1,9 +1,9 @@
 """Named numeric columns from a table file, or a refusal that names row, column and cause."""
 
-import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -12,38 +12,14 @@ from torch import Tensor
 
 from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.tables import cells
-from coagfrag_torch.tables.arrays import mat_arrays, npz_arrays
 from coagfrag_torch.tables.cells import Row
-from coagfrag_torch.tables.headers import Schema, split_unit
+from coagfrag_torch.tables.clocks import Clock, read_clock
+from coagfrag_torch.tables.headers import CLOCK_COLUMNS, Schema, split_unit
+from coagfrag_torch.tables.layout import HEADER_WITHIN, PathLike, TableFormat
 from coagfrag_torch.tables.numerals import is_missing, is_number, to_numbers
+from coagfrag_torch.tables.sources import Source, open_source
 
-PathLike = str | os.PathLike[str]
-
-_HEADER_WITHIN = 500
 _LONGEST_HEADER = 100_000
-_DECIMALS = {"auto": None, "point": ".", "comma": ","}
-
-
-@dataclass(frozen=True)
-class TableFormat:
-    """What a file cannot say for itself.
-
-    Attributes:
-        columns: your heading, or a position from 1, for any of our column names.
-        decimal: "auto", "point" or "comma".
-        encoding: needed only for non-Western headings in a legacy code page.
-        sheet: of a workbook; by default the one sheet that holds the columns.
-    """
-
-    columns: Mapping[str, str | int] = field(default_factory=dict)
-    decimal: str = "auto"
-    encoding: str | None = None
-    sheet: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("data.decimal", self.decimal, _DECIMALS)
-        if not all(isinstance(own, str | int) for own in self.columns.values()):
-            raise InputError("columns must map each name to a heading, or a position from 1.")
 
 
 @dataclass(frozen=True)
@@ -55,10 +31,16 @@ class Table:
     units: dict[str, str]
     rows: Tensor
     unused: tuple[str, ...] = ()
+    headings: Mapping[str, str] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
 
     def refuse(self, name: str, bad: Tensor, complaint: str) -> None:
         if bad.any():
             raise InputError(f"{self.path}, row {self.rows[bad][0]}, column {name}: {complaint}.")
+
+    def rows_where(self, kept: Tensor) -> "Table":
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[kept])
 
     def require_filled(self) -> None:
         for name, values in self.columns.items():
@@ -66,35 +48,50 @@ class Table:
 
 
 def read_table(
-    source: PathLike,
+    source: PathLike | Source,
     aliases: Mapping[str, tuple[str, ...]],
     needs: tuple[tuple[str, ...], ...],
     layout: TableFormat | None = None,
 ) -> Table:
-    """The format is told from the content, so a wrong file extension does no harm."""
+    """A column t may be dates or clock times; it is then in seconds from the earliest."""
     layout = layout or TableFormat()
-    path, schema = Path(source).expanduser(), Schema(aliases, needs, layout.columns)
-    content = cells.read_bytes(path)
-    if not content.strip():
-        raise InputError(f"{path} is empty; export the table again.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted workbook; save it as plain .xlsx or .csv.")
-    if content.startswith(b"PK\x03\x04"):
-        if b".npy" in content[:300]:
-            table = _from_arrays(path, npz_arrays(path, content), schema)
-        else:
-            table = _from_workbook(path, content, schema, layout)
-    elif b"\0" in content[:200] and (content[:6] == b"MATLAB" or path.suffix.lower() == ".mat"):
-        table = _from_arrays(path, mat_arrays(path, content), schema)
+    file = source if isinstance(source, Source) else open_source(source, layout)
+    path, schema = file.path, Schema(aliases, needs, layout.columns)
+    if file.arrays is not None:
+        table = _from_arrays(path, file.arrays, schema, layout)
+    elif file.sheets is not None:
+        table = _from_workbook(path, file.sheets, schema, layout)
     else:
-        table = _from_text(path, cells.text_lines(path, content, layout.encoding), schema, layout)
+        table = _from_text(path, file.lines, schema, layout)
     filled = torch.stack(list(table.columns.values())).isfinite().any(0)
     if not filled.any():
         raise InputError(f"{path} has headings but no numbers; export the table again.")
     for name, values in table.columns.items():
         table.refuse(name, values.isinf(), "the value is infinite; correct it")
-    columns = {name: values[filled] for name, values in table.columns.items()}
-    return Table(path, columns, table.units, table.rows[filled], table.unused)
+    return table.rows_where(filled)
+
+
+def has_columns(
+    source: Source,
+    aliases: Mapping[str, tuple[str, ...]],
+    needs: tuple[tuple[str, ...], ...],
+    layout: TableFormat,
+) -> bool:
+    """Whether the file has such a header. Its numbers are not read."""
+    schema = Schema(aliases, needs, layout.for_columns(aliases).columns)
+    if source.arrays is not None:
+        names = [
+            name if name in schema.own.values() else name.rpartition(".")[2]
+            for name in source.arrays
+        ]
+        return not schema.lacking(schema.candidates(names))
+    if source.sheets is not None:
+        return any(
+            _merit(row, schema)[0]
+            for rows in source.sheets.values()
+            for row in rows[:HEADER_WITHIN]
+        )
+    return _merit(_find_header(source.path, source.lines, schema)[0], schema)[0]
 
 
 def _headings(row: Row) -> list[str]:
@@ -111,19 +108,21 @@ def _merit(row: Row, schema: Schema) -> tuple[bool, int, int]:
     return not schema.lacking(found), len(found), len(row.cells) * (not found)
 
 
-def _from_text(path: Path, lines: list[str], schema: Schema, layout: TableFormat) -> Table:
-    options = []
-    for index, line in enumerate(lines[:_HEADER_WITHIN]):
+def _find_header(path: Path, lines: list[str], schema: Schema) -> tuple[Row, str]:
+    """The likeliest header, and the delimiter."""
+    options, numeric = [], 0
+    for index, line in enumerate(lines[:HEADER_WITHIN]):
         # np.savetxt writes the header as a comment.
         bare = line[:_LONGEST_HEADER].lstrip("#%/ ")
         for rank, delimiter in enumerate(cells.DELIMITERS):
-            if bare.count('"') % 2 == 0:
+            if bare.count('"') % 2 == 0 and (delimiter in bare or rank == 0):
                 for row in cells.split_lines(path, [bare], delimiter, index + 1):
                     options.append((_merit(row, schema), row, rank))
-        if options and is_number(bare[:1]) and any(merit[0] for merit, *_ in options):
+        numeric += is_number(bare[:1]) and not schema.positions
+        if is_number(bare[:1]) and (numeric > 50 or any(merit[0] for merit, *_ in options)):
             break
     if not options:
-        raise InputError(f"{path} has no table in its first {_HEADER_WITHIN} rows; check it.")
+        raise InputError(f"{path} has no table in its first {HEADER_WITHIN} rows; check it.")
 
     def order(option: tuple[tuple[bool, int, int], Row, int]) -> tuple[object, ...]:
         # A title may mention the columns, so of equal headers the last one counts.
@@ -131,7 +130,11 @@ def _from_text(path: Path, lines: list[str], schema: Schema, layout: TableFormat
         return merit, row.number if merit[0] and merit[1] else -row.number, -rank
 
     _, header, rank = max(options, key=order)
-    delimiter = cells.DELIMITERS[rank]
+    return header, cells.DELIMITERS[rank]
+
+
+def _from_text(path: Path, lines: list[str], schema: Schema, layout: TableFormat) -> Table:
+    header, delimiter = _find_header(path, lines, schema)
     body = list(cells.split_lines(path, lines[header.number :], delimiter, header.number + 1))
     if lines[-1].strip() and len(body) > 1 and _seems_cut(body[-2:]):
         notify(
@@ -147,15 +150,11 @@ def _seems_cut(rows: list[Row]) -> bool:
     return is_number(last) and shorter and len(above) > 6  # short numbers were typed, and vary
 
 
-def _from_workbook(path: Path, content: bytes, schema: Schema, layout: TableFormat) -> Table:
-    sheets = {name: rows for name, rows in cells.workbook_sheets(path, content).items() if rows}
-    if not sheets:
-        raise InputError(f"{path} has no filled sheet; export the table again.")
-    if layout.sheet is not None:
-        require_choice("data.sheet", layout.sheet, sheets)
-        sheets = {layout.sheet: sheets[layout.sheet]}
+def _from_workbook(
+    path: Path, sheets: Mapping[str, list[Row]], schema: Schema, layout: TableFormat
+) -> Table:
     headers = {
-        name: max(rows[:_HEADER_WITHIN], key=lambda row: _merit(row, schema))
+        name: max(rows[:HEADER_WITHIN], key=lambda row: _merit(row, schema))
         for name, rows in sheets.items()
     }
     fitting = [name for name, header in headers.items() if _merit(header, schema)[0]]
@@ -193,25 +192,42 @@ def _from_rows(
         for row in body:
             _check_width(path, row, header, max(where.values()), delimiter)
 
-    def place(index: int) -> str:
-        row, column = divmod(index, len(where))
-        name, position = list(where.items())[column]
-        return f"{path}, row {body[row].number}, column {position + 1} ({name})"
+    texts = dict(zip(where, zip(*map(picked, body), strict=True), strict=False))
 
-    flat = [cell for row in body for cell in picked(row)]
-    values = to_numbers(flat, len(where), place, _DECIMALS[layout.decimal])
-    numbers = torch.tensor(values, dtype=torch.float64)
+    def place(name: str, row: int) -> str:
+        return f"{path}, row {body[row].number}, column {where[name] + 1} ({name})"
+
+    def numbers(names: list[str]) -> dict[str, Tensor]:
+        flat = list(chain.from_iterable(zip(*(texts.get(name, ()) for name in names), strict=True)))
+        values = to_numbers(
+            flat,
+            len(names),
+            lambda i: place(names[i % len(names)], i // len(names)),
+            layout.decimal_mark,
+        )
+        table = torch.from_numpy(np.array(values, dtype=np.float64)).view(len(body), len(names))
+        return dict(zip(names, table.T, strict=True))
+
+    timed = {name: texts[name] for name in ("t", *CLOCK_COLUMNS) if name in texts}
+    clock, times = read_clock(timed, units, layout, place)
+    columns = numbers([x for x in where if x not in CLOCK_COLUMNS and (x != "t" or times is None)])
+    if times is not None:
+        columns["t"], units["t"] = times, "s"
     return Table(
         path,
-        dict(zip(where, numbers.view(len(body), len(where)).T, strict=True)),
+        columns,
         {name: unit for name, unit in units.items() if not is_missing(unit)},
         torch.tensor([row.number for row in body]),
         tuple(text for i, text in enumerate(headings) if text and i not in where.values()),
+        {name: headings[i] for name, i in where.items()},
+        clock,
     )
 
 
 def _is_units_row(row: list[cells.Cell]) -> bool:
-    return not any(is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}", str(cell)) for cell in row)
+    return not any(
+        is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}|=.*|\d+[-/:].*", str(cell)) for cell in row
+    )
 
 
 def _check_width(path: Path, row: Row, header: Row, last_used: int, delimiter: str) -> None:
@@ -230,13 +246,55 @@ def _check_width(path: Path, row: Row, header: Row, last_used: int, delimiter: s
         )
 
 
-def _from_arrays(path: Path, arrays: Mapping[str, np.ndarray | None], schema: Schema) -> Table:
-    matrices = [array for array in arrays.values() if array is not None and array.ndim == 2]
+def _one_record(
+    path: Path, arrays: Mapping[str, np.ndarray | None], schema: Schema, layout: TableFormat
+) -> dict[str, np.ndarray | None]:
+    """By plain names. Of several structs, the one that holds the columns has the first word."""
+    groups: dict[str, dict[str, np.ndarray | None]] = {}
+    for name, array in arrays.items():
+        group, _, own = ("", "", name) if name in schema.own.values() else name.rpartition(".")
+        groups.setdefault(group, {})[own] = array
+    if layout.sheet is not None:
+        require_choice("data.sheet", layout.sheet, groups)
+        return groups[layout.sheet]
+    whole = [
+        name for name, group in groups.items() if not schema.lacking(schema.candidates(list(group)))
+    ]
+    if len(whole) > 1:
+        raise InputError(f"{path}: {whole} all hold the columns; pick one with data.sheet.")
+    merged = dict(groups[whole[0]]) if whole else {}
+    owners = dict.fromkeys(schema.candidates(list(merged)), "")
+    for name, group in groups.items():
+        found = schema.candidates(list(group))
+        if whole and found.keys() & owners.keys():  # a record of something else
+            continue
+        for column in found.keys() & owners.keys():
+            raise InputError(
+                f"{path}: {owners[column] or 'the top level'} and {name} both hold {column}; name "
+                f"one, as in data.columns.{column}={name}.{list(group)[found[column][0]]}."
+            )
+        owners |= dict.fromkeys(found, name)
+        merged = group | merged
+    return merged
+
+
+def _from_arrays(
+    path: Path, arrays: Mapping[str, np.ndarray | None], schema: Schema, layout: TableFormat
+) -> Table:
+    matrices = [
+        x
+        for x in arrays.values()
+        if x is not None and x.dtype.kind in "fiu" and x.squeeze().ndim == 2
+    ]
     if schema.positions and len(matrices) == 1:
         arrays = {str(i + 1): column for i, column in enumerate(matrices[0].T[: cells.MAX_COLUMNS])}
+    elif not schema.positions:
+        arrays = _one_record(path, arrays, schema, layout)
     names = list(arrays)
     columns = {}
     where = schema.resolve(names, str(path))
+    if "t" in where:
+        where = {name: i for name, i in where.items() if name not in CLOCK_COLUMNS}
     for name, position in where.items():
         array = arrays[names[position]] if position < len(names) else None
         if array is None or array.dtype.kind not in "fiu" or array.squeeze().ndim != 1:
@@ -248,4 +306,9 @@ def _from_arrays(path: Path, arrays: Mapping[str, np.ndarray | None], schema: Sc
         raise InputError(f"{path}: the lengths differ, {lengths}; pad gaps with NaN.")
     rows = torch.arange(1, max(lengths.values()) + 1)
     unused = tuple(name for i, name in enumerate(names) if i not in where.values())
-    return Table(path, columns, {}, rows, unused)
+    timed = {name: columns.pop(name).tolist() for name in CLOCK_COLUMNS if name in columns}
+    timed |= {"t": columns["t"].tolist()} if "t" in columns else {}
+    clock, times = read_clock(timed, {}, layout, lambda name, row: f"{path}, {name}[{row + 1}]")
+    columns |= {} if times is None else {"t": times}
+    headings = {name: names[i] for name, i in where.items()}
+    return Table(path, columns, {} if times is None else {"t": "s"}, rows, unused, headings, clock)

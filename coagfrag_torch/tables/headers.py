@@ -4,11 +4,25 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from coagfrag_torch.errors import InputError
 
-_UNIT = re.compile(r"\[([^\[\]]*)\]\s*$|\(([^()]*)\)\s*$|\s/\s(.+)$")
+_UNIT = re.compile(
+    r"\[([^\[\]]*)\]\s*$|\(([^()]*)\)\s*$|\s/\s(.+)$|[_ ](nm|[u\u00b5\u03bc]m|s|sec|min|h|c?m-?3)$"
+)
 _LONGEST = 200
+_NUMERAL = re.compile(r"[-+\d.,eE\s]*\d[-+\d.,eE\s]*")
+_SENSOR = re.compile(r"(?:f|slope|bin)@\S+")
+
+ANY_SENSOR = "another sensor"
+"""In `Schema.needs`, it stands for every heading such as f@0.5 or bin@1:2."""
+
+CLOCK_COLUMNS = {
+    "date": ("day", "start date"),
+    "stamp": ("datetime", "timestamp", "start time", "clock", "epoch", "datetime sample start"),
+}
+"""Columns that tell the time where t does not, or not alone."""
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -21,8 +35,10 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading[: found.start()].strip(), "" if unit in ("t", "v") else unit
 
 
-def _key(heading: str) -> str:
-    text = unicodedata.normalize("NFKC", heading).casefold()
+@lru_cache(maxsize=4096)
+def heading_key(heading: str) -> str:
+    """What is left of a heading without its case, spaces and punctuation."""
+    text = unicodedata.normalize("NFKC", heading[:_LONGEST]).casefold()
     text = text.replace("\u03c6", "phi").replace("\u03c8", "psi")
     return "".join(character for character in text if character.isalnum())
 
@@ -57,10 +73,15 @@ class Schema:
 
     def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
         """For each column that is there, the positions of the headings that could be it."""
-        keys = [(_key(heading[:_LONGEST]), _key(split_unit(heading)[0])) for heading in headings]
+        places: dict[str, list[int]] = {}
+        mapped = set(self.own.values())
+        for i, heading in enumerate(headings):
+            if heading in mapped or not _NUMERAL.fullmatch(heading[:40]):
+                for key in {heading_key(heading), heading_key(split_unit(heading)[0])}:
+                    places.setdefault(key, []).append(i)
 
         def named(wanted: Sequence[str]) -> list[int]:
-            return [i for i, key in enumerate(keys) if any(_key(name) in key for name in wanted)]
+            return sorted({i for name in wanted for i in places.get(heading_key(name), ())})
 
         found = {}
         for name, own in self.own.items():
@@ -68,12 +89,22 @@ class Schema:
             found[name] = [own - 1] if isinstance(own, int) else exact or named([own])
         claimed = {position for positions in found.values() for position in positions}
         for name, aliases in self.aliases.items():
-            if name not in found:
+            if name not in found and places:
                 found[name] = [i for i in named([name]) or named(aliases) if i not in claimed]
+                found[name] = found[name][: 1 if name in CLOCK_COLUMNS else None]
+        if any(ANY_SENSOR in group for group in self.needs):
+            for i, heading in enumerate(headings):
+                if "@" in heading and _SENSOR.fullmatch(name := split_unit(heading)[0]):
+                    found.setdefault(name, []).append(i)
         return {name: positions for name, positions in found.items() if positions}
 
     def lacking(self, found: Mapping[str, object]) -> list[str]:
-        groups = [" or ".join(group) for group in self.needs if not found.keys() & set(group)]
+        names = {ANY_SENSOR if "@" in name else name for name in found}
+        groups = [
+            " or ".join(name for name in group[:4] if name not in CLOCK_COLUMNS)
+            for group in self.needs
+            if not names & set(group)
+        ]
         return [repr(own) for name, own in self.own.items() if name not in found] or groups
 
     def resolve(self, headings: Sequence[str], where: str) -> dict[str, int]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.tables.cells import Cell
@@ -10,6 +11,7 @@ from coagfrag_torch.tables.cells import Cell
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "\u2014"}
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_NOT_NUMERAL = str.maketrans("", "", "0123456789eE+-\n")
 _HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
 
 
@@ -32,6 +34,8 @@ def to_numbers(
 
     With `decimal` stated, the other mark is taken to group thousands.
     """
+    with suppress(TypeError, ValueError):
+        return _plain_numbers(cells, width, decimal)
     numbers = []
     first: dict[str, int] = {}
     for index, cell in enumerate(cells):
@@ -43,6 +47,11 @@ def to_numbers(
             text = _ungrouped(text, decimal)
         if not _NUMBER.fullmatch(text):
             hint = "; state data.decimal if it groups thousands" if {",", "."} <= set(text) else ""
+            if cell.startswith("="):
+                raise InputError(
+                    f"{place(index)}: the formula {cell[:40]!r} has no stored value. Open the file "
+                    "in a spreadsheet program and save it again, so that it is calculated."
+                )
             raise InputError(
                 f"{place(index)}: {cell[:40]!r} is not a finite number{hint}. Correct it, empty "
                 "the cell, or start the row with # to skip it."
@@ -74,9 +83,28 @@ def to_numbers(
     return numbers
 
 
+def _plain_numbers(cells: Sequence[Cell], width: int, decimal: str | None) -> list[float]:
+    """The quick way, for text with nothing but numbers and empty cells. Else it raises."""
+    text = "\n".join(cells)  # type: ignore[arg-type]
+    marks = set(text.translate(_NOT_NUMERAL))
+    if not any(marks <= {mark} for mark in decimal or ".,"):
+        raise ValueError
+    if (
+        "," in marks
+        and not decimal
+        and _GROUPED.search(text)
+        and _doubtful_comma(cells, width) is not None
+    ):
+        raise ValueError
+    numbers = [float(cell or "nan") for cell in text.replace(",", ".").split("\n")]
+    if len(numbers) != len(cells) or math.inf in numbers or -math.inf in numbers:
+        raise ValueError
+    return numbers
+
+
 def _doubtful_comma(cells: Sequence[Cell], width: int) -> int | None:
     """A cell like 1,234 where all the table's commas are such, or its column's beside 990."""
-    texts = [_plain(cell) if isinstance(cell, str) else "" for cell in cells]
+    texts = [cell.replace("\u2212", "-") if isinstance(cell, str) else "" for cell in cells]
     everything = range(len(texts))
     for part in (everything, *(everything[column::width] for column in range(width))):
         marked = [i for i in part if "," in texts[i]]

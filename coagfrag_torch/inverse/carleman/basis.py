@@ -57,13 +57,15 @@ class Basis:
         measure = weights * self.horizon / 2 * torch.exp(-2 * self.rate * times)
         return times, self.values(times).T * measure
 
-    def fit(self, times: Tensor) -> tuple[Tensor, float]:
+    def fit(self, times: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, float]:
         """The weighted least-squares map [mode, time] from samples at sorted times to modes.
 
-        Also the design's smallest singular value: near 1 if the times resolve the basis.
+        `trust` weighs each sample, from 0 to 1. Also the design's smallest singular value: near 1 if the times resolve the basis.
         """
         distinct, group, repeats = times.unique(return_inverse=True, return_counts=True)
-        root = (trapezoid_weights(distinct) / repeats)[group].sqrt() * torch.exp(-self.rate * times)
+        root = (trust * (trapezoid_weights(distinct) / repeats)[group]).sqrt() * torch.exp(
+            -self.rate * times
+        )
         left, singular, right = torch.linalg.svd(self.values(times) * root[:, None], False)
         least = float(singular[-1]) if len(distinct) >= len(self) else 0.0
         return right.T / singular.clamp(min=1e-14) @ (left.T * root), least

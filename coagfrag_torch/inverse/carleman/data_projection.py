@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from coagfrag_torch.data.observations import CHANNELS
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.smoothing import smoother
 from coagfrag_torch.model.stencils import stencils
 
 SAMPLES_PER_MODE = 3
@@ -21,13 +22,13 @@ def supported_order(times: Tensor, present: Tensor) -> int:
     return max(4, fewest // SAMPLES_PER_MODE)
 
 
-def _bridged_fit(basis: Basis, times: Tensor, channel: int) -> Tensor:
+def _bridged_fit(basis: Basis, times: Tensor, trust: Tensor, channel: int) -> Tensor:
     """The map [mode, time] from samples to modes, tamed where the samples leave holes.
 
     Polynomials swing wildly in a hole, so it is filled by straight lines first. The two series
     at L start from zero, since f0 vanishes beyond L; psi_0 holds its first value.
     """
-    fit, least = basis.fit(times)
+    fit, least = basis.fit(times, trust)
     if least >= _WELL_RESOLVED:
         return fit
     ends = torch.cat([times.new_zeros(1), times, times.new_full((1,), basis.horizon)])
@@ -40,7 +41,9 @@ def _bridged_fit(basis: Basis, times: Tensor, channel: int) -> Tensor:
     marks = basis.quadrature(2 * len(basis))[0]
     extra = marks[torch.searchsorted(times, marks).diff(prepend=torch.zeros(1).long()) == 0]
     merged, order = torch.cat([times, extra]).sort(stable=True)
-    fit = basis.fit(merged)[0][:, order.argsort()]
+    fit = basis.fit(merged, torch.cat([trust, torch.ones_like(extra)])[order])[0][
+        :, order.argsort()
+    ]
     # The tiny ramp separates repeated times, between which no line could be drawn.
     apart = times + 1e-14 * torch.arange(len(times))
     index, shares = stencils(apart, extra.clamp(apart[0], apart[-1]), 2)
@@ -50,28 +53,63 @@ def _bridged_fit(basis: Basis, times: Tensor, channel: int) -> Tensor:
     return fit[:, : len(times)].index_add(1, index.flatten(), spread)
 
 
+def sample_trust(series: Tensor, stated: Tensor | None) -> Tensor:
+    """Weights from 0 to 1 for series [..., time]: 0 in a gap, and less for a large stated error.
+
+    The error is taken relative to the signal, lest the expansion neglect where the signal is large.
+    """
+    present = series.isfinite().double()
+    if stated is None:
+        return present
+    size = series.nan_to_num(0.0).abs()
+    relative = (stated / (size + 0.3 * size.amax(-1, keepdim=True))).where(present > 0, torch.nan)
+    good = relative.nanquantile(0.25, dim=-1, keepdim=True)
+    return present * (good / relative).square().nan_to_num(1.0).clamp(1e-8, 1)
+
+
 class DataProjection(nn.Module):
-    """Series [realization, 3, time] to modes [realization, mode, channel in use]."""
+    """Series [realization, channel in use, time] to modes [realization, mode, channel in use]."""
 
     maps: Tensor
 
-    def __init__(self, basis: Basis, times: Tensor, present: Tensor, channels: list[int]) -> None:
-        """`present` [replicate, 3, time] marks the samples that were measured."""
+    def __init__(
+        self,
+        basis: Basis,
+        times: Tensor,
+        trust: Tensor,
+        channels: list[int],
+        typical: Tensor | None = None,
+        anchor: int = 0,
+    ) -> None:
+        """`trust` [replicate, channel in use, time] is from `sample_trust`.
+
+        With `typical` series of the same shape, the noise is smoothed out first. The `anchor`
+        stands for all the replicates that share its samples.
+        """
         super().__init__()
-        self.channels = channels
-        patterns, pattern_of = present.unique(dim=0, return_inverse=True)
+        patterns, pattern_of = trust.unique(dim=0, return_inverse=True)
         self.pattern_of = pattern_of if len(patterns) > 1 else None
         maps = times.new_zeros(len(patterns), len(channels), len(basis), len(times))
-        for pattern, rows in zip(patterns, maps, strict=True):
-            for channel, row in zip(channels, rows, strict=True):
-                row[:, pattern[channel]] = _bridged_fit(basis, times[pattern[channel]], channel)
+        for index, (pattern, rows) in enumerate(zip(patterns, maps, strict=True)):
+            replicate = (
+                anchor if pattern_of[anchor] == index else int((pattern_of == index).nonzero()[0])
+            )
+            for place, (channel, own, row) in enumerate(zip(channels, pattern, rows, strict=True)):
+                kept = own > 0
+                fit = _bridged_fit(basis, times[kept], own[kept], channel)
+                if typical is not None:
+                    shapes, reading = smoother(
+                        times[kept], typical[replicate, place, kept], own[kept]
+                    )
+                    fit = fit @ shapes @ reading
+                row[:, kept] = fit
         self.register_buffer("maps", maps)
 
-    def forward(self, series: Tensor, start: int = 0) -> Tensor:
-        """`start` is the number of the first realization, which tells each one's replicate."""
-        samples = series[:, self.channels].nan_to_num(0.0)
+    def forward(self, series: Tensor, numbers: Tensor) -> Tensor:
+        """The realizations' `numbers` tell each one's replicate."""
+        samples = series.nan_to_num(0.0)
         if self.pattern_of is None:
             return torch.einsum("cmt,bct->bmc", self.maps[0], samples)
-        replicate = torch.arange(start, start + len(series)) % len(self.pattern_of)
+        replicate = numbers % len(self.pattern_of)
         maps = self.maps[self.pattern_of[replicate].to(series.device)]
         return torch.einsum("bcmt,bct->bmc", maps, samples)

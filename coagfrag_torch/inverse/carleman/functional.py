@@ -16,7 +16,7 @@ _ROUNDING_SHARE = 1e-8
 
 
 class CarlemanFunctional(nn.Module):
-    """J = sum_m [ int W |-f_m'' + (b f_m' + sum_n s_mn f_n - Q_m) / D|^2 dv
+    """J = sum_m [ int W |-f_m'' + (b f_m' + k f_m + sum_n s_mn f_n - Q_m) / D|^2 dv
     + lambda^4 sum W |boundary misfit|^2 + epsilon |f_m|^2_H3 ], W = e^(2 lambda (v - v0)^-beta).
 
     Modes are [..., mode, node], frozen Q_m [..., mode, inner node], data [..., mode, channel].
@@ -24,18 +24,21 @@ class CarlemanFunctional(nn.Module):
 
     weight: Tensor
     drift: Tensor
+    decay: Tensor
     stiffness: Tensor
     normals: Tensor
 
     def __init__(self, model: Model, solver: Solver, basis: Basis, channels: list[int]) -> None:
         super().__init__()
-        self.solver, self.channels, self.diffusion = solver, channels, model.diffusion
+        self.solver, self.channels = solver, channels
         self.spacing = SCALED_LENGTH / (solver.nodes - 1)
         sizes = self.spacing * torch.arange(solver.nodes, dtype=torch.float64)
         self.register_buffer(
             "weight", torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta)
         )
-        self.register_buffer("drift", model.growth_rate(sizes[1:-1]))
+        self.diffusion, drift, decay = model.mean_transport(sizes)
+        self.register_buffer("drift", drift)
+        self.register_buffer("decay", decay)
         self.register_buffer("stiffness", basis.stiffness)
         traces = self.misfits(torch.diag(torch.ones_like(sizes)), sizes.new_zeros(1, len(channels)))
         constrained = solver.boundary == "constraint"
@@ -55,7 +58,7 @@ class CarlemanFunctional(nn.Module):
         h = self.spacing
         slope = (f[..., 2:] - f[..., :-2]) / (2 * h)
         curvature = (f[..., 2:] - 2 * f[..., 1:-1] + f[..., :-2]) / h**2
-        rate = self.stiffness @ f[..., 1:-1]
+        rate = self.stiffness @ f[..., 1:-1] + self.decay * f[..., 1:-1]
         residual = (self.drift * slope + rate - source) / self.diffusion - curvature
         ends = [self.weight[0], *(self.weight[0 if c == 1 else -1] for c in self.channels)]
         derivative, sobolev = f, f.square().sum((-1, -2))
@@ -72,17 +75,31 @@ class CarlemanFunctional(nn.Module):
     def forward(self, f: Tensor, source: Tensor, data: Tensor) -> Tensor:
         return torch.stack(list(self.terms(f, source, data).values())).sum(0)
 
-    def relative_gradient(self, f: Tensor, source: Tensor, data: Tensor) -> Tensor:
+    def relative_gradient(
+        self,
+        f: Tensor,
+        source: Tensor,
+        data: Tensor,
+        slope: Tensor | None = None,
+        force: Tensor | None = None,
+    ) -> Tensor:
         """How far the gradients of J's terms are from cancelling, on the constraints' null space.
 
-        A violated constraint counts as a gradient of the same relative size.
+        A violated constraint counts as a gradient of the same relative size. Where Q is linearised
+        and not frozen, `slope` [batch, mode and node, mode and inner node] is its derivative.
+        `force` is half the gradient that a bound on f0 takes up.
         """
         with torch.enable_grad():
             zigzag = 1 - 2 * (torch.arange(f.shape[-1], device=f.device) % 2)
             points = torch.stack([f, f, f, f + f.abs() * zigzag]).detach().requires_grad_()
+            if slope is not None:
+                moved = torch.einsum("pbj,bji->pbi", (points - f).flatten(-2), slope)
+                source = source + moved.unflatten(-1, source.shape[-2:])
             terms = torch.stack(list(self.terms(points, source, data).values()))
             total = terms.diagonal().sum() + terms[:, 3].sum()
             (gradients,) = torch.autograd.grad(total, points)
+        if force is not None:
+            gradients[0] -= 2 * force
         gradients = gradients - gradients @ self.normals @ self.normals.T
         norms = gradients.norm(dim=(-1, -2))
         yardstick = norms[:3].sum(0) + _ROUNDING_SHARE * norms[3]

@@ -38,6 +38,7 @@ class StackedSystem(nn.Module):
     source_weight: Tensor
     lift: Tensor
     offset: Tensor
+    picks: Tensor
 
     def __init__(self, model: Model, solver: Solver, basis: Basis, channels: list[int]) -> None:
         super().__init__()
@@ -48,9 +49,10 @@ class StackedSystem(nn.Module):
         weight = carleman_weight(sizes, solver)
 
         root = (h * weight[1:-1, None]).sqrt()
-        drift = model.growth_rate(sizes[1:-1])[:, None] / model.diffusion
-        same = root * (drift * (unit[2:] - unit[:-2]) / (2 * h) - unit.diff(2, 0) / h**2)
-        cross = root * unit[1:-1] / model.diffusion
+        diffusion, velocity, decay = model.mean_transport(sizes)
+        local = velocity[:, None] * (unit[2:] - unit[:-2]) / (2 * h) + decay[:, None] * unit[1:-1]
+        same = root * (local / diffusion - unit.diff(2, 0) / h**2)
+        cross = root * unit[1:-1] / diffusion
 
         used = [0, *(1 + channel for channel in channels)]
         one_sided = sizes.new_tensor([-1.5, 2.0, -0.5]) / h
@@ -58,6 +60,7 @@ class StackedSystem(nn.Module):
         traces = torch.stack([unit[0], unit[-1], *slopes])[used]
         targets = torch.eye(len(used), dtype=torch.float64)[:, 1:]
         target = sizes.new_zeros(n - 2, len(channels))
+        free = list(range(n))
         lift, offset = unit, sizes.new_zeros(n, len(channels))
         if solver.boundary == "penalty":
             penalty = solver.lam**2 * weight[[0, -1, 0, -1]][used, None].sqrt()
@@ -82,9 +85,10 @@ class StackedSystem(nn.Module):
             "cross_mode": torch.cat([cross @ lift, torch.zeros_like(triangle)]),
             "data_same": torch.cat([target - same @ offset, -shift]).T,
             "data_cross": torch.cat([-cross @ offset, torch.zeros_like(shift)]).T,
-            "source_weight": root[:, 0] / model.diffusion,
+            "source_weight": root[:, 0] / diffusion,
             "lift": lift.T,
             "offset": offset.T,
+            "picks": unit[free],
         }.items():
             self.register_buffer(name, value.contiguous())
 

@@ -1,28 +1,47 @@
 """Algorithm 1 of Le, Tran and Nguyen: freeze Q, minimize J, repeat."""
 
+import copy
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.inverse.carleman.anderson import Anderson
 from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
 from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
 from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
-from coagfrag_torch.inverse.carleman.minimizers import Minimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.minimizers import minimizer_type
 from coagfrag_torch.inverse.carleman.tails import ExponentialTail, ExteriorTail
+from coagfrag_torch.inverse.ensemble.batch import take_rows
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.coagulation import times_matrix
 from coagfrag_torch.model.collision import Collision
-from coagfrag_torch.model.equation import SCALED_LENGTH, Model
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model, mean_times
 from coagfrag_torch.model.grid import SizeGrid
 
 _TAIL_RATIO = 1.25
 _MOST_NEGATIVE_SHARE = 0.35
 
-Observer = Callable[[Tensor, Tensor, Tensor], None]
-"""Called after each step with the states that went in, their frozen sources, and the minimizers."""
+
+@dataclass(frozen=True)
+class Step:
+    """The minimizers of J, and the Q_m in it; its `slope` in f if it was linearised, not frozen.
+
+    `force` [batch, mode, node] is the push of the constraint f0 >= 0, if the step had it.
+    """
+
+    state: Tensor
+    source: Tensor
+    slope: Tensor | None = None
+    force: Tensor | None = None
+
+
+Observer = Callable[[Tensor, Step], None]
+"""Called after each step, with the states that went in."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +58,8 @@ class PicardMap(nn.Module):
     """One Carleman-Picard step on states [batch, mode, node], whose nodes run past L to R."""
 
     breakage: Tensor
+    varying: Tensor | None
+    supply: Tensor | None
 
     def __init__(
         self,
@@ -48,32 +69,63 @@ class PicardMap(nn.Module):
         channels: list[int],
         reach: float,
         device: torch.device | str = "cpu",
-        minimizer: Minimizer | None = None,
     ) -> None:
         super().__init__()
         self.model, self.solver, self.basis, self.nodes = model, solver, basis, solver.nodes
         cells = solver.nodes - 1
         self.grid = grid = SizeGrid.reaching(SCALED_LENGTH / cells, cells, reach, _TAIL_RATIO)
-        collision = Collision(model, grid)
-        self.collision = ProjectedCollision(collision, basis, solver.quadrature)
-        self.tail = (
-            ExteriorTail(model, grid, basis, collision.fragmentation)
-            if solver.tail == "exterior"
-            else ExponentialTail(grid)
-        )
+        times, analysis = basis.quadrature(math.ceil(solver.quadrature * len(basis)))
+        self.collision = ProjectedCollision(Collision(model, grid, times), basis, solver.quadrature)
+        # J holds the local terms as their means over time; what varies about those is frozen.
+        local = model.without("coagulation")
+        terms, mean = Terms(local, grid, times), Terms(local, grid, mean_times(SCALED_HORIZON))
+        generator = mean.linear().reshape(-1, len(grid), len(grid)).mean(0)
+        varying = terms.linear() - generator
+        self.register_buffer("varying", varying if varying.ndim == 3 else None)
+        supply = None if terms.source is None else analysis @ terms.source.expand(len(times), -1)
+        self.register_buffer("supply", supply)
+        exterior = solver.tail == "exterior"
+        self.tail = ExteriorTail(grid, basis, generator) if exterior else ExponentialTail(grid)
         # Beyond L the closure treats fragmentation itself.
-        self.register_buffer(
-            "breakage", collision.fragmentation * (torch.arange(len(grid)) < cells)
-        )
-        self.minimizer = minimizer or minimizer_type(solver, len(basis))(
-            StackedSystem(model, solver, basis, channels).to(device), basis
-        )
-        self.functional = CarlemanFunctional(model, solver, basis, channels)
+        breakage = 0 * generator if mean.fragmentation is None else mean.fragmentation
+        breakage = breakage.reshape(-1, len(grid), len(grid)).mean(0)
+        self.register_buffer("breakage", breakage * (torch.arange(len(grid)) < cells))
+        self.channels = channels
+        self._set_functional(device)
         self.to(device)
+
+    def with_epsilon(self, epsilon: float) -> "PicardMap":
+        """The same step for another J. Its collision module and its tail are shared."""
+        step = copy.copy(self)
+        step._modules, device = dict(self._modules), self.breakage.device
+        step.solver = replace(self.solver, epsilon=epsilon)
+        step._set_functional(device)
+        return step
+
+    def _set_functional(self, device: torch.device | str) -> None:
+        parts = self.model, self.solver, self.basis, self.channels
+        system = StackedSystem(*parts).to(device)
+        self.minimizer = minimizer_type(self.solver, len(self.basis))(system, self.basis)
+        self.functional = CarlemanFunctional(*parts).to(device)
 
     def source(self, state: Tensor) -> Tensor:
         """The terms that a step freezes."""
-        return self.collision.coagulation(state) + state @ self.breakage
+        source = self.collision.coagulation(state) + state @ self.breakage
+        if self.varying is not None:
+            values = self.collision.synthesis @ state
+            source = source + self.collision.analysis @ times_matrix(values, self.varying)
+        return source if self.supply is None else source + self.supply
+
+    def source_jacobian(self, state: Tensor) -> Tensor:
+        """[mode, node, mode, node]: the derivative of `source` at one state, the argument first."""
+        collision = self.collision
+        jacobian = collision.collision.coagulation.jacobian(collision.synthesis @ state)
+        if self.varying is not None:
+            jacobian = jacobian + self.varying
+        mixing = collision.synthesis[:, :, None] * collision.analysis.T[:, None]
+        whole = torch.tensordot(mixing, jacobian, ([0], [0]))
+        whole.diagonal(dim1=0, dim2=1).add_(self.breakage[..., None])
+        return whole.transpose(1, 2)
 
     def inner(self, source: Tensor) -> Tensor:
         return source[..., 1 : self.nodes - 1]
@@ -87,8 +139,9 @@ class PicardMap(nn.Module):
     def respond(self, source: Tensor, data: Tensor) -> Tensor:
         return self.close(self.minimizer(self.inner(source), data), source)
 
-    def forward(self, state: Tensor, data: Tensor) -> Tensor:
-        return self.respond(self.source(state), data)
+    def forward(self, state: Tensor, data: Tensor) -> Step:
+        source = self.source(state)
+        return Step(self.respond(source, data), source)
 
     def admissible_norm(self, state: Tensor) -> Tensor:
         """|f|_L2 + |f|_Linf of the vector of modes; the tail counts, as it could overflow alone."""
@@ -107,8 +160,14 @@ class PicardMap(nn.Module):
             return torch.full_like(data[:, 0, 0], torch.inf)
         return self.solver.bound * self.admissible_norm(self.minimizer.without_source(data))
 
-    def gradient(self, state: Tensor, source: Tensor, data: Tensor) -> Tensor:
-        return self.functional.relative_gradient(state[..., : self.nodes], self.inner(source), data)
+    def gradient(self, step: Step, data: Tensor) -> Tensor:
+        modes, source = step.state[..., : self.nodes], self.inner(step.source)
+        return self.functional.relative_gradient(modes, source, data, step.slope, step.force)
+
+    def initial_density(self, state: Tensor) -> Tensor:
+        """f0 [batch, node] of states."""
+        density = self.minimizer.at_start @ state[..., : self.nodes]
+        return self.minimizer.nonnegative(density) if self.solver.nonnegative else density
 
 
 def relative_change(new: Tensor, old: Tensor) -> Tensor:
@@ -118,9 +177,11 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
 def iterate(
     step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None = None
 ) -> FixedPoints:
-    """Iterate from `guess` [1 or batch, mode, node <= L]; each realization stops by itself."""
+    """Iterate from `guess` [1 or batch, mode, node], with or without its tail; each row stops by itself."""
     solver = step.solver
-    state = step.close(guess).expand(len(data), -1, -1)
+    state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
+        len(data), -1, -1
+    )
     bounds = step.bounds(data)
     active = torch.arange(len(data), device=data.device)
     found = FixedPoints(
@@ -133,10 +194,10 @@ def iterate(
     for count in range(1, solver.max_iterations + 1):
         shrink = (bounds / step.admissible_norm(state)).clamp(max=1.0)
         state = state * shrink[:, None, None]
-        source = step.source(state)
-        new = step.respond(source, data)
+        taken = step(state, data)
+        new = taken.state
         if observer:
-            observer(state, source, new)
+            observer(state, taken)
 
         change = relative_change(new, state)
         last = count == solver.max_iterations
@@ -148,7 +209,7 @@ def iterate(
         if solver.check_every_step or done.any():
             checked = done | solver.check_every_step
             gradient = torch.zeros_like(change)
-            gradient[checked] = step.gradient(new[checked], source[checked], data[checked])
+            gradient[checked] = step.gradient(take_rows(taken, checked), data[checked])
             failed = ~(gradient <= solver.gradient_tolerance) & (status != Status.DIVERGED)
             status[failed] = Status.GRADIENT_CHECK_FAILED
             done |= failed

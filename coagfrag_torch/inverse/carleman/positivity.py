@@ -30,3 +30,14 @@ class NonnegativeProjection(nn.Module):
             rest = torch.add(both + pull, both.clamp(min=0), alpha=-_RELAXATION)
             both = torch.addmm(rest, both.abs(), self.blend)
         return both.clamp(min=0)
+
+
+def nonnegative_force(compliance: Tensor, density: Tensor) -> Tensor:
+    """The Lagrange multipliers m >= 0 of the same problem, exactly: x = f0 + C m."""
+    from scipy.optimize import nnls  # slow to import, and only dense populations need it
+
+    scale = compliance.diagonal().mean()
+    values, vectors = torch.linalg.eigh((compliance / scale).cpu())
+    root = (values.clamp(min=0) + 1e-6).sqrt()[:, None]
+    force, _ = nnls(root * vectors.T, -(vectors.T / root) @ density.cpu(), maxiter=100 * len(root))
+    return density.new_tensor(force) / scale

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.forward.transport import transport_matrix
 from coagfrag_torch.inverse.carleman.basis import Basis
-from coagfrag_torch.model.equation import SCALED_LENGTH, Model
+from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import SizeGrid
 
 
@@ -25,22 +24,23 @@ class ExponentialTail(nn.Module):
 class ExteriorTail(nn.Module):
     """The solution of the forward problem on (L, R), from f(L, t) and a zero initial value.
 
-    The initial value is imposed weakly, by S + Psi(0) Psi(0)^T in place of S. Drift, diffusion and
-    fragmentation are implicit; only coagulation is frozen.
+    The initial value is imposed weakly, by S + Psi(0) Psi(0)^T in place of S. The linear terms, whose
+    matrix is the `generator`, are implicit; the rest is frozen.
     """
 
     inflow: Tensor
+    operator: Tensor
     inverse: Tensor
 
-    def __init__(self, model: Model, grid: SizeGrid, basis: Basis, fragmentation: Tensor) -> None:
+    def __init__(self, grid: SizeGrid, basis: Basis, generator: Tensor) -> None:
         super().__init__()
         far = slice(grid.even + 1, len(grid) - 1)
-        generator = transport_matrix(model, grid) + fragmentation
         in_time = basis.stiffness + torch.outer(basis.at_start, basis.at_start)
         in_size = generator[far, far].contiguous()
         operator = torch.kron(in_time.T.contiguous(), torch.diag(torch.ones_like(in_size[0])))
         operator -= torch.kron(torch.diag(torch.ones_like(in_time[0])), in_size)
         self.register_buffer("inflow", generator[grid.even, far].clone())
+        self.register_buffer("operator", operator)
         self.register_buffer("inverse", torch.linalg.inv(operator))
 
     def forward(self, at_length: Tensor, coagulation: Tensor) -> Tensor:

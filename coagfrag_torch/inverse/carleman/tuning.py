@@ -1,6 +1,5 @@
 """N and epsilon from the data alone, each with the curve that chose it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +10,7 @@ from coagfrag_torch.model.stencils import trapezoid_weights
 
 HIGHEST_ORDER = 45
 _LOWEST_ORDER = 8
-_DISCREPANCY = 1.2
-EPSILONS = torch.logspace(-8, -3.5, 10, dtype=torch.float64)
+_DISCREPANCY = 1.35
 
 
 @dataclass(frozen=True)
@@ -53,11 +51,10 @@ def choose_order(name: str, times: Tensor, series: Tensor, highest: int) -> Choi
     return Choice(orders.double(), torch.stack(curves).amax(0), chosen)
 
 
-def choose_epsilon(misfit: Callable[[float], float]) -> Choice:
-    """The discrepancy principle, with the least `misfit` standing in for the unknown noise.
+def choose_epsilon(epsilons: Tensor, misfits: Tensor) -> Choice:
+    """The discrepancy principle, with the least squared misfit standing in for the unknown noise.
 
-    `misfit` is infinite where the iteration failed.
+    A misfit is infinite where the iteration failed.
     """
-    misfits = torch.tensor([misfit(epsilon) for epsilon in EPSILONS.tolist()], dtype=torch.float64)
     acceptable = misfits <= _DISCREPANCY * misfits.min()
-    return Choice(EPSILONS, misfits, float(EPSILONS[acceptable].max()))
+    return Choice(epsilons, misfits.sqrt(), float(epsilons[acceptable].max()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.fit.priors import Prior
+from coagfrag_torch.inverse.fit.priors.family import Family
 
 _STEP_LENGTHS = (0.0, 1.0, 2.0, 0.4, 0.1)
 _DAMPING_FACTORS = (30.0, 0.2, 0.1, 1.0, 4.0)
@@ -61,12 +61,13 @@ class Modes:
     def average(self, values: Tensor) -> Tensor:
         return (self.weights[:, None] @ values)[:, 0]
 
-    def scatter(self, centre: Tensor) -> Tensor:
-        """The second moment [batch, node, node] about `centre` of the mixture of hypotheses."""
+    def scatter(self, centre: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """[batch, node, node] each: the mean covariance, and the modes' scatter about `centre`."""
+        root = weights.sqrt()[..., None]
         spread = torch.linalg.solve_triangular(self.cholesky, self.jacobian, upper=False)
-        rows = torch.cat([spread, (self.density - centre[:, None])[:, :, None]], dim=2)
-        rows = (rows * self.weights.sqrt()[..., None, None]).flatten(1, 2)
-        return rows.mT @ rows
+        rows = (spread.nan_to_num(0.0) * root[..., None]).flatten(1, 2)
+        offsets = (self.density - centre[:, None]) * root
+        return rows.mT @ rows, offsets.mT @ offsets
 
     def tangent_prior(self, width: int) -> Tensor:
         """The likeliest hypothesis as a Gaussian: `width` rows of its factor, then its mean."""
@@ -77,7 +78,7 @@ class Modes:
         return torch.cat([padded, mean], dim=1)
 
 
-def find_modes(prior: Prior, misfit: Misfit, z: Tensor, steps: int) -> Modes:
+def find_modes(prior: Family, misfit: Misfit, z: Tensor, steps: int) -> Modes:
     """Minimize chi^2(F(z)) + |z|^2 by damped Newton steps, whose line search steers the damping.
 
     The step count is fixed, so no realization depends on the others in its batch.
@@ -107,4 +108,4 @@ def find_modes(prior: Prior, misfit: Misfit, z: Tensor, steps: int) -> Modes:
     cholesky = torch.linalg.cholesky_ex(precision).L
     volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     score = (value + z.square().sum(-1) + volume + prior.penalty).nan_to_num(torch.inf)
-    return Modes(z, density, jacobian, cholesky, score, progress)
+    return Modes(z, density.nan_to_num(0.0, 0.0, 0.0), jacobian, cholesky, score, progress)

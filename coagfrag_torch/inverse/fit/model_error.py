@@ -1,161 +1,166 @@
-"""Model error as smooth random functions of log t, integrated out of the likelihood.
+"""Model error as smooth random functions, of two kinds whose sizes the evidence chooses.
 
-Each channel has two: one that fades as diffusion smooths the solution, as discretisation and
-sensor errors do, and one that lasts, as a wrong kernel or drift does. Their relative amplitudes
-are chosen by evidence.
+The first kind passes. With diffusion it fades as the solution smooths, as errors of discretisation
+do; without, it is a factor on each scan, as a wavering flow gives. The second kind lasts, as a
+wrong kernel does. Without diffusion it grows with the change that the model predicts since t = 0.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.fit.laplace import Misfit
+from coagfrag_torch.inverse.fit.forward_map import Prediction
+from coagfrag_torch.inverse.fit.samples import Samples
+from coagfrag_torch.inverse.fit.state import ErrorSizes
 
-BUMPS = 10
-_FADING = (0.0, 0.01, 0.03, 0.1, 0.3)
+_TIME_BUMPS, _SCAN_BUMPS, _SIZE_BUMPS = 10, 4, 10
+_PASSING = (0.0, 0.01, 0.03, 0.1, 0.3)
 _LASTING = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
-_FADE_TIME = 0.02
-_LASTING_FLOOR = 0.1
-_THRIFT = 1.0
-_CAUTION = 3.0
-_HIDDEN = 0.028
+_CAUTION = 3.0  # a wrong f0 absorbs part of an error, so more is there than the residuals show
 
 
-def _variance(amplitudes: Tensor, shapes: Tensor) -> Tensor:
-    return (amplitudes.repeat_interleave(BUMPS, dim=-1)[:, None, :, None] * shapes).square().sum(-2)
-
-
-def _integrate_out(gram: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-    """Remove the last 2 BUMPS rows of `gram` [..., 3, n, n], given their `amplitudes` [..., 2].
-
-    Returns the rest summed over channels, the log determinant, and the factors that give the
-    posterior mean of the bumps.
-    """
-    prior = amplitudes.repeat_interleave(BUMPS, dim=-1)[..., None, :, None]
-    rest = gram.shape[-1] - 2 * BUMPS
-    precision = prior * gram[..., rest:, rest:] * prior.mT
-    precision.diagonal(dim1=-2, dim2=-1).add_(1.0)
-    cholesky = torch.linalg.cholesky_ex(precision).L
-    half = torch.linalg.solve_triangular(cholesky, prior * gram[..., rest:, :rest], upper=False)
-    stacked = half.flatten(-3, -2)
-    form = gram[..., :rest, :rest].sum(-3) - stacked.mT @ stacked
-    volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum((-1, -2))
-    return form, volume, (cholesky, half, prior)
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """The linearised misfit in f0, with the model error integrated out.
-
-    Attributes:
-        amplitudes: [batch, 2], of the fading and the lasting error.
-        detected: the same, but zero where an amplitude is only the least that is allowed for.
-        gain: the fall in -2 log evidence that they bring over the least amplitudes.
-        linear_estimate: the posterior mean of f0 under the Gaussian prior that chose them.
-    """
-
-    misfit: Misfit
-    amplitudes: Tensor
-    detected: Tensor
-    gain: Tensor
-    linear_estimate: Tensor
-    shapes: Tensor
-    regression: Tensor
-
-    def error(self, density: Tensor) -> Tensor:
-        """The likeliest model error [batch, 3, time], were f0 this density."""
-        lever = nn.functional.pad(self.misfit.centre - density, (0, 1), value=1.0)
-        return ((self.regression @ lever[:, None, :, None]).mT @ self.shapes)[:, :, 0]
-
-    @property
-    def variance(self) -> Tensor:
-        return _variance(self.amplitudes, self.shapes)
+def _bumps(places: Tensor, count: int) -> Tensor:
+    """[bump, sample]: Gaussians over the span of `places`, whose squares add up to one."""
+    low, high = places.aminmax()
+    centres = torch.linspace(0, 1, count, dtype=places.dtype)[:, None]
+    offsets = ((places - low) / (high - low).clamp(min=1e-300) - centres) * (count - 1)
+    bumps = torch.exp(-(offsets**2) / 2)
+    return bumps / bumps.norm(dim=0)
 
 
 class ModelError(nn.Module):
-    bumps: Tensor
-    fading: Tensor
+    """Attributes: `patterns` [shape, sample], the `kind` of each, and a `ladder` of amplitudes."""
+
+    patterns: Tensor
+    kind: Tensor
     ladder: Tensor
 
-    def __init__(self, times: Tensor, diffusion: float, *, allowed: bool) -> None:
+    def __init__(
+        self, samples: Samples, passing: list[Tensor], lasting: list[Tensor], allowed: bool
+    ) -> None:
         super().__init__()
-        first = max(float(times[times > 0][0]), 1e-3 * float(times[-1]) / max(diffusion, 1.0))
-        logs = times.clamp(min=first).log()
-        centres = torch.linspace(float(logs[0]), float(logs[-1]), BUMPS, dtype=times.dtype)
-        bumps = torch.exp(-(((logs - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 2)
-        self.register_buffer("bumps", bumps / bumps.norm(dim=0))
-        self.register_buffer("fading", (1 + max(diffusion, 1.0) * times / _FADE_TIME) ** -0.5)
-        rungs = list(itertools.product(_FADING, _LASTING))
-        self.register_buffer("ladder", times.new_tensor(rungs))
-        self.allowed = allowed
+        self.allowed, count = allowed, sum(map(len, passing))
+        self.register_buffer("patterns", torch.cat(passing + lasting))
+        self.register_buffer("kind", (torch.arange(len(self.patterns)) >= count).long())
+        self.register_buffer(
+            "ladder", samples.times.new_tensor([*itertools.product(_PASSING, _LASTING)])
+        )
 
-    def shapes(self, signal: Tensor, slope: Tensor, peaks: Tensor) -> Tensor:
-        """[batch, 3, 2 BUMPS, time]. `slope` is t y', by which a small error in timing shows."""
-        size = torch.hypot(signal, slope)
-        lasting = signal.abs() + _LASTING_FLOOR * peaks
-        return (
-            torch.stack([size * self.fading, lasting], dim=2)[..., None, :] * self.bumps
-        ).flatten(2, 3)
+    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
+        """[batch, kind, sample]: what an amplitude of 1 means."""
+        raise NotImplementedError
 
-    def likelihood(
-        self,
-        rows: Tensor,
-        shapes: Tensor,
-        weights: Tensor,
-        centre: Tensor,
-        prior: Tensor,
-        noise: Tensor,
-        held: Tensor,
-        far: Tensor,
-    ) -> Likelihood:
-        """Choose the amplitudes, and integrate the error out.
+    def rungs(self, noise: Tensor) -> Tensor:
+        """[batch, rung, kind]: the amplitudes to try, the least first, for a relative noise."""
+        return self.ladder.expand(len(noise), -1, -1)
 
-        Args:
-            rows: [batch, 3, node + 1, time], the Jacobian at `centre` and then the residual.
-            weights: [batch, 3, time], one over the noise's standard deviation.
-            prior: [batch, rank + 1, node], the factor and then the mean of a Gaussian prior on f0.
-            noise: [batch], the relative noise. An error that it hides would still ring in f0, so
-                a fading one of that size is always allowed for.
-            held: [batch, 2], amplitudes that count as detected whatever the evidence is now.
-            far: [batch, 1], true where `centre` is too far off for its misfit to be put down to
-                the model.
+    def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
+        """From the amplitudes [batch, kind] that the evidence chose."""
+        raise NotImplementedError
+
+    def roughness(self, sizes: ErrorSizes, now: Prediction, peaks: Tensor) -> Tensor:
+        """The variance [batch, sample] that is added to the noise."""
+        return self.variance(sizes.rough, now, peaks)
+
+    def shapes(self, now: Prediction, peaks: Tensor) -> Tensor:
+        """[batch, shape, sample]."""
+        return self.units(now, peaks)[:, self.kind] * self.patterns
+
+    def variance(self, amplitudes: Tensor, now: Prediction, peaks: Tensor) -> Tensor:
+        """[batch, sample], for amplitudes [batch, kind]."""
+        reach = self.patterns.new_zeros(2, self.patterns.shape[1])
+        reach = reach.index_add(0, self.kind, self.patterns**2)
+        return ((amplitudes[..., None] * self.units(now, peaks)) ** 2 * reach).sum(1)
+
+
+def _patterns(samples: Samples, clock: Tensor, count: int) -> list[Tensor]:
+    """For each instrument: bumps in time, and for bins in size too."""
+    sized = (_bumps(clock, _SCAN_BUMPS)[:, None] * _bumps(samples.place, _SIZE_BUMPS)).flatten(0, 1)
+    members = zip(samples.instruments, samples.member.T, strict=True)
+    return [
+        (sized if name == "bins" else _bumps(clock, count)) * own
+        for name, own in members
+        if own.any()
+    ]
+
+
+class DiffusiveError(ModelError):
+    """For series that see f0 through diffusion, which turns a small early error into ringing."""
+
+    _FADE_TIME, _FLOOR, _HIDDEN = 0.02, 0.1, 0.028
+
+    def __init__(self, samples: Samples, diffusion: float, allowed: bool) -> None:
+        times, pace = samples.times, max(diffusion, 1.0)
+        first = max(float(times[times > 0].min()), 1e-3 * float(times.max()) / pace)
+        lasting = _patterns(samples, times.clamp(min=first).log(), _TIME_BUMPS)
+        fading = (1 + pace * times / self._FADE_TIME) ** -0.5
+        super().__init__(samples, [shapes * fading for shapes in lasting], lasting, allowed)
+
+    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
+        size = now.values.abs()
+        return torch.stack([torch.hypot(size, now.slope), size + self._FLOOR * peaks], dim=1)
+
+    def rungs(self, noise: Tensor) -> Tensor:
+        """A fading error that the noise could hide is always allowed for.
+
+        That is ten times the noise up to 2.8 %, and from there the noise itself, up to 10 %.
         """
-        whitened = torch.cat([rows, shapes], dim=2).mul_(weights[:, :, None])
-        gram = whitened @ whitened.mT
-        batch, rank, nodes = len(prior), prior.shape[1] - 1, prior.shape[2]
-        to_prior = gram.new_zeros(batch, 1, rank + 1 + 2 * BUMPS, gram.shape[-1])
-        to_prior[:, 0, :rank, :nodes] = prior[:, :rank]
-        to_prior[:, 0, rank, :nodes] = centre - prior[:, rank]
-        to_prior[:, 0, rank:, nodes:].diagonal(dim1=-2, dim2=-1).fill_(1.0)
+        hidden = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=self._HIDDEN))
+        return torch.maximum(self.ladder, nn.functional.pad(hidden[:, None, None], (0, 1)))
 
-        least = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=_HIDDEN))
-        ladder = torch.maximum(self.ladder, nn.functional.pad(least[:, None, None], (0, 1)))
-        form, volume, _ = _integrate_out((to_prior @ gram @ to_prior.mT)[:, None], ladder)
-        form.diagonal(dim1=-2, dim2=-1).add_(1.0)
-        # The last pivot is the misfit that remains once f0 is integrated out too.
-        pivots = torch.linalg.cholesky_ex(form).L.diagonal(dim1=-2, dim2=-1)
-        score = pivots[..., -1] ** 2 + 2 * pivots[..., :-1].log().sum(-1) + volume
-        score = (score + _THRIFT * (ladder > ladder[:, :1]).sum(-1)).nan_to_num(torch.inf)
-        lowest, rung = score.min(1)
-        rung = rung * ~far[:, 0]
-        amplitudes = ladder.take_along_dim(rung[:, None, None], dim=1)[:, 0] * self.allowed
-        # Only the part of an error that no f0 can imitate shows in the evidence. So one that does
-        # show is taken to be larger, and to have a rough part that the bumps miss.
-        detected = torch.maximum(_CAUTION * amplitudes * (amplitudes > ladder[:, 0]), held)
-        amplitudes = torch.maximum(amplitudes, detected)
-        if detected.any():
-            rough = _variance(_CAUTION * detected, shapes)
-            whitened.mul_((1 + rough * weights.square()).rsqrt()[:, :, None])
-            gram = whitened @ whitened.mT
+    def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
+        chosen = chosen * self.allowed
+        detected = torch.maximum(_CAUTION * chosen * (chosen > least), held)
+        return ErrorSizes(
+            torch.maximum(chosen, detected), detected, detected, _CAUTION * detected, gain
+        )
 
-        form, _, (cholesky, half, scale) = _integrate_out(gram, amplitudes)
-        regression = scale * torch.linalg.solve_triangular(cholesky.mT, half, upper=True)
-        lever = to_prior[:, 0, : rank + 1, : nodes + 1]
-        reduced = lever @ form @ lever.mT
-        reduced.diagonal(dim1=-2, dim2=-1).add_(1.0)
-        z = torch.linalg.solve_ex(reduced[:, :-1, :-1], reduced[:, :-1, -1:]).result
-        estimate = prior[:, rank] + (z.mT @ prior[:, :rank])[:, 0]
-        misfit, gain = Misfit(form, centre), score[:, 0] - lowest
-        return Likelihood(misfit, amplitudes, detected, gain, estimate, shapes, regression)
+
+class ScanError(ModelError):
+    """For scans, which see f itself. No chamber follows its model exactly, and the time before
+    the first scan cannot be checked, so the band always carries some error.
+
+    Given much freedom, the smooth error would take over the decay from the rates. So the fit
+    allows for little of it, and counts the rest as noise. That noise has a floor, a share of the
+    scan's peak, because a sizer is least true in the tails. The sections `chambers` and `measured`
+    of task=verify show the effect of these sizes; they were chosen on those cases.
+    """
+
+    first: Tensor
+    _UNCHANGED, _FLOOR, _ROUGH_FLOOR = 0.3, 0.03, 0.25
+    _ALLOWED, _STANDING, _MOST_ROUGH = (0.01, 0.03), 0.05, 0.055
+
+    def __init__(self, samples: Samples, allowed: bool) -> None:
+        scans = samples.column[samples.is_bin].unique()[:, None]
+        wavering = (samples.column == scans) * samples.is_bin * samples.repeats.rsqrt()
+        super().__init__(
+            samples, [wavering], _patterns(samples, samples.times.sqrt(), _SCAN_BUMPS), allowed
+        )
+        self.register_buffer("first", torch.searchsorted(samples.sensor, samples.sensor))
+
+    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
+        size, change = now.values.abs(), (now.change**2 + self._UNCHANGED**2).sqrt()
+        return torch.stack([size, size * change + self._FLOOR * peaks], dim=1)
+
+    def roughness(self, sizes: ErrorSizes, now: Prediction, peaks: Tensor) -> Tensor:
+        """It shows in the residuals, so it grows from the first scan on, wherever the origin is."""
+        since = replace(now, change=now.change - now.change[:, self.first])
+        return self.variance(sizes.rough, since, peaks * self._ROUGH_FLOOR / self._FLOOR)
+
+    def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
+        detected = torch.maximum(chosen, held) * self.allowed
+        wavering, lasting = detected.unbind(1)
+        allowed, carried, rough = (
+            torch.stack(pair, dim=1) * self.allowed
+            for pair in (
+                (wavering, lasting.clamp(*self._ALLOWED)),
+                (wavering, lasting.clamp(min=self._STANDING)),
+                (
+                    0 * wavering,
+                    torch.maximum(lasting, (_CAUTION * lasting).clamp(max=self._MOST_ROUGH)),
+                ),
+            )
+        )
+        return ErrorSizes(allowed, detected, carried, rough, gain)

@@ -1,87 +1,116 @@
-"""The refinement stage: set up on the first realization, then applied to batches."""
+"""The fit as a stage: set up on one realization, then applied to batches."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
-from coagfrag_torch.forward.discretisation import Discretisation, choose_discretisation
-from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches
-from coagfrag_torch.inverse.fit.forward_map import profile_nodes
-from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
-from coagfrag_torch.inverse.history import RefinementHistory
+from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
+from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
+from coagfrag_torch.inverse.fit.gauss_newton import WARM_UP, Ended, GaussNewton
+from coagfrag_torch.inverse.fit.samples import Data, Samples
+from coagfrag_torch.inverse.fit.search import Found, search
+from coagfrag_torch.inverse.fit.starts import first_guesses, trial_rates
+from coagfrag_torch.inverse.fit.summary import Summary
+from coagfrag_torch.inverse.fit.unknowns import Unknowns
+from coagfrag_torch.inverse.history import History, Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.stencils import interpolate
 
-_SERIES = ("predicted", "noise_deviation")
 _ROUNDS = 3
 
 
-class RefinementStage:
-    """Attributes: the `first` realization's estimate, fitted series included, and its `history`."""
+def _first_data(problem: ScaledProblem, samples: Samples, device: torch.device) -> Data:
+    stated = problem.deviations(torch.tensor([problem.anchor]))
+    return samples.data(problem.first.to(device), stated)
+
+
+def find_start(
+    problem: ScaledProblem, unknowns: Unknowns, device: torch.device, tick: Callable[[], object]
+) -> Found:
+    rates = trial_rates(unknowns)
+    with collected_notices(repeat=False):
+        heights = first_guesses(problem, unknowns, rates)
+        plan = Plan.rough(problem, unknowns, heights[:1], rates[:1])
+        predict = ForwardMap(problem, unknowns, plan, exact=False).to(device)
+        data = _first_data(problem, predict.samples, device)
+        return search(predict, data, heights.to(device), rates.to(device), tick)
+
+
+class FitStage:
+    """Attributes: the anchor's last `state`, its summary `first`, and its `history`."""
 
     def __init__(
         self,
         problem: ScaledProblem,
+        unknowns: Unknowns,
         settings: Refinement,
         device: torch.device,
-        start: Tensor,
-        together: int,
+        start: Found | Tensor,
+        listener: Listener | None = None,
+        tick: Callable[[], object] = int,
     ) -> None:
-        """`start` [1, node] is the first realization's Carleman estimate; zero if that failed."""
-        self.problem, self.device, self.together = problem, device, together
-        self.sizes = profile_nodes()
-        start = self._on_nodes(start)
-        self.history = RefinementHistory(start)
-        # The grid must suit the answer, which a poor start only hints at: check it afterwards.
-        discretisation, notices = self._discretise(start)
+        """`start` is what a search found, or else the Carleman estimate [1, node]."""
+        self.problem, self.unknowns, self.device = problem, unknowns, device
+        self.searched = isinstance(start, Found)
+        heights, rates = (
+            (start.heights, start.rates) if isinstance(start, Found) else (start, start[:, :0])
+        )
+        self.history = History("refined", unknowns.sizes, problem.scales, listener)
+        # The plan must suit the answer, which a start only hints at: check it afterwards.
+        plan, notices = self._plan(heights, rates)
+        skipped = WARM_UP * self.searched
         for _ in range(_ROUNDS):
-            self.iteration = GaussNewton(problem, settings, discretisation).to(device)
-            self.first = self._refine(problem.series(0, 1).to(device), 0, start, self.history)
-            if not self.first["density"].isfinite().all():
+            predict = ForwardMap(problem, unknowns, plan)
+            self.method = method = GaussNewton(problem, settings, predict).to(device)
+            record = self.history.fit_observer(method, unknowns)
+            begun = method.begin(_first_data(problem, predict.samples, device), heights, rates)
+            (ended,) = method(begun, skipped, lambda state: (record(state), tick()))  # noqa: B023
+            self.state = state = ended.state
+            if ended.status[0] == Status.REFINEMENT_DIVERGED:
                 break
             try:
-                needed, notices = self._discretise(self.first["density"])
+                needed, notices = self._plan(state.heights, state.rates)
             except SolverError:  # no grid resolves this estimate, but the others may be sound
-                self.first["status"][0] = Status.REFINEMENT_DIVERGED
+                ended.status[0] = Status.REFINEMENT_DIVERGED
                 break
-            if (
-                needed.grid.reach <= discretisation.grid.reach
-                and needed.schedule.coarsest <= discretisation.schedule.coarsest
-            ):
+            if plan.serves_for(needed):
                 break
-            discretisation = needed
-            if self.first["status"][0] == Status.CONVERGED:
-                start = self.first["density"]
+            plan = needed
+            if ended.status[0] == Status.CONVERGED:
+                heights, rates = state.heights, state.rates
         for message in notices:
             notify(message)
+        self.summary = Summary(problem, method, state)
+        self.first = self.summary(replace(ended, iterations=len(self.history.rows)))
 
-    def _on_nodes(self, density: Tensor) -> Tensor:
-        sizes = self.sizes.to(density)
-        own = torch.linspace(0, 1, density.shape[1], dtype=sizes.dtype, device=sizes.device)
-        return interpolate(own * sizes[-1], density, sizes).clamp(min=0)
-
-    def _discretise(self, density: Tensor) -> tuple[Discretisation, list[str]]:
-        shape = density[0].cpu() + 1e-6
+    def _plan(self, heights: Tensor, rates: Tensor) -> tuple[Plan, list[str]]:
         with collected_notices(repeat=False) as notices:
-            chosen = choose_discretisation(
-                self.problem.model, lambda sizes: interpolate(self.sizes, shape, sizes)
-            )
-        return chosen, notices
+            plan = Plan.suiting(self.problem, self.unknowns, heights, rates[0])
+        return plan, notices
 
-    def _refine(
-        self, series: Tensor, start: int, guess: Tensor, history: RefinementHistory | None = None
-    ) -> Batch:
-        stated = self.problem.deviations(start, start + len(series))
-        stated = torch.full_like(series, torch.nan) if stated is None else stated.to(series)
-        return self.iteration(series, stated, guess, history)
+    def _joined(self, ended: list[Ended]) -> Batch:
+        order = torch.cat([part.state.row for part in ended]).argsort()
+        return take_rows(join_batches([self.summary(part) for part in ended]), order)
 
-    def solve(self, series: Tensor, start: int, guesses: Tensor) -> Batch:
-        """Estimates for the realizations from number `start` on."""
-        guesses = self._on_nodes(guesses)
-        parts = [self.first] if start == 0 else []
-        for row in range(len(parts), len(series), self.together):
-            rows = slice(row, row + self.together)
-            parts.append(self._refine(series[rows], start + row, guesses[rows]))
-        return join_batches([{k: v for k, v in part.items() if k not in _SERIES} for part in parts])
+    def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None) -> Batch:
+        """`guesses` are Carleman's, zero where it failed; then the anchor's estimate is the start."""
+        is_anchor = numbers == self.problem.anchor
+        if is_anchor.all():
+            return self.first
+        others = (~is_anchor).to(self.device)
+        data = self.method.predict.samples.data(
+            series[others], self.problem.deviations(numbers[~is_anchor])
+        )
+        heights = self.state.heights.nan_to_num(0.0).expand(len(data.values), -1)
+        rates = self.state.rates.nan_to_num(0.0).expand(len(heights), -1)
+        if guesses is not None and not self.searched:
+            heights = torch.where(guesses[others].any(1, keepdim=True), guesses[others], heights)
+        found = self._joined(
+            self.method(self.method.begin(data, heights, rates), WARM_UP * self.searched)
+        )
+        rows = ((~is_anchor).cumsum(0) * ~is_anchor).to(self.device)
+        return take_rows(join_batches([self.first, found]), rows)

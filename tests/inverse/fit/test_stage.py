@@ -1,5 +1,6 @@
 import pytest
 import torch
+from coagfrag_torch.forward.discretisation import choose_discretisation
 
 from coagfrag_torch import (
     Model,
@@ -14,7 +15,6 @@ from coagfrag_torch import (
     simulate,
 )
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
-from coagfrag_torch.forward.discretisation import choose_discretisation
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, profile_nodes
 from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.problem import ScaledProblem

@@ -17,7 +17,7 @@ from coagfrag_torch.inverse.carleman.picard import PicardMap
 _MOST_STEPS = 15
 
 
-class LinearisedMap(nn.Module):
+class Shortcut(nn.Module):
     centre: Tensor
     centre_data: Tensor
     shift: Tensor
@@ -36,21 +36,11 @@ class LinearisedMap(nn.Module):
         response = step.close(within.view(size, modes, -1), unit.view(size, modes, nodes))
         response = response.view(modes, nodes, size)
 
-        # The Jacobian of coagulation acts at each Gauss time by itself.
-        collision = step.collision
-        values = collision.synthesis @ state[0]
-        coagulation = collision.collision.coagulation
-        probes = unit[:nodes, :nodes]
-        jacobian = (
-            coagulation(values[:, None] + probes) - coagulation(values[:, None] - probes)
-        ) / 2
-        in_time = (collision.analysis.T @ response.flatten(1)).view(-1, nodes, size)
-        derivative = collision.synthesis.T @ (jacobian @ in_time).flatten(1)
-        derivative = derivative.view(modes, nodes, size) + step.breakage @ response
+        derivative = step.source_jacobian(state[0]).reshape(size, size) @ response.view(size, size)
         factors, pivots, _ = torch.linalg.lu_factor_ex((unit - derivative.view(size, size)).T)
 
         to_data = step.close(step.minimizer.data_map.unflatten(1, (modes, -1))).flatten(1)
-        rows = torch.cat([(step(state, data) - state).flatten(1), to_data])
+        rows = torch.cat([(step(state, data).state - state).flatten(1), to_data])
         solved = torch.linalg.lu_solve(factors, pivots, rows.T).T
         source_map = torch.linalg.lu_solve(
             factors.float(), pivots, response.flatten(0, 1).float().T
@@ -60,7 +50,7 @@ class LinearisedMap(nn.Module):
         self.register_buffer("shift", solved[:1])
         self.register_buffer("data_map", solved[1:].contiguous())
         self.register_buffer("source_map", source_map.T.contiguous())
-        self.collision = copy.deepcopy(collision).float()
+        self.collision = copy.deepcopy(step.collision).float()
         self.tolerance = step.solver.tolerance * float(state.norm())
 
     def linear_part(self, data: Tensor) -> Tensor:

@@ -1,0 +1,142 @@
+"""From a resolved config to its data, measured or simulated, and the truth if that is known."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from coagfrag_torch.app.inputs import Settings, names_table, table_format
+from coagfrag_torch.data import profile_readers, readers
+from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.spectra import Spectra, Totals
+from coagfrag_torch.data.spectra_readers import SPECTRA_COLUMNS, TOTALS_COLUMNS
+from coagfrag_torch.data.synthetic import (
+    PROFILES,
+    Sampling,
+    Truth,
+    simulate,
+    simulate_as_printed,
+    simulate_spectra,
+)
+from coagfrag_torch.errors import (
+    InputError,
+    notify,
+    require_choice,
+    require_count,
+    require_positive,
+)
+from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
+from coagfrag_torch.model.chamber import TYPICAL_RATES, Chamber
+from coagfrag_torch.model.coefficient import Definition
+from coagfrag_torch.model.equation import Model
+
+Data = Observations | Spectra
+
+
+def build_profile(config: Settings) -> Definition:
+    profile, physical = config["profile"], config["data"]["diameters"] is not None
+    if names_table(profile):
+        layout = table_format(config, profile_readers.PROFILE_COLUMNS)
+        return profile_readers.read_profile(profile, layout, physical=physical)
+    if isinstance(profile, str) and profile.isidentifier() and profile not in (*PROFILES, "v"):
+        raise InputError(
+            f"profile is {profile!r}; give one of {', '.join(PROFILES)}, a formula in v, or a file."
+        )
+    return profile
+
+
+def simulated_model(model: Model | Chamber) -> Model:
+    if isinstance(model, Model):
+        return model
+    if typical := {name: TYPICAL_RATES[name] for name in model.unknown}:
+        values = ", ".join(f"{name} = {value:g}" for name, value in typical.items())
+        notify(f"The simulation takes typical values for the rates that are not given: {values}.")
+    return replace(model, **typical).given()  # type: ignore[arg-type]
+
+
+def read_measured(config: Settings) -> Data:
+    data = config["data"]
+    paths = data["path"] if isinstance(data["path"], list) else [data["path"]]
+    if not all(isinstance(path, str | int) for path in paths):
+        raise InputError("data=file needs data.path=FILE, or data.path=[FILE,FILE] for replicates.")
+    if data["sensors"] is not None:
+        raise InputError("data.sensors is for simulated data; a file's headings name its sensors.")
+    layout = table_format(
+        config, readers.OBSERVATION_COLUMNS | SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True
+    )
+    choice = (data[name] for name in ("times", "sizes", "origin", "totals"))
+    return readers.read_data([str(path) for path in paths], layout, *choice)
+
+
+def _truth(config: Settings, model: Model | Chamber, data: Data) -> Truth | None:
+    if (path := config["data"]["truth"]) is None:
+        return None
+    layout = table_format(config, profile_readers.PROFILE_COLUMNS)
+    if isinstance(data, Spectra):
+        return profile_readers.read_truth(
+            path, layout, physical=True, moment=data.zero + data.offset
+        )
+    truth = profile_readers.read_truth(path, layout)
+    if (
+        isinstance(model, Model)
+        and model.has("diffusion")
+        and not (
+            truth.values[truth.sizes <= model.length].any() and truth.sizes[-1] > model.length / 100
+        )
+    ):
+        raise InputError(
+            f"{path} spans v = {truth.sizes[0]:.4g} to {truth.sizes[-1]:.4g}, but "
+            f"model.length is {model.length:.4g}; give both in one unit."
+        )
+    return truth
+
+
+def _scans(config: Settings, model: Model, profile: Definition, times: torch.Tensor) -> Spectra:
+    data, bins = config["data"], config["data"]["diameters"]
+    if not (isinstance(bins, list) and len(bins) == 3):
+        raise InputError(f"data.diameters is {bins!r}; give [from,to,count], in nm.")
+    for end in bins[:2]:
+        require_positive("data.diameters", end)
+    require_count("the count in data.diameters", bins[2], 2, 2000)
+    if data["sensors"] not in (None, ["total_number"]):
+        raise InputError(
+            "beside scans, data.sensors can add [total_number]; or set data.diameters=null."
+        )
+    diameters = torch.logspace(
+        math.log10(bins[0]), math.log10(bins[1]), bins[2], dtype=torch.float64
+    )
+    spectra = simulate_spectra(model, profile, torch.cat([times.new_zeros(1), times]), diameters)
+    if data["sensors"]:
+        counted = simulate(model, profile, spectra.times, [Sensor.number()])
+        spectra = replace(spectra, totals=Totals(spectra.times, counted.series[0, 0]))
+    return spectra.select(data["times"], data["sizes"], data["origin"])
+
+
+def build_data(config: Settings, model: Model | Chamber) -> tuple[Data, Truth | None]:
+    """The data before any noise is added."""
+    data = config["data"]
+    require_choice("data.source", data["source"], ("synthetic", "paper", "file"))
+    if data["source"] == "file":
+        measured = read_measured(config)
+        return measured, _truth(config, model, measured)
+    for name in (
+        "path",
+        "truth",
+        "totals",
+        *["times", "sizes", "origin"] * (data["diameters"] is None),
+    ):
+        if data[name] is not None:
+            raise InputError(f"data.{name} is read only with data=file; add data=file.")
+    profile, model = build_profile(config), simulated_model(model)
+    sampling = Sampling(data["horizon"], data["samples"], data["irregular"])
+    if data["source"] == "paper":
+        if data["sensors"] or data["diameters"]:
+            raise InputError("data=paper has the paper's three series only; use data=synthetic.")
+        return simulate_as_printed(model, profile, sampling)[:2]
+    times = sampling.times(config["seed"])
+    if data["diameters"] is not None:
+        spectra = _scans(config, model, profile, times)
+        return spectra, None if spectra.zero else Truth.sampled(model, profile)
+    return simulate(model, profile, times, data["sensors"] or BOUNDARY), Truth.sampled(
+        model, profile
+    )

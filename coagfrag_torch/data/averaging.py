@@ -1,0 +1,114 @@
+"""Fewer and better samples: narrow bins are merged, and close readings averaged.
+
+The cost of a fit then hardly grows with the record, and sparse counts become nearly Gaussian.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.forward.sensors import Sensor
+
+MOST_TIMES = 48
+_MOST_TOTALS = 400
+
+
+def _merged_bins(sensors: tuple[Sensor, ...], width: float) -> list[list[int]]:
+    """Runs of touching bins, each about `width` wide in log v."""
+    groups: list[list[int]] = []
+    for index, sensor in enumerate(sensors):
+        if groups and sensor.upper and sensor.size:
+            first, last = sensors[groups[-1][0]], sensors[groups[-1][-1]]
+            touching = last.upper is not None and math.isclose(last.upper, sensor.size)
+            if touching and sensor.upper <= (first.size or 0) * math.exp(width):
+                groups[-1].append(index)
+                continue
+        groups.append([index])
+    return groups
+
+
+def _joined(sensors: tuple[Sensor, ...], group: list[int]) -> Sensor:
+    first, last = sensors[group[0]], sensors[group[-1]]
+    return first if first is last else Sensor.bin(first.size or 0.0, last.upper or 0.0)
+
+
+def _time_groups(times: Tensor, most: int) -> Tensor:
+    """A group for each time. Early groups are the shortest, since change is fastest there."""
+    if len(times) <= most:
+        return torch.arange(len(times))
+    share = (times - times[0]) / (times[-1] - times[0]).clamp(min=1e-300)
+    return (most * share ** (2 / 3) * (1 - 1e-9)).floor().unique(return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Attributes: `merge` [sensor after, before]; `blocks` of rows, their columns and groups."""
+
+    sensors: tuple[Sensor, ...]
+    times: Tensor
+    merge: Tensor
+    blocks: list[tuple[Tensor, Tensor, Tensor]]
+
+    @staticmethod
+    def of(observations: Observations, width: float) -> "Averaging":
+        sensors, groups = observations.sensors, _merged_bins(observations.sensors, width)
+        merged = tuple(_joined(sensors, group) for group in groups)
+        merge = torch.zeros(len(groups), len(sensors), dtype=torch.float64)
+        for row, group in zip(merge, groups, strict=True):
+            row[group] = 1.0
+        present, blocks, means = observations.series.isfinite().any(0), [], []
+        for instrument in observations.instruments:
+            rows = torch.tensor([sensor.instrument == instrument for sensor in merged])
+            columns = present[merge[rows].any(0)].any(0).nonzero()[:, 0]
+            times = observations.times[columns]
+            many = MOST_TIMES if "bins" in observations.instruments else _MOST_TOTALS
+            resolved = instrument == "bins" or instrument.startswith("total")
+            group = _time_groups(times, many if resolved else len(times))
+            means.append(group.bincount(times) / group.bincount())
+            blocks.append((rows.nonzero()[:, 0], columns, group))
+        if all(len(mean) == len(block[1]) for mean, block in zip(means, blocks, strict=True)):
+            return Averaging(merged, observations.times, merge, [(r, c, c) for r, c, _ in blocks])
+        times, order = torch.cat(means).sort(stable=True)
+        places = order.argsort().split([len(mean) for mean in means])
+        blocks = [(r, c, place[g]) for (r, c, g), place in zip(blocks, places, strict=True)]
+        return Averaging(merged, times, merge, blocks)
+
+    def sensors_of(self, before: tuple[Sensor, ...]) -> tuple[Sensor, ...]:
+        """The merged sensors, from the same ones in other units."""
+        return tuple(_joined(before, row.nonzero()[:, 0].tolist()) for row in self.merge)
+
+    def _sums(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the readings in each cell, and their count. A merged bin needs all of its parts."""
+        whole = self.merge @ values.isnan().double() == 0
+        both = torch.stack([self.merge @ values.nan_to_num(0.0) * whole, whole.double()])
+        sums = both.new_zeros(*both.shape[:-1], len(self.times))
+        for rows, columns, group in self.blocks:
+            sums[:, :, rows] = sums[:, :, rows].index_add(-1, group, both[:, :, rows][..., columns])
+        return sums[0], sums[1]
+
+    def __call__(self, series: Tensor) -> Tensor:
+        """Means [batch, sensor, time], with NaN where a cell is empty."""
+        if self.merge.shape == (len(self.merge),) * 2 and series.shape[-1] == len(self.times):
+            if all(columns is group for _, columns, group in self.blocks):
+                return series
+        sums, counts = self._sums(series)
+        return sums / counts
+
+    def applied(self, observations: Observations) -> Observations:
+        sums, counts = self._sums(observations.series)
+        repeats, deviations = counts.amax(0), observations.deviations
+        if observations.repeats is not None:
+            repeats = repeats * self(observations.repeats[None])[0] / self.merge.sum(1)[:, None]
+        if deviations is not None:
+            deviations = self._sums(deviations**2)[0].sqrt() / counts
+            deviations = deviations.where(self(observations.deviations).isfinite(), torch.nan)  # type: ignore[arg-type]
+        return Observations(
+            self.times,
+            sums / counts,
+            deviations,
+            sensors=self.sensors,
+            repeats=repeats.nan_to_num(0.0),
+        )

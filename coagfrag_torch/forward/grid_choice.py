@@ -1,0 +1,149 @@
+"""Choice of the size grid from the solution itself: its kind, and how far it reaches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import notify
+from coagfrag_torch.forward.profiles import extent
+from coagfrag_torch.forward.step_control import Run, adaptive_run
+from coagfrag_torch.forward.terms import Terms
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model
+from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
+
+FIRST_REACH = 8 * SCALED_LENGTH
+OUTER_MASS_TOLERANCE = 1e-3
+_CELLS, _RATIO = 48, 1.22
+_WIDEST_STEP, _NARROWEST_STEP = 1.4, 0.2
+_GELLED_FROM = 128 * SCALED_LENGTH
+_MOST_EXTENSIONS = 5
+
+Initial = Callable[[Grid], Tensor]
+
+
+def outer_mass(grid: Grid, density: Tensor) -> float:
+    """The largest share of mass near the upper end of the grid, among densities [..., node]."""
+    start = 0.6 if isinstance(grid, SizeGrid) else math.exp(-max(0.5, 2.5 * grid.step))
+    mass = density.abs() * (grid.sizes * grid.weights).to(density)
+    outer = mass @ (grid.sizes > start * grid.reach).to(density)
+    return float((outer / mass.sum(-1).clamp(min=1e-300)).max())
+
+
+def _inner_number(grid: Grid, density: Tensor) -> float:
+    if isinstance(grid, SizeGrid):
+        return 0.0
+    number = density.abs() * grid.weights.to(density)
+    return float((number[..., :2].sum(-1) / number.sum(-1).clamp(min=1e-300)).max())
+
+
+def gels(model: Model, reach: float) -> bool:
+    """Whether K still grows faster than v + w at sizes far beyond `reach`."""
+    far = 1e6 * reach * torch.tensor([1.0, 2.0], dtype=torch.float64)
+    rates = model.coagulation_kernel(far, far)
+    return bool((rates[..., 1] > 2.1 * rates[..., 0]).any())
+
+
+def report_lost_mass(model: Model, reach: float) -> None:
+    cause = (
+        "K grows faster than v + w, so this is gelation: mass is lost to infinite size"
+        if gels(model, reach)
+        else "mass that passes R is lost"
+    )
+    notify(
+        f"Mass reaches the end of the size grid, R = {reach / SCALED_LENGTH:.3g} L; {cause}. "
+        "Distrust late times, or use a shorter time span."
+    )
+
+
+def even_grid(model: Model, reach: float = FIRST_REACH) -> SizeGrid:
+    """The standard cell is split in two where drift is strong or diffusion weak."""
+    splits = 2 if model.peclet_number() > _CELLS / 2 or model.mean_diffusion() < 0.05 else 1
+    cells = _CELLS * splits
+    return SizeGrid.reaching(SCALED_LENGTH / cells, cells + 2, reach, _RATIO ** (1 / splits))
+
+
+def first_grid(model: Model, sizes: Tensor, counts: Tensor, tolerance: float) -> Grid:
+    """For particles `counts` [..., size]: even if they drift or diffuse over a good part of L."""
+    counts = counts.detach().abs().reshape(-1, len(sizes))
+    counts = counts[counts.any(1)]
+    shares, logs = counts / counts.sum(1, keepdim=True), sizes.log()
+    centres = shares @ logs
+    spread = math.sqrt(model.mean_diffusion() * SCALED_HORIZON)
+    if model.has("diffusion", "drift") and model.merges_spheres:
+        travel = float(model.growth_rate(sizes[::64]).detach().abs().max()) * SCALED_HORIZON
+        scale = max(math.exp(centres.min()), spread, travel)
+        if (spread or travel) and scale > SCALED_LENGTH / _CELLS:
+            return even_grid(model)
+    width = float((shares * (logs - centres[:, None]) ** 2).sum(1).min().sqrt())
+    halvings = math.ceil(
+        2 * math.log2(_WIDEST_STEP / min(max(width, _NARROWEST_STEP), _WIDEST_STEP))
+    )
+    step = _WIDEST_STEP / 2 ** (halvings / 2)
+    low, high = extent(sizes, counts, tolerance / 100)
+    if spread:  # the boundary at the first node must be as good as one at zero
+        low = min(low, tolerance * spread / 10)
+    return LogGrid.spanning(low * math.exp(-2 * step), 30 * high * math.exp(2 * step), step)
+
+
+def _extended(grid: Grid, down: float, up: float) -> Grid:
+    if isinstance(grid, SizeGrid):
+        return SizeGrid.reaching(grid.spacing, grid.even, up * grid.reach, grid.ratio)
+    below, above = (math.ceil(math.log(x) / grid.step) for x in (down, up))
+    return LogGrid(
+        grid.smallest * math.exp(-below * grid.step), grid.step, len(grid) + below + above
+    )
+
+
+@dataclass(frozen=True)
+class Covered:
+    """A run on a grid that holds it, or else on the widest one that was tried."""
+
+    grid: Grid
+    run: Run
+
+
+def cover(
+    model: Model,
+    grid: Grid,
+    initial: Initial,
+    step_tolerance: float,
+    per_octave: float,
+    spill: float = OUTER_MASS_TOLERANCE,
+) -> Covered:
+    """Solve in scaled units, and extend the grid at whichever end the solution spills over."""
+    factor = 2.0 if isinstance(grid, SizeGrid) else 30.0
+    for attempt in range(_MOST_EXTENSIONS + 1):
+        start = initial(grid)
+        terms = Terms(model, grid).to(start.device)
+        unbounded = terms.source is not None and outer_mass(grid, terms.source.detach()) > 0.1
+        last = attempt == _MOST_EXTENSIONS or (
+            grid.reach >= _GELLED_FROM and attempt > 0 and gels(model, grid.reach)
+        )
+        shares = [0.0, 0.0]
+
+        def spills(state: Tensor) -> bool:
+            outer = 0.0 if unbounded else outer_mass(grid, state)  # noqa: B023
+            shares[:] = max(shares[0], _inner_number(grid, state)), max(shares[1], outer)  # noqa: B023
+            return not last and max(shares) > spill  # noqa: B023
+
+        if run := adaptive_run(terms, start, step_tolerance, per_octave, spills):
+            break
+        grid = _extended(grid, *(factor if share > spill / 10 else 1.0 for share in shares))
+        factor = min(factor**2, 1e6)
+    assert run is not None
+    if unbounded:
+        notify(
+            "model.source does not fade at large sizes, so totals depend on where the grid ends. "
+            "Give a source that does, such as s * (v < 2)."
+        )
+    if shares[1] > spill:
+        report_lost_mass(model, grid.reach)
+    if shares[0] > spill:
+        notify(
+            f"Up to {shares[0]:.1%} of the particles reach the smallest size of the grid, "
+            f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. Distrust the number, and check the rates there."
+        )
+    return Covered(grid, run)

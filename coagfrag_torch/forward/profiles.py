@@ -1,0 +1,92 @@
+"""Initial densities in any form, as particles that a grid can share out among its nodes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.coefficient import Coefficient, Definition
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.model.grid import PROJECTION_POINTS, Grid, SizeGrid, deposit
+from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.tabulated import TabulatedProfile
+
+_DEPTH = 48.0  # how far below L a profile is looked for, in log v: 21 decades
+_SURVEYED, _SAMPLED = 8192, 2048
+_NEGLIGIBLE = 1e-9
+
+Counter = Callable[[Tensor, Tensor], Tensor]
+"""The particles [..., cell] in cells with these edges and centres."""
+
+
+def _log_cells(low: float, high: float, count: int) -> tuple[Tensor, Tensor]:
+    edges = torch.linspace(math.log(low), math.log(high), count + 1, dtype=torch.float64)
+    return edges.exp(), (edges[1:] - (edges[1] - edges[0]) / 2).exp()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A density on (0, `length`]; it may be a batch."""
+
+    count: Counter
+    length: float
+
+    @staticmethod
+    def of_density(density: Callable[[Tensor], Tensor], length: float) -> "Profile":
+        return Profile(lambda edges, centres: density(centres) * edges.diff(), length)
+
+    @staticmethod
+    def define(model: Model, profile: Definition) -> "Profile":
+        length = model.length
+        if isinstance(profile, TabulatedProfile):
+            profile.require_within(length, absorbing=model.has("diffusion"))
+            return Profile(lambda edges, _: profile.cumulative(edges).diff(), length)
+        if callable(profile) or isinstance(profile, str | int | float):
+            density = Coefficient.define("profile", profile, parameters=model.parameters)
+            return Profile.of_density(density, length)
+        values = torch.as_tensor(profile, dtype=torch.float64).cpu()
+        if values.ndim == 0 or values.shape[-1] < 2 or not values.isfinite().all():
+            raise InputError(
+                "a profile given by values needs two or more, all finite, from 0 to L."
+            )
+        nodes = torch.linspace(0, length, values.shape[-1], dtype=torch.float64)
+        return Profile.of_density(lambda sizes: interpolate(nodes, values, sizes), length)
+
+    @cached_property
+    def cells(self) -> tuple[Tensor, Tensor]:
+        """Sizes [cell], even in log v over where the particles are, and counts [..., cell]."""
+        edges, centres = _log_cells(self.length * math.exp(-_DEPTH), self.length, _SURVEYED)
+        counts = self.count(edges, centres).detach().abs().reshape(-1, _SURVEYED)
+        if not counts.any():  # it may be a single narrow bin
+            edges, centres = _log_cells(self.length / 1e4, self.length, 64 * _SURVEYED)
+            counts = self.count(edges, centres).detach().abs().reshape(-1, len(centres))
+        if not counts.any():
+            return centres[-1:], self.count(edges[-2:], centres[-1:])
+        low, high = extent(centres, counts, _NEGLIGIBLE)
+        # Whole blocks of cells, so that a small change of the profile moves no point.
+        first, last = torch.searchsorted(centres, centres.new_tensor([low, high])).tolist()
+        ends = edges[max(0, (first - 1) // 8 * 8)], edges[min(len(centres), (last + 9) // 8 * 8)]
+        edges, centres = _log_cells(float(ends[0]), float(ends[1]), _SAMPLED)
+        return centres, self.count(edges, centres)
+
+    def on(self, grid: Grid, size: float = 1.0) -> Tensor:
+        """The nodal density [..., node], for a grid whose unit of size is `size`."""
+        if isinstance(grid, SizeGrid):
+            edges = torch.linspace(0, self.length, PROJECTION_POINTS + 1, dtype=torch.float64)
+            centres = edges[1:] - edges[1] / 2
+            counts = self.count(edges, centres)
+        else:
+            centres, counts = self.cells
+        return deposit(grid, centres / size, counts) / size
+
+
+def extent(sizes: Tensor, counts: Tensor, share: float) -> tuple[float, float]:
+    """Sizes below which lies `share` of the number, and above which that share of the mass."""
+    counts = counts.detach().abs().reshape(-1, len(sizes))
+    number, mass = counts.cumsum(1), (counts * sizes).flip(1).cumsum(1)
+    low = sizes[(number > share * number[:, -1:]).any(0)][0]
+    return float(low), float(sizes[(mass > share * mass[:, -1:]).any(0).flip(0)][-1])

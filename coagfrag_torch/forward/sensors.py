@@ -1,0 +1,142 @@
+"""Sensors: named linear readings of the density f."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import InputError, require_choice
+from coagfrag_torch.model.equation import SCALED_LENGTH, Scales
+from coagfrag_torch.model.grid import Grid, LogGrid, cell_quadrature
+
+_SIZE_POWERS = {"value": 0, "slope": -1, "bin": 1, "number": 1, "volume": 2}
+_NAMED = re.compile(r"(f|slope|bin)@([^:\s]+)(?::([^:\s]+))?")
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One reading of f. Build it with `value`, `slope`, `bin`, `number` or `volume`.
+
+    Attributes:
+        size: where it reads, or a bin's lower edge; None stands for the model's length L.
+        upper: a bin's upper edge.
+    """
+
+    name: str
+    kind: str
+    size: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("a sensor's kind", self.kind, _SIZE_POWERS)
+        if self.size is not None and not 0 <= self.size < math.inf:
+            raise InputError(f"sensor {self.name} reads at {self.size}; give a finite size >= 0.")
+        if self.kind == "bin" and not (self.size or 0) < (self.upper or 0) < math.inf:
+            raise InputError(f"sensor {self.name} has no width; give lower < upper, both finite.")
+
+    @staticmethod
+    def value(size: float) -> "Sensor":
+        """f(size, t)."""
+        return Sensor(f"f@{size:.12g}", "value", float(size))
+
+    @staticmethod
+    def slope(size: float) -> "Sensor":
+        """f_v(size, t)."""
+        return Sensor(f"slope@{size:.12g}", "slope", float(size))
+
+    @staticmethod
+    def bin(lower: float, upper: float) -> "Sensor":
+        """The number of particles with sizes from `lower` to `upper`."""
+        return Sensor(f"bin@{lower:.12g}:{upper:.12g}", "bin", float(lower), float(upper))
+
+    @staticmethod
+    def number() -> "Sensor":
+        return Sensor("total_number", "number")
+
+    @staticmethod
+    def volume() -> "Sensor":
+        return Sensor("total_volume", "volume")
+
+    @staticmethod
+    def named(name: str) -> "Sensor":
+        """The sensor whose `name` this is, such as phi_L, f@0.5, bin@0.2:0.4 or total_number."""
+        for sensor in (*BOUNDARY, Sensor.number(), Sensor.volume()):
+            if sensor.name == name:
+                return sensor
+        found = _NAMED.fullmatch(str(name))
+        try:
+            if found and (found[1] == "bin") == bool(found[3]):
+                sizes = [float(text) for text in found.groups()[1:] if text]
+                return getattr(Sensor, "value" if found[1] == "f" else found[1])(*sizes)
+        except InputError:
+            raise
+        except ValueError:
+            pass
+        raise InputError(
+            f"{name!r} is no sensor; write phi_L, psi_0, psi_L, total_number, total_volume, "
+            "f@SIZE, slope@SIZE or bin@LOWER:UPPER."
+        )
+
+    @property
+    def instrument(self) -> str:
+        """Sensors of one instrument share their noise law, their model error and their gain."""
+        return "bins" if self.kind == "bin" else self.name
+
+    @property
+    def is_total(self) -> bool:
+        return self.kind in ("number", "volume")
+
+    def unit(self, scales: Scales) -> float:
+        """The solver's unit of this reading, in the user's."""
+        return scales.density * scales.size ** _SIZE_POWERS[self.kind]
+
+    def at_length(self, length: float) -> "Sensor":
+        """With L spelled out, for use where the unit of size is not set by L."""
+        return replace(self, size=length) if self.size is None and not self.is_total else self
+
+    def scaled(self, scales: Scales) -> "Sensor":
+        size, upper = (x if x is None else x / scales.size for x in (self.size, self.upper))
+        return replace(self, size=size, upper=upper)
+
+    def weights(self, grid: Grid) -> Tensor:
+        """[node], with reading = f @ weights, for a sensor and a grid in scaled units."""
+        if self.is_total:
+            return grid.weights * grid.sizes ** (self.kind == "volume")
+        size = SCALED_LENGTH if self.size is None else self.size
+        sizes = grid.sizes
+        if self.upper is not None:
+            edges = torch.cat([sizes.new_tensor([size, self.upper]), sizes])
+            points, weights = cell_quadrature(edges.clamp(size, self.upper).unique())
+            return weights @ grid.reader(points)
+        if isinstance(grid, LogGrid) and size < grid.smallest:
+            # The first nodes stand for all that is smaller, so a line is drawn from further up.
+            near = max(SCALED_LENGTH / 1000, float(sizes[min(6, len(sizes) - 1)]))
+            low, high = grid.reader(sizes.new_tensor([near, 2 * near]))
+            slope = (high - low) / near
+            return slope if self.kind == "slope" else low + (size - near) * slope
+        # The nudge makes the stencil central whichever way a node at this size was rounded.
+        return grid.reader(sizes.new_tensor([size * (1 + 1e-14)]), int(self.kind == "slope"))[0]
+
+
+BOUNDARY = (Sensor("phi_L", "value"), Sensor("psi_0", "slope", 0.0), Sensor("psi_L", "slope"))
+"""The three series of Le, Tran and Nguyen: f(L, t), f_v(0, t) and f_v(L, t)."""
+
+
+def as_sensors(sensors: Sequence[Sensor | str]) -> tuple[Sensor, ...]:
+    found = tuple(x if isinstance(x, Sensor) else Sensor.named(x) for x in sensors)
+    if not found or len({sensor.name for sensor in found}) < len(found):
+        raise InputError("give one sensor or more, and each of them once.")
+    return found
+
+
+def sensor_matrix(sensors: Sequence[Sensor], grid: Grid) -> Tensor:
+    """[node, sensor]."""
+    return torch.stack([sensor.weights(grid) for sensor in sensors], dim=1)
+
+
+def sensor_units(sensors: Sequence[Sensor], scales: Scales) -> Tensor:
+    """[sensor, 1], to multiply series [..., sensor, time] with."""
+    return torch.tensor([[sensor.unit(scales)] for sensor in sensors], dtype=torch.float64)

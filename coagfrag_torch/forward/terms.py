@@ -1,0 +1,112 @@
+"""The equation on any grid, as its linear, quadratic and source parts: f' = f @ A + Q(f) + s."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+
+from coagfrag_torch.forward.transport import transport_matrix
+from coagfrag_torch.model.coagulation import (
+    Coagulation,
+    LogCoagulation,
+    coagulation_on,
+    times_matrix,
+)
+from coagfrag_torch.model.collision import fragmentation_matrix
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.model.formula import Number
+from coagfrag_torch.model.grid import Grid, SizeGrid, cell_quadrature, deposit_matrix
+
+_TRANSPORT = ("diffusion", "drift", "growth")
+
+
+@lru_cache(maxsize=2)
+def _source_quadrature(grid: Grid) -> tuple[Tensor, Tensor]:
+    """Many points a cell, since a source such as nucleation is often narrower than a cell."""
+    points, weights = cell_quadrature(grid.sizes, 16)
+    return points, weights[:, None] * deposit_matrix(grid, points) / grid.weights
+
+
+class Terms(nn.Module):
+    """The terms at one time, or at a batch of times or parameter values. An absent part is None.
+
+    Attributes:
+        free: 0 at the nodes where f = 0 is imposed: both ends, if there is diffusion.
+        transport, fragmentation: matrices [..., node, node].
+        sink, source: [..., node].
+    """
+
+    free: Tensor
+    transport: Tensor | None
+    fragmentation: Tensor | None
+    matrix: Tensor | None
+    sink: Tensor | None
+    source: Tensor | None
+    coagulation: Coagulation | LogCoagulation | None
+
+    def __init__(
+        self, model: Model, grid: Grid, t: Number = 0.0, earlier: "Terms | None" = None
+    ) -> None:
+        """`earlier` lends the parts that do not change with time, and its device."""
+        super().__init__()
+        self.model, self.grid = model, grid
+        free = torch.ones(len(grid), dtype=torch.float64)
+        if model.has("diffusion") or (isinstance(grid, SizeGrid) and model.has("drift", "growth")):
+            free[0] = free[-1] = 0.0
+        self.register_buffer("free", free)
+
+        def source() -> Tensor:
+            points, spread = _source_quadrature(grid)
+            return model.coefficients["source"](points, t=t) @ spread
+
+        builders = {
+            "transport": lambda: transport_matrix(model, grid, t),
+            "fragmentation": lambda: fragmentation_matrix(model, grid, t),
+            "sink": lambda: model.coefficients["sink"](grid.sizes, t=t),
+            "source": source,
+            "coagulation": lambda: coagulation_on(model, grid, t),
+        }
+        for name, build in builders.items():
+            coefficients = _TRANSPORT if name == "transport" else (name,)
+            steady = not model.varies_in_time(*coefficients)
+            if earlier is not None and (steady or getattr(earlier, name) is None):
+                part = getattr(earlier, name)
+            else:
+                part = build() if model.has(*coefficients) else None
+            if name == "coagulation":
+                self.coagulation = part
+            else:
+                self.register_buffer(name, part)
+        if earlier is not None:
+            self.to(earlier.free.device)
+        matrices = [x for x in (self.transport, self.fragmentation) if x is not None]
+        self.register_buffer("matrix", sum(matrices[1:], matrices[0]) if matrices else None)
+
+    def at(self, t: Number) -> "Terms":
+        return Terms(self.model, self.grid, t, self) if self.model.varies_in_time() else self
+
+    def forward(self, density: Tensor) -> Tensor:
+        """f' for densities [..., node]."""
+        rate = torch.zeros_like(density) if self.coagulation is None else self.coagulation(density)
+        if self.matrix is not None:
+            rate = rate + times_matrix(density, self.matrix)
+        if self.sink is not None:
+            rate = torch.addcmul(rate, density, self.sink, value=-1)
+        return rate if self.source is None else rate + self.source
+
+    def linear(self) -> Tensor:
+        """A, as [..., node, node]."""
+        matrix = torch.diag_embed(0 * self.free if self.sink is None else -self.sink)
+        return matrix if self.matrix is None else matrix + self.matrix
+
+    def jacobian(self, density: Tensor) -> Tensor:
+        """J[..., j, i] = df'_i / df_j."""
+        if self.coagulation is None:
+            return self.linear()
+        return self.linear() + self.coagulation.jacobian(density)
+
+    def merging_rate(self, density: Tensor) -> Tensor:
+        """The fastest rate at which coagulation empties a node, which is what makes it stiff."""
+        if self.coagulation is None:
+            return density.new_zeros(())
+        return (times_matrix(density, self.coagulation.net_loss) * self.free).abs().max()

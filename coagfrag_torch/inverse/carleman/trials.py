@@ -1,0 +1,250 @@
+"""Cheap solves on a coarse grid, which settle the window, the kind of step, epsilon and R.
+
+Each trial f0 is run forward and compared with the data. No truth enters.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from coagfrag_torch.errors import SolverError, collected_notices
+from coagfrag_torch.forward.grid_choice import FIRST_REACH, OUTER_MASS_TOLERANCE, cover, outer_mass
+from coagfrag_torch.forward.sensors import BOUNDARY, sensor_matrix
+from coagfrag_torch.forward.solver import evolve
+from coagfrag_torch.forward.stepper import sampled
+from coagfrag_torch.inverse.carleman.picard import FixedPoints, PicardMap, iterate
+from coagfrag_torch.inverse.carleman.tuning import Choice, choose_epsilon
+from coagfrag_torch.inverse.carleman.window import Window, share_holding
+from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.inverse.settings import BasisSettings, Solver
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH
+from coagfrag_torch.model.grid import SizeGrid, deposit
+from coagfrag_torch.model.stencils import interpolate
+
+_CPU = torch.device("cpu")
+_NODES, _ORDER = 25, 12
+MOST_REACH = 64 * FIRST_REACH
+DENSE_ORDER, DENSE_TOLERANCE = 20, 1e-4
+_EPSILONS = torch.logspace(-6.5, -4.5, 5, dtype=torch.float64)
+_USEFUL_SPAN, _LONG_SPAN = 0.125, 0.5  # of D t / L^2
+_DENSE_MERGERS = 4.0  # past this many a particle, a second fixed point comes near the true one
+_MISFIT_MODES = 31
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the final solve needs. `state` [1, mode, node] on `sizes` starts it, if it is dense."""
+
+    window: Window
+    solver: Solver
+    reach: float
+    choice: Choice | None = None
+    state: Tensor | None = None
+    sizes: Tensor | None = None
+    misfit: float = 0.0
+
+
+def _rough(solver: Solver, order: int, **changes: object) -> Solver:
+    """The user's J, with limits of its own: a setting that makes a run fail must not steer it."""
+    defaults, epsilon = Solver(), Solver.epsilon if solver.epsilon == "auto" else solver.epsilon
+    limits = ("bound", "acceleration", "stop", "check_every_step", "gradient_tolerance")
+    own = {name: getattr(defaults, name) for name in limits} | {
+        "nodes": min(_NODES, solver.nodes),
+        "basis": BasisSettings(solver.basis.name, order),
+        "epsilon": epsilon,
+        "minimizer": "banded",
+        "tolerance": 3e-3,
+        "max_iterations": 40,
+        "linearise": False,
+    }
+    return replace(solver, **own | changes)
+
+
+def _from_zero(step: PicardMap, data: Tensor) -> FixedPoints:
+    return iterate(step, data, data.new_zeros(1, len(step.basis), step.nodes))
+
+
+def misfits(window: Window, series: Tensor) -> Tensor:
+    """[trial]: the squared relative distance of series [trial, 3, time] from the anchor's.
+
+    Only the smooth part of the residual counts, which averages most of the noise away.
+    """
+    total, data = series.new_zeros(len(series)), window.cut(window.problem.first)[0]
+    for channel, measured in zip(window.problem.channels, data, strict=True):
+        kept = measured.isfinite() & (window.times > 0)
+        predicted, measured = series[:, channel, kept], measured[kept]
+        size = torch.minimum(predicted.abs().median(0).values, 2 * measured.abs())
+        places = (2 * window.times[kept] / SCALED_HORIZON - 1).numpy()
+        modes = torch.from_numpy(legendre.legvander(places, min(_MISFIT_MODES, len(places)) - 1))
+        residual = (predicted - measured) / (size + 0.1 * measured.abs().max())
+        total += (residual @ torch.linalg.qr(modes).Q).square().sum(1) / len(places)
+    return total.nan_to_num(torch.inf) / len(data)
+
+
+def _forward_misfits(window: Window, densities: Tensor, good: Tensor) -> Tensor:
+    found, good = torch.full_like(densities[:, 0], torch.inf), good & (densities.amax(1) > 0)
+    if good.any():
+        try:
+            series = evolve(
+                window.model, densities[good], window.times, refinement=1, tolerance=0.05
+            ).series
+        except SolverError:
+            return found
+        found[good] = misfits(window, series)
+    return found
+
+
+def useful_share(problem: ScaledProblem) -> float:
+    """Late samples say little of f0, and take up the basis. A long record is cut."""
+    span = problem.model.diffusion_number(SCALED_HORIZON)
+    if span < 1.5 * _USEFUL_SPAN:
+        return 1.0
+    share = max(_USEFUL_SPAN / span, min(share_holding(problem, 60), _LONG_SPAN / span))
+    return min(1.0, max(share, share_holding(problem, 24)))
+
+
+def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
+    """Plain Picard with few modes, and R doubled until its tail holds all the mass."""
+    rough, reach = _rough(solver, min(_ORDER, window.highest)), FIRST_REACH
+    data = window.first_modes(window.projection(rough))
+    while True:
+        step = window.step(rough, reach, _CPU)
+        found = _from_zero(step, data)
+        late = step.collision.synthesis[len(step.collision.synthesis) // 2 :] @ found.state[0]
+        spilled = outer_mass(step.grid, late) > OUTER_MASS_TOLERANCE
+        if found.status[0] != Status.CONVERGED or not spilled or reach >= MOST_REACH:
+            return step, found
+        reach *= 2
+
+
+def _mergers(step: PicardMap, state: Tensor) -> float:
+    collision = step.collision
+    rates = (collision.synthesis @ state[0])[:, None] @ collision.collision.coagulation.loss
+    return SCALED_HORIZON * float(rates[..., : step.nodes].mean())
+
+
+def sketch(problem: ScaledProblem) -> Tensor | None:
+    """A rough f0 on even nodes, in a few hundredths of a second; None if Picard fails."""
+    try:
+        step, found = _thin(Window(problem, useful_share(problem)), Solver())
+    except SolverError:
+        return None
+    return step.initial_density(found.state)[0] if found.status[0] == Status.CONVERGED else None
+
+
+def _tuned(
+    window: Window, step: PicardMap, data: Tensor, state: Tensor, solver: Solver
+) -> tuple[Choice, dict[float, Tensor]]:
+    """J has the equation over D, so where the scaled D is small, larger epsilons are tried too."""
+    extra = min(6, max(0, round(-4 * math.log10(window.model.mean_diffusion()))))
+    epsilons = torch.cat([_EPSILONS, _EPSILONS[-1] * 10 ** (torch.arange(1, extra + 1) / 2)])
+    epsilons = epsilons / (3 if solver.linearise is True else 1)
+    states, densities, good = {}, [], []
+    for epsilon in epsilons.flip(0).tolist():
+        own = step.with_epsilon(epsilon)
+        found = iterate(own, data, state)
+        good.append(found.status == Status.CONVERGED)
+        states[epsilon] = found.state
+        densities.append(own.initial_density(found.state))
+        if good[-1] and solver.linearise is not True:
+            state = found.state
+    found_misfits = _forward_misfits(window, torch.cat(densities).flip(0), torch.cat(good).flip(0))
+    return choose_epsilon(epsilons, found_misfits), states
+
+
+def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]:
+    """Broad populations of many densities, run forward; those nearest to the data are kept.
+
+    Returns the reach that they need, the sizes, and their modes [start, mode, size].
+    """
+    nodes = torch.linspace(0, SCALED_LENGTH, 129, dtype=torch.float64)
+    shapes = torch.exp(-((nodes - nodes.new_tensor([[0.4], [0.8], [1.3]])) ** 2) / 0.15)
+    counts = shapes * nodes.clamp(max=0.2) / 0.2 * nodes[1]
+    grid = SizeGrid.reaching(SCALED_LENGTH / 32, 34, 2 * FIRST_REACH, 1.35)
+    heights = torch.logspace(-0.5, 2, 6).double()
+    level = heights[:, None].expand(-1, len(shapes))
+    for spread in (10**0.125, None):
+        start = (level[..., None] * counts).flatten(0, 1)
+        covered = cover(window.model, grid, lambda grid: deposit(grid, nodes, start), 0.03, 1, 0.01)  # noqa: B023
+        grid, record, schedule = covered.grid, covered.run.record, covered.run.schedule  # type: ignore[assignment]
+        series = sampled(record @ sensor_matrix(BOUNDARY, grid), schedule, window.times).mT
+        found = misfits(window, series).view(level.shape)
+        if spread:
+            level = (
+                level.gather(0, found.argmin(0)[None])
+                * spread ** torch.arange(-2, 3).double()[:, None]
+            )
+    best = found.argmin(0) * len(shapes) + torch.arange(len(shapes))
+    best = best[found.amin(0).argsort()]
+    basis = window.basis(solver)
+    times, analysis = basis.quadrature(2 * len(basis))
+    states = sampled(record[best], schedule, times)
+    mass = (states[0, -1].abs() * grid.sizes * grid.weights).cumsum(0)
+    reach = 2.5 * float(grid.sizes[mass > (1 - OUTER_MASS_TOLERANCE) * mass[-1]][0])
+    return min(max(reach, FIRST_REACH), MOST_REACH), grid.sizes, analysis @ states
+
+
+def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> Trial:
+    """J has two minima then, so the start matters, and the forward model tells which is true."""
+    order = min(order, DENSE_ORDER)
+    if solver.window == "auto":
+        share = min(share, share_holding(problem, 3 * DENSE_ORDER))
+    window = Window(problem, share)
+    order = min(order, window.highest)
+    rough = _rough(solver, order, linearise=True, acceleration=False, bound=None, max_iterations=15)
+    reach, sizes, starts = _populations(window, rough)
+    step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
+    found = iterate(
+        step, data.expand(len(starts), -1, -1), interpolate(sizes, starts, step.grid.sizes)
+    )
+    good = (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
+    least, best = _forward_misfits(window, step.initial_density(found.state), good).min(0)
+    state, misfit = found.state[best][None], float(least.sqrt())
+    changes = {
+        "linearise": True,
+        "window": share,
+        "tolerance": max(solver.tolerance, DENSE_TOLERANCE),
+    }
+    solver, choice = replace(solver, basis=rough.basis, **changes), None  # type: ignore[arg-type]
+    if solver.epsilon == "auto":
+        choice, states = _tuned(window, step, data, state, solver)
+        solver, state = replace(solver, epsilon=choice.chosen), states[choice.chosen]
+        misfit = float(choice.criterion.min())
+    return Trial(
+        window, solver, reach, choice, state.nan_to_num(0.0, 0.0, 0.0), step.grid.sizes, misfit
+    )
+
+
+def run_trials(window: Window, solver: Solver) -> Trial:
+    """`solver` has its N already, and `window` is the one for a thin population."""
+    order = int(solver.basis.order)
+    with collected_notices(repeat=False):
+        step, found = _thin(window, solver)
+        thin = found.status[0] == Status.CONVERGED and _mergers(step, found.state) < _DENSE_MERGERS
+        may = (
+            solver.linearise == "auto"
+            and solver.tail == "exterior"
+            and window.model.has("coagulation")
+        )
+        if solver.linearise is True or (may and not thin):
+            try:
+                return _dense(window.problem, solver, window.share, order)
+            except SolverError:  # no population that the forward solver can follow fits the data
+                pass
+        solver, choice = replace(solver, linearise=False, window=window.share), None
+        reach = float(2 ** math.floor(math.log2(step.grid.reach)))
+        if solver.epsilon == "auto":
+            rough = _rough(solver, order, nodes=min(solver.nodes, 33))
+            step, data = (
+                window.step(rough, reach, _CPU),
+                window.first_modes(window.projection(rough)),
+            )
+            choice = _tuned(window, step, data, data.new_zeros(1, order + 1, step.nodes), solver)[0]
+            solver = replace(solver, epsilon=choice.chosen)
+    return Trial(
+        window, solver, reach, choice, misfit=float(choice.criterion.min()) if choice else 0.0
+    )

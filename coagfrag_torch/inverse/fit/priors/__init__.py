@@ -1,0 +1,1 @@
+"""Priors on f0: families of hypotheses, which the evidence weighs."""

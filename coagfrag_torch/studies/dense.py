@@ -1,0 +1,89 @@
+"""Dense populations, long records and weak diffusion, with all defaults."""
+
+from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate
+from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.studies.accuracy import median_error
+from coagfrag_torch.studies.findings import Check, Findings, Options, Row
+
+_MULTIPLES = (1, 5, 14, 25, 50, 100, 200)
+_ASSURED = 50
+
+
+def dense(options: Options) -> Findings:
+    """`solver=carleman` on multiples of the paper's profiles, at 5 % noise."""
+    model, noise = Model(), Noise(0.05, 0, options.draws(5, 1), options.seed)
+    rows: list[Row] = []
+    checks = []
+    for name in ("gaussian",) if options.quick else PROFILES:
+        for multiple in (25,) if options.quick else _MULTIPLES:
+            profile = f"{multiple} * {PROFILES[name]}"
+            result = reconstruct(
+                model, simulate(model, profile), "carleman", noise=noise, device=options.device
+            )
+            rows.append(
+                {
+                    "profile": name,
+                    "multiple": multiple,
+                    "step": "linearised" if result.solver.linearise else "frozen",
+                    "failed": int((~result.converged).sum()),
+                    "rel_l2": median_error(result, Truth.sampled(model, profile)),
+                    "warnings": len(result.notices),
+                }
+            )
+        own = [row for row in rows if row["profile"] == name and float(row["multiple"]) <= _ASSURED]
+        checks += [
+            Check(
+                f"up to {_ASSURED} times the {name}: failures",
+                sum(float(row["failed"]) for row in own),
+                0,
+            ),
+            Check(
+                f"up to {_ASSURED} times the {name}: rel_l2",
+                max(float(row["rel_l2"]) for row in own),
+                0.45 if name == "block" else 0.15,
+            ),
+        ]
+    return Findings(checks, {"dense": rows})
+
+
+def hard_records(options: Options) -> Findings:
+    """Both solvers on the gaussian, at 5 % noise."""
+    bell = PROFILES["gaussian"]
+    cases = {
+        "D T / L^2 = 2.5, 300 samples": (Model(), bell, Sampling(10.0)),
+        "D T / L^2 = 2.5, 6000 samples": (Model(), bell, Sampling(10.0, 6000)),
+        "D = 0.1, T = 0.5": (Model(diffusion=0.1), bell, Sampling()),
+        "D = 0.1, T = 5": (Model(diffusion=0.1), bell, Sampling(5.0)),
+        "100 times denser": (Model(), f"100 * {bell}", Sampling()),
+    }
+    rows: list[Row] = []
+    for name, (model, profile, sampling) in list(cases.items())[: options.draws(5, 1)]:
+        data, truth = simulate(model, profile, sampling.times()), Truth.sampled(model, profile)
+        noise = Noise(0.05, 0, options.draws(6, 1), options.seed)
+        first, result = (
+            reconstruct(model, data, x, noise=noise, device=options.device)
+            for x in ("carleman", "refined")
+        )
+        worst = float(truth.errors(result.sizes, result.each["density"])["rel_l2"].max())
+        troubled = int((~result.converged | ~result.each["explains"]).sum())
+        rows.append(
+            {
+                "case": name,
+                "carleman": median_error(first, truth),
+                "refined": median_error(result, truth),
+                "refined, worst": worst,
+                "failed or unexplained": troubled,
+            }
+        )
+    return Findings(
+        [
+            Check(
+                "hard records: draws that fail or are called unexplained",
+                sum(float(row["failed or unexplained"]) for row in rows),
+                0,
+            )
+        ],
+        {"hard_records": rows},
+    )

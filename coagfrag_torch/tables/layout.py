@@ -1,0 +1,64 @@
+"""What a file cannot say for itself."""
+
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from coagfrag_torch.errors import InputError, require_choice
+
+PathLike = str | os.PathLike[str]
+
+HEADER_WITHIN = 500
+_DECIMALS = {"auto": None, "point": ".", "comma": ","}
+_CHOICES = {
+    "decimal": _DECIMALS,
+    "dates": ("auto", "day_first", "month_first"),
+    "time_unit": ("s", "min", "h", "d", "epoch", "excel"),
+    "size_unit": ("nm", "um", "mm", "cm", "m"),
+    "size_kind": ("diameter", "radius", "aerodynamic"),
+    "per": ("cm3", "L", "m3"),
+}
+
+
+@dataclass(frozen=True)
+class TableFormat:
+    """A setting fills in what the headings leave out. One that contradicts them is refused.
+
+    Attributes:
+        columns: your heading, or a position from 1, for any of our column names.
+        decimal: "auto", "point" or "comma".
+        encoding: needed only for non-Western headings in a legacy code page.
+        sheet: of a workbook, or a struct of a .mat file; by default the one with the columns.
+        dates: "day_first" or "month_first", where the dates themselves do not settle it.
+        time_unit: of times that are plain numbers: s, min, h, d, "epoch" or "excel".
+        size_unit: of the sizes of spectra: nm, um, mm, cm or m.
+        size_kind: "diameter", "radius" or "aerodynamic".
+        quantity: what spectra hold, such as dN/dlogDp, dN/dlnDp, dN/dDp or counts.
+        per: the volume of air that they count in: cm3, L or m3.
+    """
+
+    columns: Mapping[str, str | int] = field(default_factory=dict)
+    decimal: str = "auto"
+    encoding: str | None = None
+    sheet: str | None = None
+    dates: str = "auto"
+    time_unit: str | None = None
+    size_unit: str | None = None
+    size_kind: str | None = None
+    quantity: str | None = None
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) is not None:
+                require_choice(f"data.{name}", getattr(self, name), choices)
+        if not all(isinstance(own, str | int) for own in self.columns.values()):
+            raise InputError("columns must map each name to a heading, or a position from 1.")
+
+    def for_columns(self, known: Collection[str]) -> "TableFormat":
+        """Without the headings that are mapped for another kind of table."""
+        return replace(self, columns={x: own for x, own in self.columns.items() if x in known})
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return _DECIMALS[self.decimal]

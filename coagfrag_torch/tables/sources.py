@@ -1,0 +1,42 @@
+"""A file as lines, sheets or arrays. Its content tells which, so a wrong extension does no harm."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from coagfrag_torch.errors import InputError, require_choice
+from coagfrag_torch.tables import cells
+from coagfrag_torch.tables.arrays import mat_arrays, npz_arrays
+from coagfrag_torch.tables.layout import PathLike, TableFormat
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    lines: list[str] = field(default_factory=list)
+    sheets: Mapping[str, list[cells.Row]] | None = None
+    arrays: Mapping[str, np.ndarray | None] | None = None
+
+
+def open_source(source: PathLike, layout: TableFormat) -> Source:
+    path = Path(source).expanduser()
+    content = cells.read_bytes(path)
+    if not content.strip():
+        raise InputError(f"{path} is empty; export the table again.")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted workbook; save it as plain .xlsx or .csv.")
+    if content.startswith(b"PK\x03\x04") and b".npy" in content[:300]:
+        return Source(path, arrays=npz_arrays(path, content))
+    if content.startswith(b"PK\x03\x04"):
+        sheets = {name: rows for name, rows in cells.workbook_sheets(path, content).items() if rows}
+        if not sheets:
+            raise InputError(f"{path} has no filled sheet; export the table again.")
+        if layout.sheet is not None:
+            require_choice("data.sheet", layout.sheet, sheets)
+            sheets = {layout.sheet: sheets[layout.sheet]}
+        return Source(path, sheets=sheets)
+    if b"\0" in content[:200] and (content[:6] == b"MATLAB" or path.suffix.lower() == ".mat"):
+        return Source(path, arrays=mat_arrays(path, content))
+    return Source(path, cells.text_lines(path, content, layout.encoding))

@@ -1,0 +1,239 @@
+"""Tables with a cell for each scan and size: scans as rows, or scans as columns."""
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.tables import cells
+from coagfrag_torch.tables.cells import Cell, Row
+from coagfrag_torch.tables.headers import CLOCK_COLUMNS, heading_key, split_unit
+from coagfrag_torch.tables.layout import HEADER_WITHIN, TableFormat
+from coagfrag_torch.tables.numerals import is_missing
+from coagfrag_torch.tables.sources import Source
+
+SIZE_HEADINGS = (
+    *("Dp", "d", "diameter", "size", "midpoint", "diameter midpoint", "particle diameter"),
+    *("mobility diameter", "aerodynamic diameter", "Da", "r", "Rp", "radius", "particle radius"),
+)
+_CLOCKS = {
+    heading_key(alias): name
+    for name, aliases in {
+        "t": ("time", "times", "elapsed", "elapsed time"),
+        **CLOCK_COLUMNS,
+    }.items()
+    for alias in (name, *aliases)
+}
+_NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
+_SIZE = re.compile(
+    rf"(<)?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?\s*[\[(]?(nm|[u\u00b5\u03bc]m|mm|m)?[\])]?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class SizeLabel:
+    """A bin's heading: its centre, or with `upper` its two edges. `open` is for one like <0.523."""
+
+    size: float
+    upper: float | None = None
+    unit: str = ""
+    open: bool = False
+
+
+def size_label(cell: Cell) -> SizeLabel | None:
+    if isinstance(cell, float):
+        return SizeLabel(cell) if cell > 0 else None
+    if not (found := _SIZE.fullmatch(cell[:60])):
+        return None
+    size, upper = (text and float(text.replace(",", ".")) for text in found.group(2, 3))
+    return SizeLabel(size, upper, found[4] or "", bool(found[1])) if size else None
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The table with its scans as rows, however the file has them.
+
+    Attributes:
+        bins: the positions of the bins among the `labels`.
+        clocks: the positions of the labels that tell the time, by "t", "stamp" or "date".
+        above: the rows of settings or titles that stand before it.
+        place: names the cell of a scan and a label, for a refusal.
+    """
+
+    path: Path
+    labels: list[str]
+    scans: list[list[Cell]]
+    bins: range
+    sizes: list[SizeLabel]
+    clocks: dict[str, int]
+    above: list[Row]
+    place: Callable[[int, int], str]
+
+    def column(self, position: int) -> list[Cell]:
+        return [scan[position] if position < len(scan) else "" for scan in self.scans]
+
+    def find(self, *names: str) -> int | None:
+        keys = [heading_key(split_unit(label)[0]) for label in self.labels]
+        return next((keys.index(key) for key in map(heading_key, names) if key in keys), None)
+
+    def setting(self, name: str) -> str | None:
+        """The cell after this name, in the rows above."""
+        for row in self.above:
+            for key, value in itertools.pairwise(row.cells):
+                if heading_key(split_unit(str(key))[0]) == heading_key(name):
+                    return str(value)
+        return None
+
+
+def _longest_run(labels: Sequence[Cell]) -> tuple[range, list[SizeLabel]]:
+    """Of sizes that only rise or only fall."""
+    sizes, best, start = [size_label(cell) for cell in labels], range(0), 0
+    for i, size in enumerate(sizes):
+        steps = [
+            b.size - a.size
+            for a, b in itertools.pairwise(sizes[max(start, i - 2) : i + 1])
+            if a and b
+        ]
+        if size is None:
+            start = i + 1
+        elif steps and steps[0] * steps[-1] <= 0:
+            start = i
+        if i + 1 - start > len(best):
+            best = range(start, i + 1)
+    return best, [size for size in sizes[best.start : best.stop] if size]
+
+
+def _clocks(labels: Sequence[Cell], layout: TableFormat) -> dict[str, int]:
+    own = layout.columns.get("t")
+    if isinstance(own, int):
+        return {"t": own - 1}
+    names = _CLOCKS | ({heading_key(split_unit(own)[0]): "t"} if own else {})
+    found = [names.get(heading_key(split_unit(str(cell))[0])) for cell in labels]
+    return {name: found.index(name) for name in found if name}
+
+
+def _as_rows(
+    path: Path, head: list[Row], rest: Callable[[], list[Row]], layout: TableFormat
+) -> Wide | None:
+    for index, header in enumerate(head):
+        if not any(isinstance(x, str) and x[:1].isalpha() for x in header.cells[:12]):
+            continue
+        if not (clocks := _clocks(header.cells[:60], layout)):
+            continue
+        bins, sizes = _longest_run(header.cells)
+        if len(bins) < 2 or bins.start < min(clocks.values()):
+            continue
+        if _clocks_below(head[index + 1 : index + 4], layout) or _size_heading(
+            head[index + 1 : index + 2]
+        ):
+            return None
+        body = [row for row in rest()[index + 1 :] if row.cells != header.cells]
+        for row in body:
+            filled = len(row.cells) - next(
+                (i for i, x in enumerate(reversed(row.cells)) if x != ""), 0
+            )
+            if len(row.cells) < bins.stop or (
+                filled > len(header.cells) and bins.stop == len(header.cells)
+            ):
+                raise InputError(
+                    f"{path}, row {row.number}: {len(row.cells)} cell(s) under {len(header.cells)} "
+                    "headings. If the file was cut off, delete the row; start it with # to skip it."
+                )
+        return Wide(
+            path,
+            list(map(str, header.cells)),
+            [row.cells for row in body],
+            bins,
+            sizes,
+            clocks,
+            head[:index],
+            lambda scan, label: f"{path}, row {body[scan].number}, column {label + 1}",  # noqa: B023
+        )
+    return None
+
+
+def _clocks_below(rows: list[Row], layout: TableFormat) -> bool:
+    return "t" not in layout.columns and bool(_clocks([row.cells[0] for row in rows], layout))
+
+
+def _size_heading(rows: list[Row]) -> bool:
+    keys = set(map(heading_key, SIZE_HEADINGS))
+    return any(heading_key(re.split(r"[\[(\\]", str(row.cells[0]))[0]) in keys for row in rows)
+
+
+def _as_columns(
+    path: Path, head: list[Row], rest: Callable[[], list[Row]], layout: TableFormat
+) -> Wide | None:
+    titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
+    if titled is None or len(_longest_run([row.cells[0] for row in head[titled:]])[0]) < 2:
+        return None
+    clocks = _clocks([row.cells[0] for row in head[:titled]], layout)
+    times = [cell for cell in head[titled].cells[1:] if not is_missing(cell)]
+    if not clocks and not (times and all(re.match(r"(?:t ?= ?)?\d", str(x)) for x in times)):
+        return None
+    clocks, rows = clocks or {"t": titled}, rest()
+    bins, sizes = _longest_run([row.cells[0] for row in rows])
+    first, timed = min(clocks.values()), rows[max(clocks.values())].cells
+    count = max(i for i, cell in enumerate(timed) if cell != "")
+    for row in rows[bins.start : bins.stop]:
+        if len(row.cells) <= count or any(cell != "" for cell in row.cells[count + 1 :]):
+            raise InputError(
+                f"{path}, row {row.number}: {len(row.cells) - 1} value(s) for {count} scans. If "
+                "the file was cut off, delete the row."
+            )
+    return Wide(
+        path,
+        [str(row.cells[0]) for row in rows],
+        [
+            [row.cells[scan] if scan < len(row.cells) else "" for row in rows]
+            for scan in range(1, count + 1)
+        ],
+        bins,
+        sizes,
+        clocks,
+        rows[:first],
+        lambda scan, label: f"{path}, row {rows[label].number}, column {scan + 2}",
+    )
+
+
+def find_wide(source: Source, layout: TableFormat) -> Wide | None:
+    """None if the file holds no such table."""
+    path, found = source.path, {}
+    for name, rows in (source.sheets or {}).items():
+        # A workbook's table may start in any column, and its rows end where their cells do.
+        margin = min(next(i for i, x in enumerate(row.cells) if x != "") for row in rows)
+        width = max(len(row.cells) for row in rows)
+        rows = [
+            Row(row.number, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows
+        ]
+        for reader in (_as_rows, _as_columns):
+            if name not in found and (
+                wide := reader(path, rows[:HEADER_WITHIN], rows.copy, layout)
+            ):
+                found[name] = wide
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: sheets {list(found)} all hold spectra; pick one with data.sheet."
+        )
+    if found:
+        return found.popitem()[1]
+    # Settings and even the header may stand behind a comment mark.
+    lines = source.lines
+    leading = len(
+        list(itertools.takewhile(lambda x: x[:1] in ("#", "%", ""), lines[:HEADER_WITHIN]))
+    )
+    lines = [line.lstrip("#% ") for line in lines[:leading]] + lines[leading:]
+    lines = [line if line.count('"') % 2 == 0 else line.replace('"', "") for line in lines]
+    for delimiter in cells.DELIMITERS:
+        if sum(delimiter in line for line in lines[:HEADER_WITHIN]) < 2:
+            continue
+        head = list(cells.split_lines(path, lines[:HEADER_WITHIN], delimiter))
+        for reader in (_as_rows, _as_columns):
+            if wide := reader(
+                path, head, lambda: list(cells.split_lines(path, lines, delimiter)), layout
+            ):
+                return wide
+    return None
