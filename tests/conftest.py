@@ -8,15 +8,28 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import settings
+from jaxtyping import install_import_hook
 
-from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
-from coagfrag_torch.app.main import main
-from coagfrag_torch.data.readers import read_truth
+# The named axes of these modules are checked whenever a test builds one of their objects.
+with install_import_hook(
+    ["coagfrag_torch.inverse.fit.state", "coagfrag_torch.forward.evolution"], "beartype.beartype"
+):
+    from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
+    from coagfrag_torch.app.main import main
+    from coagfrag_torch.data.readers import read_truth
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and so must not the processes that they start.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "ignore::coagfrag_torch.errors.Notice")
 
 
 @pytest.fixture(scope="session")
@@ -46,7 +59,7 @@ def gaussian_truth(reference):
 @pytest.fixture(scope="session")
 def small():
     """A preset on a coarse grid with few modes, where accuracy is not the point."""
-    coarse = {"nodes": 25, "basis": BasisSettings(order=10)}
+    coarse = {"nodes": 25, "basis": BasisSettings(order=10), "epsilon": 2e-6}
     return lambda name="carleman", **changes: Solver.named(name, **coarse | changes)
 
 

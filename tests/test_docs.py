@@ -29,11 +29,13 @@ def beside_the_docs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
 def test_python_examples_run(page):
     exec("\n".join(blocks(page, "python")), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [x for x in PAGES if commands(x)], ids=lambda x: x.name)
 def test_commands_run(coagfrag, monkeypatch, page):
     def build_only(run):

@@ -29,8 +29,9 @@ def table_format(config: Settings, known: Collection[str], *, main: bool = False
     """For a table with the `known` columns. Only the `main` one, data.path, takes data.sheet."""
     data = config["data"]
     own = {name: x for name, x in data["columns"].items() if name in known and x is not None}
-    stated = {item.name: data[item.name] for item in fields(TableFormat)}
-    return TableFormat(**stated | {"columns": own, "sheet": data["sheet"] if main else None})
+    stated: Settings = {item.name: data[item.name] for item in fields(TableFormat)}
+    stated |= {"columns": own, "sheet": data["sheet"] if main else None}
+    return TableFormat(**stated)
 
 
 def _only(kind: type, values: Settings, neutral: Settings, remedy: str) -> Settings:

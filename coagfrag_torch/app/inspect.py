@@ -42,8 +42,10 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     dated = "" if start is None else f"; t = 0 is {start.time() if start.year == 1900 else start}"
     return {
         "scans": f"{len(times)}, from t = {times[0]:.7g} to {times[-1]:.7g} s{dated}",
-        "sizes": f"{len(spectra.diameters)} {spectra.kind} diameters, from {low:.4g} to {high:.4g} {unit}",
-        "number": f"{spectra.number[0]:.5g} per cm3 in the first scan, {spectra.number[-1]:.5g} in the last",
+        "sizes": f"{len(spectra.diameters)} {spectra.kind} diameters, "
+        f"from {low:.4g} to {high:.4g} {unit}",
+        "number": f"{spectra.number[0]:.5g} per cm3 in the first scan, "
+        f"{spectra.number[-1]:.5g} in the last",
         "air": ", ".join(air) or "the file gives no temperature or pressure",
         "disturbed": disturbances.scan_names(times, disturbed) if disturbed.any() else "none",
     }
@@ -56,7 +58,8 @@ def _series(run: Run, observations: Observations) -> dict[str, str]:
     counts = zip(observations.names, observations.series[0].isfinite().sum(1).tolist(), strict=True)
     run.metrics["samples"] = len(observations.times)
     return {
-        "times": f"{len(observations.times)}, from t = {observations.times[0]:.7g} to {observations.horizon:.7g}",
+        "times": f"{len(observations.times)}, "
+        f"from t = {observations.times[0]:.7g} to {observations.horizon:.7g}",
         "samples": ", ".join(f"{count} of {name}" for name, count in counts),
     }
 

@@ -1,5 +1,6 @@
 """The `coagfrag` command."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def _explain(error: Exception) -> str:
 
 
 def main() -> None:
+    gc.freeze()  # what is imported stays for good, and searching it for garbage is slow
     register_schema()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra hand its errors to us
     try:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from omegaconf import OmegaConf
 
 from coagfrag_torch import __version__
@@ -21,6 +22,7 @@ from coagfrag_torch.report.storage import FORMAT_VERSION
 
 METRICS_FILE = "metrics.json"
 CONFIG_FILE = ".hydra/config.yaml"
+OVERRIDES_FILE = ".hydra/overrides.yaml"
 INVALID_INPUT = "invalid_input"
 RETRYABLE = (INVALID_INPUT, "interrupted")
 """Statuses of a job that left no result, so that its folder may be used again."""
@@ -37,6 +39,14 @@ def read_metrics(folder: Path) -> dict[str, Any]:
         return dict(json.loads((folder / METRICS_FILE).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
+
+
+def read_overrides(folder: Path) -> list[str]:
+    """They are written before a job starts, so a killed job has them too."""
+    try:
+        return list(yaml.safe_load((folder / OVERRIDES_FILE).read_bytes()))
+    except (OSError, TypeError, yaml.YAMLError):
+        return []
 
 
 @dataclass
@@ -69,8 +79,9 @@ class Run:
             raise occupied(record)
         for stale in (record, *self.folder.glob("events.out.tfevents.*")):
             stale.unlink(missing_ok=True)
-        (self.folder / CONFIG_FILE).unlink(missing_ok=True)
-        write_bytes(self.folder / CONFIG_FILE, OmegaConf.to_yaml(self.config).encode())
+        for name, content in ((CONFIG_FILE, self.config), (OVERRIDES_FILE, list(self.overrides))):
+            (self.folder / name).unlink(missing_ok=True)
+            write_bytes(self.folder / name, OmegaConf.to_yaml(content).encode())
 
     def record(self, notices: Sequence[str]) -> None:
         packages = ("torch", "numpy", "scipy", "hydra-core", "tensorboard", "matplotlib")

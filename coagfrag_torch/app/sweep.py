@@ -12,7 +12,14 @@ from omegaconf import DictConfig
 
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.job import SUCCESS, execute
-from coagfrag_torch.app.run import CONFIG_FILE, METRICS_FILE, RETRYABLE, Run, read_metrics
+from coagfrag_torch.app.run import (
+    CONFIG_FILE,
+    METRICS_FILE,
+    RETRYABLE,
+    Run,
+    read_metrics,
+    read_overrides,
+)
 from coagfrag_torch.report.files import table_text, write_rows
 
 SUMMARY_FILE = "summary.csv"
@@ -57,8 +64,8 @@ def summary_rows(sweep: Path) -> list[dict[str, object]]:
     """One row a job, with the overrides that differ between jobs."""
     jobs = {str(folder.relative_to(sweep)): read_metrics(folder) for folder in _job_folders(sweep)}
     settings = {
-        name: dict(text.partition("=")[::2] for text in metrics.get("overrides", ()))
-        for name, metrics in jobs.items()
+        name: dict(text.partition("=")[::2] for text in read_overrides(sweep / name))
+        for name in jobs
     }
     keys = dict.fromkeys(key for given in settings.values() for key in given)
     varied = [

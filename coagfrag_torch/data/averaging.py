@@ -57,8 +57,8 @@ class Averaging:
         sensors, groups = observations.sensors, _merged_bins(observations.sensors, width)
         merged = tuple(_joined(sensors, group) for group in groups)
         merge = torch.zeros(len(groups), len(sensors), dtype=torch.float64)
-        for row, group in zip(merge, groups, strict=True):
-            row[group] = 1.0
+        for row, members in zip(merge, groups, strict=True):
+            row[members] = 1.0
         present, blocks, means = observations.series.isfinite().any(0), [], []
         for instrument in observations.instruments:
             rows = torch.tensor([sensor.instrument == instrument for sensor in merged])
@@ -91,9 +91,9 @@ class Averaging:
 
     def __call__(self, series: Tensor) -> Tensor:
         """Means [batch, sensor, time], with NaN where a cell is empty."""
-        if self.merge.shape == (len(self.merge),) * 2 and series.shape[-1] == len(self.times):
-            if all(columns is group for _, columns, group in self.blocks):
-                return series
+        same_times = all(columns is group for _, columns, group in self.blocks)
+        if same_times and len(self.merge) == series.shape[-2]:
+            return series
         sums, counts = self._sums(series)
         return sums / counts
 

@@ -21,6 +21,14 @@ def _bands(spectra: Spectra) -> Tensor:
     return torch.stack([part.sum(1) for part in parts], dim=1).sqrt()
 
 
+def _counting_noise(spectra: Spectra) -> Tensor:
+    """[band]: the root of Poisson counts scatters by half the root of one count, however few."""
+    least = spectra.counts.where(spectra.counts > 0, torch.inf).amin(0).nan_to_num(posinf=0.0)
+    parts = [least, *least.tensor_split(min(_BANDS, len(least)))]
+    zeros = (spectra.counts == 0).any()
+    return torch.stack([part.median() for part in parts]).sqrt() / 2 * zeros
+
+
 def _windows(count: int, side: int) -> Tensor:
     """[scan, neighbour]: the nearest scans, without the scan itself."""
     width, scans = min(2 * side + 1, count), torch.arange(count)[:, None]
@@ -80,7 +88,7 @@ def disturbed_scans(spectra: Spectra) -> Tensor:
         expected = values.clamp(low.clamp(min=0), high.clamp(min=0))
         excess = torch.stack([values - expected, values**2 - expected**2]).abs()
         total = torch.maximum(expected[:, :1] ** 2, 0.01 * (bands[:, 0] ** 2).quantile(0.9))
-        found = _outlying(excess, _noise(values), total)
+        found = _outlying(excess, _noise(values).maximum(_counting_noise(spectra)), total)
         found[[0, -1]] &= excess[1, [0, -1], 0] > 0.3 * total[[0, -1], 0]  # they are extrapolated
         if not found.any():
             break
@@ -97,7 +105,9 @@ def misfitting_scans(spectra: Spectra, fitted: Tensor) -> Tensor:
     excess = torch.stack([values - expected, values**2 - expected**2]).abs()
     usual = excess[0][_windows(len(values), 4 * _SIDE)].median(1).values / 0.6745
     total = torch.maximum(expected[:, :1], 0.1 * expected[:, 0].max()) ** 2
-    return _outlying(excess, torch.maximum(usual, _noise(values)), 3 * total)
+    return _outlying(
+        excess, usual.maximum(_noise(values)).maximum(_counting_noise(spectra)), 3 * total
+    )
 
 
 def scan_names(times: Tensor, chosen: Tensor) -> str:

@@ -32,7 +32,7 @@ class Noise:
         require_count("seed", self.seed, 0, 2**63 - 1)
 
     def draw(self, observations: Observations, start: int, stop: int) -> Tensor:
-        """Series [stop - start, sensor, time]. Realization i copies replicate i mod their number."""
+        """Series [draw, sensor, time]. Realization i copies replicate i mod their number."""
         replicate = torch.arange(start, stop) % len(observations.series)
         series = observations.series[replicate]
         if self.level:

@@ -149,7 +149,8 @@ def read_profile(
             raise InputError(
                 f"{path}: the amounts must be >= 0, and not all zero; check the column."
             )
-        return replace(_from_counts(*edges.log10().T, counts), by_diameter=True)
+        lower, upper = edges.log10().T
+        return replace(_from_counts(lower, upper, counts), by_diameter=True)
     kinds = (("v", "f0"), ("v_lower", "v_upper", "count"), ("Dp", "dNdlogDp"))
     table = read_table(
         source, PROFILE_COLUMNS, (("v", "v_lower", "Dp"), ("f0", "count", "dNdlogDp")), layout

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ class Bins:
     values: Tensor
     size_texts: list[str]
     value_texts: list[str]
-    export: Export = Export()
+    export: Export = field(default_factory=Export)
     open_first: bool = False
 
     def kind(self, layout: TableFormat) -> str:
@@ -74,7 +74,8 @@ class Bins:
             found = "aerodynamic"
         if found and layout.size_kind not in (None, found):
             raise InputError(
-                f"{self.path} gives sizes as {found}, but data.size_kind is {layout.size_kind}; drop it."
+                f"{self.path} gives sizes as {found}, but data.size_kind is {layout.size_kind}; "
+                "drop it."
             )
         return found or layout.size_kind or "diameter"
 
@@ -84,7 +85,8 @@ class Bins:
         found = self.export.quantity or next(filter(None, named), None)
         if given and found and found.per not in (given.per, "bin"):
             raise InputError(
-                f"{self.path} does not hold {layout.quantity}, as data.quantity says; drop the setting."
+                f"{self.path} does not hold {layout.quantity}, as data.quantity says; "
+                "drop the setting."
             )
         quantity = given or found
         if not quantity or quantity.weight is None or (layout.quantity and not given):
@@ -131,7 +133,8 @@ class Bins:
         size_unit = units.settle(path, "the sizes", "size_unit", layout.size_unit, *stated, usual)
         if usual and not any(stated):
             notify(
-                f"{path} names no unit for its diameters; as in other exports of this layout, it is taken as {size_unit}. If not, set data.size_unit."
+                f"{path} names no unit for its diameters; as in other exports of this layout, "
+                f"it is taken as {size_unit}. If not, set data.size_unit."
             )
         texts = [export.unit, *self.value_texts]
         per = units.settle(
@@ -280,7 +283,8 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
         times = SECONDS[unit] * torch.tensor(plain, dtype=torch.float64)
     for scan in times.isnan().nonzero()[:1, 0].tolist():
         raise InputError(
-            f"{place(next(iter(columns)), scan)}: the time is missing; fill it in, or delete the scan."
+            f"{place(next(iter(columns)), scan)}: the time is missing; fill it in, "
+            "or delete the scan."
         )
 
     export, sizes = read_export(table), table.sizes

@@ -15,7 +15,8 @@ _NOISE_SIDE = 15
 def _is_spike(values: Tensor, stated: Tensor) -> Tensor:
     """Samples far from their six neighbours, measured by those neighbours' spread and the noise.
 
-    `stated` deviations count as noise too. The first two are never judged: diffusion makes real series steep there.
+    `stated` deviations count as noise too. The first two are never judged, since
+    diffusion makes real series steep there.
     """
     if len(values) <= _NOISE_SIDE + 2:
         return torch.zeros_like(values, dtype=torch.bool)

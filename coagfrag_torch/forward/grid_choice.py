@@ -144,6 +144,6 @@ def cover(
     if shares[0] > spill:
         notify(
             f"Up to {shares[0]:.1%} of the particles reach the smallest size of the grid, "
-            f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. Distrust the number, and check the rates there."
+            f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. Distrust the number; check the rates there."
         )
     return Covered(grid, run)

@@ -11,12 +11,13 @@ from torch import Tensor
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.grid import PROJECTION_POINTS, Grid, SizeGrid, deposit
+from coagfrag_torch.model.grid import Grid, SizeGrid, deposit
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.model.tabulated import TabulatedProfile
 
 _DEPTH = 48.0  # how far below L a profile is looked for, in log v: 21 decades
 _SURVEYED, _SAMPLED = 8192, 2048
+_EVEN_POINTS = 3 * 2**13  # a whole number of them in each cell of an even grid
 _NEGLIGIBLE = 1e-9
 
 Counter = Callable[[Tensor, Tensor], Tensor]
@@ -76,7 +77,7 @@ class Profile:
     def on(self, grid: Grid, size: float = 1.0) -> Tensor:
         """The nodal density [..., node], for a grid whose unit of size is `size`."""
         if isinstance(grid, SizeGrid):
-            edges = torch.linspace(0, self.length, PROJECTION_POINTS + 1, dtype=torch.float64)
+            edges = torch.linspace(0, self.length, _EVEN_POINTS + 1, dtype=torch.float64)
             centres = edges[1:] - edges[1] / 2
             counts = self.count(edges, centres)
         else:

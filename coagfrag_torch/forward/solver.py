@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, notify, require_count, require_positive
+from coagfrag_torch.forward.evolution import Evolution
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, cover, first_grid
 from coagfrag_torch.forward.profiles import Profile, extent
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_matrix, sensor_units
@@ -26,33 +26,6 @@ from coagfrag_torch.model.stencils import interpolate
 _MOST_NODES = {True: 900, False: 1300}  # by whether there is coagulation, whose cost is cubic
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
 _SERIES_TOLERANCE = 0.02
-
-
-@dataclass(frozen=True)
-class Evolution:
-    """A solution in the user's units.
-
-    Attributes:
-        sizes: from 0 to the reach R that the solver chose.
-        series: what the sensors read; by default phi_L, psi_0 and psi_L.
-        error: the estimated relative L1 error of the density, weighted by number or by mass,
-            whichever is worse. It bounds the errors of both totals too.
-    """
-
-    sizes: Float[Tensor, " node"]
-    times: Float[Tensor, " time"]
-    density: Float[Tensor, "*batch time node"]
-    series: Float[Tensor, "*batch sensor time"]
-    error: float = math.nan
-
-    @property
-    def number(self) -> Tensor:
-        return torch.trapezoid(self.density, self.sizes.to(self.density))
-
-    @property
-    def mass(self) -> Tensor:
-        sizes = self.sizes.to(self.density)
-        return torch.trapezoid(self.density * sizes, sizes)
 
 
 def extrapolate(coarse: Tensor, fine: Tensor) -> Tensor:
@@ -141,18 +114,20 @@ def evolve(
 
     grid = first_grid(scaled, sizes / scales.size, counts, tolerance).refined(refinement)
     even = isinstance(grid, SizeGrid)
-    step_tolerance, per_octave = tolerance / (5 * refinement**2 if even else 1), 2 * refinement
+    step_tolerance, per_octave = tolerance / (5 * refinement**2 if even else 1), 2.0 * refinement
     covered = cover(scaled, grid, initial, step_tolerance, per_octave, tolerance / 10)
     coarse = sampled(covered.run.record, covered.run.schedule, moments)
     states = torch.cat([covered.run.record[..., ::5, :], coarse], dim=-2)
     grid = _trimmed(covered.grid, states, tolerance / 1000)
     coarse = coarse[..., : len(grid)]
-    gap = 0.0
+    gap, run = 0.0, covered.run
     while True:
         # Finer steps too, so that the gap between two grids shows the error of both kinds.
         coarse_grid, grid, step_tolerance = grid, grid.refined(2), step_tolerance / 4
-        run = adaptive_run(Terms(scaled, grid).to(place), initial(grid), step_tolerance, per_octave)
-        assert run is not None
+        terms, halving = Terms(scaled, grid).to(place), None if even else run.schedule
+        finer = adaptive_run(terms, initial(grid), step_tolerance, per_octave, halving=halving)
+        assert finer is not None
+        run = finer
         fine = sampled(run.record, run.schedule, moments)
         gaps = _gaps(coarse_grid, coarse, fine[..., ::2])
         # Once the solution is resolved, halving the cells cuts the error fourfold or more.

@@ -1,5 +1,6 @@
 """Choice of the time steps, from the error of each."""
 
+import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -63,12 +64,14 @@ def adaptive_run(
     tolerance: float,
     per_octave: float,
     stop: Callable[[Tensor], bool] | None = None,
+    halving: Schedule | None = None,
 ) -> Run | None:
     """Step to the horizon, in scaled units. None if `stop(state)` ends the run early.
 
     Each step errs by at most `tolerance`, in L1 relative to both number and mass. Diffusion starts
     like sqrt(t), so with it a step is also at most t / `per_octave`. Steps are rounded to powers
-    of sqrt(2): then they repeat, and do not move with small changes of the input.
+    of sqrt(2): then they repeat, and do not move with small changes of the input. They are
+    also about half as long as those of the schedule `halving`, or less.
     """
     stepper, grid, breaks = Stepper(terms), terms.grid, _breaks(terms)
     weights = torch.stack([grid.weights, grid.weights * grid.sizes], dim=1).to(initial)
@@ -81,6 +84,9 @@ def adaptive_run(
         t = marks[-1]
         if diffusion and not logarithmic:
             wanted = min(wanted, max(first, t / per_octave), SCALED_HORIZON / 4 / per_octave)
+        if halving:
+            own = bisect.bisect(halving.marks, t * (1 + 1e-9))
+            wanted = min(wanted, (halving.marks[own] - halving.marks[own - 1]) / 1.9)
         step = SCALED_HORIZON / 2 ** (math.ceil(2 * math.log2(SCALED_HORIZON / wanted) - 1e-9) / 2)
         arrives = t + 1.2 * step >= breaks[0]
         step = breaks[0] - t if arrives else step

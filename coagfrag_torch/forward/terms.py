@@ -88,11 +88,18 @@ class Terms(nn.Module):
     def forward(self, density: Tensor) -> Tensor:
         """f' for densities [..., node]."""
         rate = torch.zeros_like(density) if self.coagulation is None else self.coagulation(density)
+        return self._with_linear(rate, density, 1)
+
+    def _with_linear(self, rate: Tensor, density: Tensor, sources: int) -> Tensor:
         if self.matrix is not None:
             rate = rate + times_matrix(density, self.matrix)
         if self.sink is not None:
             rate = torch.addcmul(rate, density, self.sink, value=-1)
-        return rate if self.source is None else rate + self.source
+        return rate if self.source is None else rate.add(self.source, alpha=sources)
+
+    def from_jacobian(self, density: Tensor, product: Tensor) -> Tensor:
+        """f' from f @ J(f), which holds the quadratic part twice and the linear part once."""
+        return self._with_linear(product, density, 2) / 2
 
     def linear(self) -> Tensor:
         """A, as [..., node, node]."""

@@ -7,6 +7,8 @@ from coagfrag_torch.inverse.fit.identifiability import report_findings
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.status import Status
 
+_FAR_BACK = 0.75  # of the record's length
+
 
 def report_on(result: Result, helpful: Sequence[str], unknown: Sequence[str]) -> None:
     """`helpful` are the held rates whose release would help most."""
@@ -32,6 +34,14 @@ def report_on(result: Result, helpful: Sequence[str], unknown: Sequence[str]) ->
         )
     if result.converged.any():
         report_findings(dict(result.rates))
+        times = result.observations.times
+        if result.logarithmic and times[0] > _FAR_BACK * (times[-1] - times[0]):
+            notify(
+                f"f0 lies {times[0]:.4g} before the first sample, and the record is only "
+                f"{times[-1] - times[0]:.4g} long. So far back, a small error of the model can "
+                "put f0 outside its band; give earlier scans, or move data.origin later.",
+                grave=True,
+            )
         if result.logarithmic and (spectrum := result.spectrum):
             spread = float((spectrum.upper - spectrum.lower).norm() / 2 / spectrum.values.norm())
             if spread > 0.75:

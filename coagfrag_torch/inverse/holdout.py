@@ -54,7 +54,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """What was `hidden`, in words; the `result` without it; the first scan, and where it is judged."""
+    """What was `hidden`, in words; the `result` without it; the first scan, `judged` in part."""
 
     hidden: str
     result: Result

@@ -159,7 +159,7 @@ class Pipeline:
         each, unknowns = self._in_user_units(under_prefix("refined", joined)), self.unknowns
         covariance, rivals = (
             fit.state.rate_covariance[0].cpu(),
-            self.found.rivals if self.found else [],
+            self.found.rivals if self.found else fit.state.rates[:0],
         )
         fields = {name: units * x for name, x in fit.summary.series(fit.state).items()}
         return Result(

@@ -171,8 +171,8 @@ def _usable_channels(observations: Observations) -> list[int]:
         )
     if not channels:
         raise InputError(
-            f"too few samples: {max(fewest.get(x, 0) for x in BOUNDARY)} distinct times in the best "
-            f"channel; at least {LEAST_SAMPLES} are needed, and 90 for full resolution."
+            f"too few samples: {max(fewest.get(x, 0) for x in BOUNDARY)} distinct times in the "
+            f"best channel; at least {LEAST_SAMPLES} are needed, and 90 for full resolution."
         )
     for c, sensor in enumerate(BOUNDARY):
         if c not in channels:

@@ -1,7 +1,6 @@
 """Size grids. Node j stands for (its weight) * f_j particles of its size."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +11,6 @@ from torch import Tensor
 from coagfrag_torch.model.formula import Number
 from coagfrag_torch.model.stencils import stencil_matrix, stencils, trapezoid_weights
 
-PROJECTION_POINTS = 3 * 2**13
 SHARE_OFFSETS = torch.arange(-2, 4)
 """On a `LogGrid` a particle is shared among these nodes, counted from the one below it."""
 
@@ -73,12 +71,6 @@ class SizeGrid:
         """[point, node]: f or its slope at any sizes; zero beyond the grid."""
         inside = points[:, None] <= self.reach * (1 + 1e-12)
         return stencil_matrix(self.sizes, points.clamp(max=self.reach), width, derivative) * inside
-
-    def project(self, density: Callable[[Tensor], Tensor], support: float) -> Tensor:
-        """Nodal values [..., node] with the number and mass of a density on [0, support]."""
-        step = support / PROJECTION_POINTS
-        points = step * (torch.arange(PROJECTION_POINTS, dtype=torch.float64) + 0.5)
-        return deposit(self, points, step * density(points))
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def trapezoid_weights(nodes: Tensor) -> Tensor:
 
 
 def interpolate_density(nodes: Tensor, values: Tensor, points: Tensor) -> Tensor:
-    """f0 between its nodes, and zero outside them: linear on even nodes, cubic in logs on others."""
+    """f0 at any sizes: linear between even nodes, cubic in logs between others, zero outside."""
     inside = (points >= nodes[0] * (1 - 1e-9)) & (points <= nodes[-1] * (1 + 1e-9))
     if nodes[0] == 0:
         return interpolate(nodes, values, points) * inside

@@ -119,7 +119,7 @@ class Checkpoints:
                     basis=replace(solver.basis, order=order),
                     epsilon=epsilon,
                     **SOLVER_OF_FORMAT_1,
-                )  # type: ignore[arg-type]
+                )
         return solver
 
     def open(self, pipeline: Pipeline) -> dict[int, int]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
@@ -35,7 +35,7 @@ def _draw_truth(axis: Axes, truth: Truth | None) -> None:
 
 
 def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
-    figure, (left, right) = panels(1, 2, 3.8, 5.0)
+    figure, (left, right) = panels(1, 2, 3.8, 5.0, plain=True)
     for stage in _stages(result):
         style = {"color": COLOURS[stage.stage], "label": _NAMES[stage.stage]}
         if stage.converged.any():
@@ -51,6 +51,8 @@ def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
     _draw_truth(left, truth)
     left.set(xlabel="size v", ylabel="f0(v)", title=f"Initial density ({result.status})")
     right.set(xlabel="iteration", ylabel="largest change in f0", yscale="log", title="Convergence")
+    # Powers of ten as plain text: setting up mathematical text takes longer than the figure.
+    right.yaxis.set(major_formatter=StrMethodFormatter("{x:.0e}"), minor_locator=NullLocator())
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axis in (left, right):
         if axis.lines:
@@ -67,7 +69,7 @@ def _shown_rows(observations: Observations) -> list[int]:
 def fit_figure(result: Result) -> Figure:
     data = result.observations
     rows = _shown_rows(data)
-    figure, axes = panels(2, len(rows), 2.7, 4.0)
+    figure, axes = panels(2, len(rows), 2.7, 4.0, plain=True)
     shown = data.times > 0
     times, predicted = data.times[shown], result.fields["predicted"][:, shown]
     measured = data.series[0][:, shown]
@@ -136,7 +138,7 @@ def _draw_densities(
 
 
 def forecast_figure(forecast: Evolution, length: float) -> Figure:
-    figure, (axis,) = panels(1, 1, 3.8, 6.0)
+    figure, (axis,) = panels(1, 1, 3.8, 6.0, plain=True)
     _draw_densities(axis, forecast.times, forecast.sizes, forecast.density, length)
     axis.set_title("Forecast from the estimate")
     return figure
@@ -181,7 +183,7 @@ def rates_figure(result: Result) -> Figure:
         axis, (value, *ends) = figure.add_subplot(layout[row, 0]), result.parameters[name]
         colour = COLOURS["refined" if finding.verdict == FIXED else "carleman"]
         axis.plot(finding.prior[1:], [0, 0], color="0.8", lw=12, solid_capstyle="butt")
-        axis.plot(ends, [0, 0], color=colour, lw=5, solid_capstyle="butt")
+        axis.plot(torch.tensor(ends), [0, 0], color=colour, lw=5, solid_capstyle="butt")
         axis.plot(
             [value] * (finding.verdict == FIXED), [0] * (finding.verdict == FIXED), "|k", ms=14
         )

@@ -76,7 +76,8 @@ def _parameter_text(rate: dict[str, Any]) -> str:
     ends = "{lower:.4g} to {upper:.4g}".format(**rate)
     if rate["verdict"] == FIXED:
         return f"{rate['value']:.4g}  (90 % interval: {ends})"
-    return f"{rate['verdict']}{' with ' + rate['partner'] if rate['partner'] else ''}: anywhere from {ends}"
+    partner = f" with {rate['partner']}" if rate["partner"] else ""
+    return f"{rate['verdict']}{partner}: anywhere from {ends}"
 
 
 def summary_text(metrics: dict[str, Any]) -> str:

@@ -7,7 +7,7 @@ import torch
 from coagfrag_torch.forward.sensors import BOUNDARY
 from coagfrag_torch.inverse.ensemble.batch import Batch, under_prefix
 
-SOLVER_OF_FORMAT_1 = {"smooth": False, "window": 1.0, "linearise": False}
+SOLVER_OF_FORMAT_1: dict[str, Any] = {"smooth": False, "window": 1.0, "linearise": False}
 """Settings that did not exist then, at the values that its solver had."""
 
 
@@ -34,7 +34,7 @@ def chunk_from_format_1(chunk: Batch, like: Batch) -> Batch:
 
 
 def from_format_1(header: dict[str, Any], arrays: Batch) -> tuple[dict[str, Any], Batch]:
-    added = {
+    added: dict[str, Any] = {
         "solver": header["solver"] | SOLVER_OF_FORMAT_1,
         "sensors": [vars(sensor) for sensor in BOUNDARY],
         "rates": {},

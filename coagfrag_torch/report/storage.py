@@ -140,13 +140,13 @@ def _spectra(record: Header | None, arrays: Batch) -> Spectra | None:
     if record is None:
         return None
     totals = under_prefix("totals", arrays)
-    restored = {
+    restored: Header = {
         "clock": Clock(*(x and datetime.fromisoformat(x) for x in record["clock"])),
         "flags": dict(record["flags"]),
         "units": tuple(record["units"]),
         "totals": Totals(totals["times"], totals["values"]) if totals else None,
     }
-    return Spectra(**under_prefix("spectra", arrays) | record | restored)
+    return Spectra(**{**under_prefix("spectra", arrays), **record, **restored})
 
 
 def _rebuild(header: Header, arrays: Batch, model: Model | None) -> Result:

@@ -20,7 +20,7 @@ def median_error(result: Result, truth: Truth) -> float:
 
 
 def covered_shares(result: Result, truth: Truth) -> torch.Tensor:
-    """[realization]: how often its own band holds the truth, where that is above 5 % of its peak."""
+    """[realization]: how often its own band holds the truth, where above 5 % of its peak."""
     large = truth.values > 0.05 * truth.values.max()
     ends = result.ends(result.each["density"], result.each["deviation"])
     lower, upper = interpolate(result.sizes, ends, truth.sizes[large])

@@ -53,7 +53,7 @@ class Case:
         return Truth.sampled(self.model, self.profile, volumes).values * 3 * np.log(10) * volumes
 
     def measured(self, exact: Spectra, seed: int) -> Spectra:
-        """Poisson counts, with 2000 in the fullest bin; 2 % noise on each bin, and 1 % on a scan."""
+        """Poisson counts, 2000 in the fullest bin; 2 % noise on each bin, and 1 % on a scan."""
         draw = np.random.default_rng(seed)
         efficiency = (DIAMETERS / 60).clamp(
             max=1
@@ -149,7 +149,7 @@ def chambers(options: Options) -> Findings:
 
 
 def measured(options: Options) -> Findings:
-    """Needs barrel.csv, barrel_totals.csv and salt_chamber.csv; docs/accuracy.md has their source."""
+    """Needs barrel.csv, barrel_totals.csv and salt_chamber.csv; see docs/accuracy.md."""
     if options.folder is None:
         raise InputError("the section measured needs study.folder, where the measured files are.")
     folder = Path(options.folder)

@@ -1,5 +1,6 @@
 """Do the 90 % band and intervals hold the truth, for every family of shapes and any noise?"""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -43,8 +44,7 @@ def _kinked(draw: Draw) -> str:
 def _steps(draw: Draw) -> str:
     edges = draw.uniform(0.15, 0.6) + np.cumsum([0, *draw.uniform(0.3, 0.6, draw.integers(1, 3))])
     return " + ".join(
-        f"{draw.uniform(0.5, 2.5)} * ({a} < v <= {b})"
-        for a, b in zip(edges, edges[1:], strict=False)
+        f"{draw.uniform(0.5, 2.5)} * ({a} < v <= {b})" for a, b in itertools.pairwise(edges)
     )
 
 
@@ -69,10 +69,10 @@ def _moments_covered(result: Result, model: Model, profile: str) -> dict[str, bo
     sizes = model.length * (torch.arange(8000, dtype=torch.float64) + 0.5) / 8000
     counts = Truth.sampled(model, profile, sizes).values * 2 * sizes[0]
     exact = float(counts.sum()), float(counts @ sizes), float(counts @ sizes / counts.sum())
-    ends = (result.moments[name][1:] for name in MOMENTS)
+    ends = np.array([result.moments[name][1:] for name in MOMENTS]).tolist()
     return {
         name: low <= x <= high for name, x, (low, high) in zip(MOMENTS, exact, ends, strict=True)
-    }  # type: ignore[operator]
+    }
 
 
 def coverage(options: Options) -> Findings:
@@ -100,10 +100,10 @@ def coverage(options: Options) -> Findings:
     def summary(name: str, own: list[Row]) -> Row:
         done = [row for row in own if not row["failed"]]
         shares = {
-            key: float(np.mean([row[key] for row in done]))
+            key: float(np.mean([float(row[key]) for row in done]))
             for key in ("f0", *MOMENTS, "false alarm")
         }
-        error = float(np.median([row["error"] for row in done]))
+        error = float(np.median([float(row["error"]) for row in done]))
         return {
             "profiles": name,
             "count": len(own),

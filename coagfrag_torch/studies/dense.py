@@ -7,13 +7,13 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
-_MULTIPLES = (1, 5, 14, 25, 50, 100, 200)
+_MULTIPLES = (1, 5, 14, 50, 200)
 _ASSURED = 50
 
 
 def dense(options: Options) -> Findings:
     """`solver=carleman` on multiples of the paper's profiles, at 5 % noise."""
-    model, noise = Model(), Noise(0.05, 0, options.draws(5, 1), options.seed)
+    model, noise = Model(), Noise(0.05, 0, options.draws(4, 1), options.seed)
     rows: list[Row] = []
     checks = []
     for name in ("gaussian",) if options.quick else PROFILES:

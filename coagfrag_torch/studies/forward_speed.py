@@ -1,13 +1,14 @@
 """Error against time for the forward solver, beside fixed pivots in SciPy."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from coagfrag_torch.forward.solver import evolve
-from coagfrag_torch.model.coefficient import Coefficient
+from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 from coagfrag_torch.studies.speed import timed
@@ -24,7 +25,7 @@ _SETTINGS = ((1, 0.3), (1, 0.1), (2, 0.03), (2, 0.01), (2, 0.001))  # refinement
 
 
 def _seconds_at_target(rows: list[Row]) -> float:
-    """Along the method's curve of error against time; its quickest point, if that is good enough."""
+    """Along the curve of error against time; its quickest point, if that is good enough."""
     errors, seconds = (np.log([float(row[key]) for row in rows]) for key in ("error", "seconds"))
     order = errors.argsort()
     return float(np.exp(np.interp(np.log(_TARGET), errors[order], seconds[order], left=np.nan)))
@@ -38,21 +39,12 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
         f"ours, each of {_BATCH}": [],
         "SciPy fixed pivots": [],
     }
-    for method, start in zip(curves, (profile, lambda v: factors * profile(v)), strict=False):
-        for refinement, tolerance in _SETTINGS[
-            : 4 if start is not profile or options.quick else None
-        ]:
-            found, seconds = timed(
-                lambda: evolve(
-                    box.model,
-                    start,
-                    [box.horizon],
-                    refinement=refinement,
-                    tolerance=tolerance,
-                    device=options.device,
-                ),  # noqa: B023
-                repeats if start is profile else options.draws(3, 1),
-            )
+    starts: list[Definition] = [profile, lambda v: factors * profile(v)]
+    for method, start in zip(curves, starts, strict=False):
+        solve = partial(evolve, box.model, start, [box.horizon], device=options.device)
+        for refinement, tolerance in _SETTINGS[: 5 if start is profile else 4]:
+            work = partial(solve, refinement=refinement, tolerance=tolerance)
+            found, seconds = timed(work, repeats if start is profile else options.draws(3, 1))
             densities = found.density.cpu().reshape(-1, len(found.sizes))
             error = mass_error(found.sizes, densities[0], exact(found.sizes))
             curves[method].append(
@@ -60,8 +52,8 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
             )
     for per_doubling in (1, 1.5, 2, 3, 4, 8, 16, 24)[: options.draws(8, 5)]:
         (pivots, counts), seconds = timed(
-            lambda: box.on_pivots(per_doubling), repeats if per_doubling < 8 else 1
-        )  # noqa: B023
+            partial(box.on_pivots, per_doubling), repeats if per_doubling < 8 else 1
+        )
         error = mass_error(pivots, counts / pivots / (np.log(2) / per_doubling), exact(pivots))
         curves["SciPy fixed pivots"].append(
             {"setting": per_doubling, "error": error, "seconds": seconds}

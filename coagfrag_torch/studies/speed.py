@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import psutil
@@ -142,13 +143,9 @@ def refined_batch(options: Options) -> Findings:
 
 def unknown_rates(options: Options) -> Findings:
     observations, noise = simulate(Model(), "gaussian"), Noise(0.05, seed=options.seed)
+    solve = partial(reconstruct, observations=observations, noise=noise, device=options.device)
     none, four = (
-        timed(
-            lambda: reconstruct(
-                model, observations, noise=noise, unknown=names, device=options.device
-            ),
-            options.draws(3, 1),
-        )[1]  # noqa: B023
+        timed(partial(solve, model, unknown=names), options.draws(3, 1))[1]
         for model, names in ((Model(), ()), (model_with(2, 0.5, 2, 0.5), NAMES))
     )
     row: Row = {"known rates, s": none, "four unknown, s": four}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import collected_notices
 from coagfrag_torch.forward.exact import EXACT_SOLUTIONS
-from coagfrag_torch.forward.solver import Evolution, evolve
+from coagfrag_torch.forward.solver import Evolution, evolve, extrapolate
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.findings import Check, Findings, Options
@@ -102,19 +102,20 @@ def standard_problems(options: Options) -> Findings:
         checks.append(Check(f"{name}: L1 of the mass", error, 0.01))
         warnings += len(notices)
 
-    # Long's kernel for cloud drops, in cm^3 and s: quadratic up to a radius of 50 um, then additive.
+    # Long's kernel for drops, in cm^3 and s: quadratic up to a radius of 50 um, then additive.
     long = "where(max(v, w) < 5.236e-7, 9.44e9 * (v**2 + w**2), 5.78e3 * (v + w))"
     boxes = {
         "lognormal, GSD 1.8": lognormal_box(),
         "lognormal, GSD 1.2": lognormal_box(1.2, 0.2),
         "Long's kernel": Box(
-            Model(long, 0, 0, 0, 2e-7), "239 / 4.19e-9 * exp(-v / 4.19e-9)", 1200.0, (1e-11, 1e-2)
+            Model(long, 0, 0, 0, 2e-7), "239 / 4.19e-9 * exp(-v / 4.19e-9)", 1200.0, (1e-12, 1e-2)
         ),
     }
     for name, box in boxes.items():
         found, notices = _solved(box.model, box.profile, box.horizon)
         start = 239.0 if "Long" in name else 1e6
-        checks += _totals(name, found, [start, float(box.on_pivots(options.draws(8, 6))[1].sum())])
+        coarse, fine = (box.on_pivots(per_doubling)[1].sum() for per_doubling in (4, 8))
+        checks += _totals(name, found, [start, float(extrapolate(coarse, fine))])
         warnings += sum("gelation" in text for text in notices) if "Long" in name else len(notices)
 
     found, _ = _solved(Model("v + w", 0, 0, 0, 8), "50 * (0.99 < v < 1.01)", 1.0)

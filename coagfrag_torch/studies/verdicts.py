@@ -57,10 +57,8 @@ def verdicts(options: Options) -> Findings:
                 "flagged": harmed & flagged,
                 "flagged or covered": harmed & caught,
             }
-            rows.append(
-                {"profile": profile, "model": name, "error": float(errors.median())}
-                | {key: int(x.sum()) for key, x in counts.items()}
-            )
+            row: Row = {"profile": profile, "model": name, "error": float(errors.median())}
+            rows.append(row | {key: int(x.sum()) for key, x in counts.items()})
     caught_share = sum(float(row["flagged or covered"]) for row in rows) / sum(
         float(row["harmed"]) for row in rows
     )

@@ -226,7 +226,8 @@ def _from_rows(
 
 def _is_units_row(row: list[cells.Cell]) -> bool:
     return not any(
-        is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}|=.*|\d+[-/:].*", str(cell)) for cell in row
+        is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}|=.*|\d+[-/:]\d.*", str(cell))
+        for cell in row
     )
 
 
@@ -252,8 +253,8 @@ def _one_record(
     """By plain names. Of several structs, the one that holds the columns has the first word."""
     groups: dict[str, dict[str, np.ndarray | None]] = {}
     for name, array in arrays.items():
-        group, _, own = ("", "", name) if name in schema.own.values() else name.rpartition(".")
-        groups.setdefault(group, {})[own] = array
+        owner, _, own = ("", "", name) if name in schema.own.values() else name.rpartition(".")
+        groups.setdefault(owner, {})[own] = array
     if layout.sheet is not None:
         require_choice("data.sheet", layout.sheet, groups)
         return groups[layout.sheet]

@@ -2,8 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from coagfrag_torch.errors import InputError
@@ -28,7 +29,8 @@ _CLOCKS = {
 }
 _NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
 _SIZE = re.compile(
-    rf"(<)?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?\s*[\[(]?(nm|[u\u00b5\u03bc]m|mm|m)?[\])]?",
+    rf"(<)?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?"
+    r"\s*[\[(]?(nm|[u\u00b5\u03bc]m|mm|m)?[\])]?",
     re.IGNORECASE,
 )
 
@@ -48,7 +50,7 @@ def size_label(cell: Cell) -> SizeLabel | None:
         return SizeLabel(cell) if cell > 0 else None
     if not (found := _SIZE.fullmatch(cell[:60])):
         return None
-    size, upper = (text and float(text.replace(",", ".")) for text in found.group(2, 3))
+    size, upper = (float(text.replace(",", ".")) if text else None for text in found.group(2, 3))
     return SizeLabel(size, upper, found[4] or "", bool(found[1])) if size else None
 
 
@@ -116,7 +118,7 @@ def _clocks(labels: Sequence[Cell], layout: TableFormat) -> dict[str, int]:
 
 
 def _as_rows(
-    path: Path, head: list[Row], rest: Callable[[], list[Row]], layout: TableFormat
+    path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
 ) -> Wide | None:
     for index, header in enumerate(head):
         if not any(isinstance(x, str) and x[:1].isalpha() for x in header.cells[:12]):
@@ -130,7 +132,7 @@ def _as_rows(
             head[index + 1 : index + 2]
         ):
             return None
-        body = [row for row in rest()[index + 1 :] if row.cells != header.cells]
+        body = [row for row in list(rest())[index + 1 :] if row.cells != header.cells]
         for row in body:
             filled = len(row.cells) - next(
                 (i for i, x in enumerate(reversed(row.cells)) if x != ""), 0
@@ -165,7 +167,7 @@ def _size_heading(rows: list[Row]) -> bool:
 
 
 def _as_columns(
-    path: Path, head: list[Row], rest: Callable[[], list[Row]], layout: TableFormat
+    path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
 ) -> Wide | None:
     titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
     if titled is None or len(_longest_run([row.cells[0] for row in head[titled:]])[0]) < 2:
@@ -174,7 +176,7 @@ def _as_columns(
     times = [cell for cell in head[titled].cells[1:] if not is_missing(cell)]
     if not clocks and not (times and all(re.match(r"(?:t ?= ?)?\d", str(x)) for x in times)):
         return None
-    clocks, rows = clocks or {"t": titled}, rest()
+    clocks, rows = clocks or {"t": titled}, list(rest())
     bins, sizes = _longest_run([row.cells[0] for row in rows])
     first, timed = min(clocks.values()), rows[max(clocks.values())].cells
     count = max(i for i, cell in enumerate(timed) if cell != "")
@@ -233,7 +235,7 @@ def find_wide(source: Source, layout: TableFormat) -> Wide | None:
         head = list(cells.split_lines(path, lines[:HEADER_WITHIN], delimiter))
         for reader in (_as_rows, _as_columns):
             if wide := reader(
-                path, head, lambda: list(cells.split_lines(path, lines, delimiter)), layout
+                path, head, partial(cells.split_lines, path, lines, delimiter), layout
             ):
                 return wide
     return None

@@ -12,4 +12,10 @@ def from_file(reference_folder):
 
 @pytest.fixture
 def quick(from_file):
-    return (*from_file, "solver=carleman", "solver.nodes=25", "basis.order=10")
+    return (
+        *from_file,
+        "solver=carleman",
+        "solver.nodes=25",
+        "basis.order=10",
+        "solver.epsilon=2e-6",
+    )

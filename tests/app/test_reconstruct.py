@@ -22,7 +22,7 @@ def hparams(run):
 def test_an_ensemble_from_a_file(coagfrag, from_file):
     run = coagfrag("solver=carleman", *from_file, "noise.level=0.05", "noise.realizations=32")
     metrics = run.metrics
-    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 1)
+    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 2)
     errors = sorted(run.column("realizations.csv", "rel_l2"))
     assert metrics["rel_l2"] == pytest.approx((errors[15] + errors[16]) / 2)
     assert metrics["rel_l2"] < 0.1
@@ -50,7 +50,23 @@ def test_the_default_run_reports_both_stages(coagfrag, quick):
         assert len(board.Scalars(f"carleman/{name}")) == metrics["carleman"]["iterations"]
     assert board.Scalars("refined/rel_l2")[-1].value == pytest.approx(metrics["rel_l2"], rel=1e-5)
     assert set(board.Tags()["images"]) == {"reconstruction", "fit", "forecast"}
-    assert hparams(run).keys() == hparams(coagfrag(*quick, "kernel=constant")).keys()
+    assert min(board.Tags()["scalars"]).startswith("Accuracy/")
+    other = hparams(coagfrag(*quick, "model.drift=1+0*v", "kernel.fragmentation=1"))
+    assert other["model.drift (text)"].string_value == "1+0*v"
+    for name in other.keys() & hparams(run).keys():
+        assert other[name].WhichOneof("kind") == hparams(run)[name].WhichOneof("kind"), name
+
+
+def test_a_crashed_run_keeps_the_iterations_that_it_made(coagfrag, quick, monkeypatch, tmp_path):
+    seen = []
+
+    def crash(self, parts):
+        seen.append(len(EventAccumulator(str(tmp_path / "mine")).Reload().Scalars("carleman/J")))
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(Pipeline, "result", crash)
+    assert coagfrag(*quick, folder=tmp_path / "mine").metrics["status"] == "crashed"
+    assert seen[0] > 5
 
 
 def test_simulated_observations_are_read_back(coagfrag):
@@ -112,6 +128,7 @@ def test_an_interrupted_ensemble_resumes(coagfrag, quick, monkeypatch):
         assert resumed.table("ensemble.csv") == whole.table("ensemble.csv")
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_costs_no_files(quick, tmp_path):
     command = [sys.executable, "-m", "coagfrag_torch", *quick, f"hydra.run.dir='{tmp_path}'"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:

@@ -5,7 +5,8 @@ import torch
 
 from coagfrag_torch import InputError, Model, Notice, evolve
 from coagfrag_torch.data.readers import read_drift, read_kernel, read_profile
-from coagfrag_torch.model.grid import PROJECTION_POINTS, SizeGrid
+from coagfrag_torch.forward.profiles import Profile
+from coagfrag_torch.model.grid import SizeGrid
 
 GRID = SizeGrid(2 / 48, 60)
 TIMES = [0.0, 0.05, 0.5]
@@ -48,7 +49,7 @@ def test_each_form_of_a_profile_keeps_the_number_and_gives_the_same_data(table, 
     profile = read_profile(table(header, FORMS[header]))
     assert profile.number == pytest.approx(3, rel=1e-4)
     found = evolve(Model(), profile, TIMES, refinement=1)
-    on_grid = GRID.project(lambda v: profile.averages(v, 2 / PROJECTION_POINTS), 2.0)
+    on_grid = Profile.define(Model(), profile).on(GRID)
     assert float(on_grid @ GRID.weights) == pytest.approx(profile.number, rel=1e-9)
     formula = "3 * exp(-log(v/0.6)**2 / 0.18) / (v * 0.3 * sqrt(2*pi))"
     expected = evolve(Model(), formula, TIMES, refinement=1)
@@ -57,8 +58,7 @@ def test_each_form_of_a_profile_keeps_the_number_and_gives_the_same_data(table, 
 
 def test_bins_far_narrower_than_the_grid_keep_their_count(table):
     profile = read_profile(table("v_lower,v_upper,count", [(0.5, 0.500001, 2), (1, 1.5, 1)]))
-    centres = torch.linspace(0.05, 1.95, 20, dtype=torch.float64)
-    assert float(profile.averages(centres, 0.1).sum() * 0.1) == pytest.approx(3, rel=1e-9)
+    assert float(Profile.define(Model(), profile).on(GRID) @ GRID.weights) == pytest.approx(3)
 
 
 def test_a_profile_past_the_length_is_refused(table):

@@ -16,7 +16,10 @@ from coagfrag_torch.studies.accuracy import median_error
 BANDED = Solver(minimizer="banded")
 
 
-@pytest.mark.parametrize(("size", "time", "density"), [(1e-18, 7200.0, 1e27), (350.0, 1e-4, 1e-9)])
+@pytest.mark.parametrize(
+    ("size", "time", "density"),
+    [(1e-18, 7200.0, 1e27), pytest.param(350.0, 1e-4, 1e-9, marks=pytest.mark.slow)],
+)
 def test_units_do_not_change_the_answer(gaussian, refined, size, time, density):
     model = Model(
         f"(v + w) * {1 / (size**2 * time * density)}",
@@ -70,7 +73,6 @@ def test_few_samples_lower_the_order_and_too_few_are_refused(gaussian):
     ("model", "start", "stop", "message"),
     [
         (Model(), 0.001, 0.04, r"too short .* D T / L\^2 = 0.01 "),
-        (Model(0, 0), 0.01, 8, r"record is long: D T / L\^2 = 2 "),
         (Model(), 0.2, 0.5, "first sample is late"),
         (Model(0, 0, drift=20), 0.001, 0.1, "Drift outruns .* = 40 on 24 cells.*nodes=41"),
     ],

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from coagfrag_torch import Model
-from coagfrag_torch.model.collision import Coagulation, Collision
+from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.grid import SizeGrid
 
 KERNELS = {
@@ -96,12 +96,6 @@ def test_gradcheck():
     grid = SizeGrid.reaching(0.25, 8, 8.0, 1.4)
     density = random_densities(grid, 2).requires_grad_()
     assert torch.autograd.gradcheck(Collision(Model(), grid), density)
-
-
-def test_the_hessian_gives_the_autograd_jacobian():
-    coagulation, density = Coagulation(Model(), STRETCHED), random_densities(STRETCHED)
-    jacobian = torch.autograd.functional.jacobian(coagulation, density)
-    torch.testing.assert_close(torch.einsum("j,jki->ik", density, coagulation.hessian()), jacobian)
 
 
 def test_all_its_tensors_move_with_the_module():

@@ -27,7 +27,7 @@ def test_a_result_comes_back_whole(tmp_path, refined):
         assert (found.model, found.solver) == (expected.model, expected.solver)
         for group in ("each", "history", "fields"):
             torch.testing.assert_close(
-                getattr(found, group), getattr(expected, group), rtol=0, atol=0
+                getattr(found, group), getattr(expected, group), rtol=0, atol=0, equal_nan=True
             )
     assert loaded.moments == refined.moments
     torch.testing.assert_close(loaded.density(0.7), refined.density(0.7))
@@ -66,6 +66,38 @@ def test_a_run_stored_in_format_1_still_opens():
     assert result.model.parameters == metrics["config"]["kernel"]["parameters"]
     forecast, modes = (stage.density(0.25, [0.5, 1.5]) for stage in (result, result.carleman))
     torch.testing.assert_close(forecast, modes, rtol=0.05, atol=0)
+
+
+def test_format_1_comes_back_whole_and_can_be_saved_again(tmp_path):
+    result = load_result(STORED)
+    assert (
+        result.explains_data
+        is json.loads((STORED / "metrics.json").read_text())["fit"]["explains_data"]
+    )
+    assert (result.parameters, result.log_evidence, result.solver.smooth) == ({}, None, False)
+    save_result(result, tmp_path / "result.npz")
+    with np.load(STORED / "result.npz") as old, np.load(tmp_path / "result.npz") as new:
+        for name in set(old) - {"header"}:
+            np.testing.assert_array_equal(new[name], old[name])
+
+
+def test_a_run_stored_in_format_2_still_opens():
+    folder = STORED.with_name("format_2")
+    result, metrics = load_result(folder), json.loads((folder / "metrics.json").read_text())
+    table = np.loadtxt(folder / "initial_spectrum.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(torch.stack(result.spectrum, 1), table, rtol=1e-9)
+    for name, stored in metrics["parameters"].items():
+        assert result.parameters[name] == pytest.approx(
+            [stored[x] for x in ("value", "lower", "upper")]
+        )
+        assert result.rates[name].verdict == stored["verdict"]
+    assert (result.log_evidence, result.explains_data) == (
+        pytest.approx(metrics["log_evidence"]),
+        True,
+    )
+    assert float(result.forecast([14400.0]).number) == pytest.approx(
+        float(result.spectra.totals.values[-1]), rel=0.03
+    )
 
 
 def test_a_result_is_never_overwritten(tmp_path, refined):

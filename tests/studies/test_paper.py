@@ -1,11 +1,14 @@
 import statistics
 
+import pytest
+
 from coagfrag_torch import Model, Noise, reconstruct
 from coagfrag_torch.data.synthetic import Sampling, simulate_as_printed
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.paper import PUBLISHED
 
 
+@pytest.mark.slow
 def test_carleman_beats_the_published_table_on_the_whole():
     model, ratios = Model(loss="printed"), []
     for (profile, level), (published, _) in PUBLISHED.items():

@@ -60,7 +60,8 @@ class Basis:
     def fit(self, times: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, float]:
         """The weighted least-squares map [mode, time] from samples at sorted times to modes.
 
-        `trust` weighs each sample, from 0 to 1. Also the design's smallest singular value: near 1 if the times resolve the basis.
+        `trust` weighs each sample, from 0 to 1. The second result is the design's smallest
+        singular value: near 1 if the times resolve the basis.
         """
         distinct, group, repeats = times.unique(return_inverse=True, return_counts=True)
         root = (trust * (trapezoid_weights(distinct) / repeats)[group]).sqrt() * torch.exp(

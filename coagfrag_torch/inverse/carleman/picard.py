@@ -177,7 +177,7 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
 def iterate(
     step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None = None
 ) -> FixedPoints:
-    """Iterate from `guess` [1 or batch, mode, node], with or without its tail; each row stops by itself."""
+    """Iterate from `guess` [1 or batch, mode, node], tail or not; each row stops by itself."""
     solver = step.solver
     state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
         len(data), -1, -1

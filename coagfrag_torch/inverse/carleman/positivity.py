@@ -12,12 +12,14 @@ class NonnegativeProjection(nn.Module):
     """min (x - f0)^T C^-1 (x - f0) over x >= 0, by a fixed number of ADMM steps.
 
     Clipping removes a negative lobe only; this also removes the positive ringing that goes with it.
+    The default steps go about half of the way from the clipped f0 to the exact minimum.
     """
 
     blend: Tensor
 
-    def __init__(self, compliance: Tensor) -> None:
+    def __init__(self, compliance: Tensor, steps: int = _STEPS) -> None:
         super().__init__()
+        self.steps = steps
         scaled = _STIFFNESS * compliance / compliance.diagonal().mean()
         unit = torch.diag(torch.ones_like(scaled[0]))
         self.register_buffer("blend", _RELAXATION * torch.linalg.solve(scaled + unit, scaled))
@@ -26,7 +28,7 @@ class NonnegativeProjection(nn.Module):
         # ADMM's two iterates are the positive and the negative part of one vector.
         pull = _RELAXATION * density - density @ self.blend
         both = density
-        for _ in range(_STEPS):
+        for _ in range(self.steps):
             rest = torch.add(both + pull, both.clamp(min=0), alpha=-_RELAXATION)
             both = torch.addmm(rest, both.abs(), self.blend)
         return both.clamp(min=0)

@@ -15,16 +15,13 @@ from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.carleman.trials import MOST_REACH, run_trials, useful_share
 from coagfrag_torch.inverse.carleman.tuning import Choice, choose_order
 from coagfrag_torch.inverse.carleman.window import Window
-from coagfrag_torch.inverse.ensemble.batch import Batch
+from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch
 from coagfrag_torch.inverse.history import History, Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.stencils import interpolate
-
-SHORTCUT_FROM = 128
-"""From this many realizations on, folding the linear part into one map pays for itself."""
 
 _ITERATED_TOGETHER = {"cpu": 64}
 _POOR_MISFIT = 0.15

@@ -24,8 +24,8 @@ class ExponentialTail(nn.Module):
 class ExteriorTail(nn.Module):
     """The solution of the forward problem on (L, R), from f(L, t) and a zero initial value.
 
-    The initial value is imposed weakly, by S + Psi(0) Psi(0)^T in place of S. The linear terms, whose
-    matrix is the `generator`, are implicit; the rest is frozen.
+    The initial value is imposed weakly, by S + Psi(0) Psi(0)^T in place of S. The linear terms,
+    whose matrix is the `generator`, are implicit; the rest is frozen.
     """
 
     inflow: Tensor

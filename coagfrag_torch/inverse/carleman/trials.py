@@ -5,6 +5,7 @@ Each trial f0 is run forward and compared with the data. No truth enters.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from numpy.polynomial import legendre
@@ -48,11 +49,11 @@ class Trial:
     misfit: float = 0.0
 
 
-def _rough(solver: Solver, order: int, **changes: object) -> Solver:
+def _rough(solver: Solver, order: int, **changes: Any) -> Solver:
     """The user's J, with limits of its own: a setting that makes a run fail must not steer it."""
     defaults, epsilon = Solver(), Solver.epsilon if solver.epsilon == "auto" else solver.epsilon
     limits = ("bound", "acceleration", "stop", "check_every_step", "gradient_tolerance")
-    own = {name: getattr(defaults, name) for name in limits} | {
+    own: dict[str, Any] = {name: getattr(defaults, name) for name in limits} | {
         "nodes": min(_NODES, solver.nodes),
         "basis": BasisSettings(solver.basis.name, order),
         "epsilon": epsilon,
@@ -123,7 +124,9 @@ def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
 
 def _mergers(step: PicardMap, state: Tensor) -> float:
     collision = step.collision
-    rates = (collision.synthesis @ state[0])[:, None] @ collision.collision.coagulation.loss
+    rates = (collision.synthesis @ state[0])[:, None] @ collision.collision.coagulation.get_buffer(
+        "loss"
+    )
     return SCALED_HORIZON * float(rates[..., : step.nodes].mean())
 
 
@@ -142,7 +145,8 @@ def _tuned(
     """J has the equation over D, so where the scaled D is small, larger epsilons are tried too."""
     extra = min(6, max(0, round(-4 * math.log10(window.model.mean_diffusion()))))
     epsilons = torch.cat([_EPSILONS, _EPSILONS[-1] * 10 ** (torch.arange(1, extra + 1) / 2)])
-    epsilons = epsilons / (3 if solver.linearise is True else 1)
+    if solver.linearise is True:  # dense data barely show smoothing, so little of it is offered
+        epsilons = _EPSILONS[:3]
     states, densities, good = {}, [], []
     for epsilon in epsilons.flip(0).tolist():
         own = step.with_epsilon(epsilon)
@@ -238,7 +242,7 @@ def run_trials(window: Window, solver: Solver) -> Trial:
         solver, choice = replace(solver, linearise=False, window=window.share), None
         reach = float(2 ** math.floor(math.log2(step.grid.reach)))
         if solver.epsilon == "auto":
-            rough = _rough(solver, order, nodes=min(solver.nodes, 33))
+            rough = _rough(solver, order)
             step, data = (
                 window.step(rough, reach, _CPU),
                 window.first_modes(window.projection(rough)),

@@ -10,6 +10,9 @@ from torch import Tensor
 Batch = dict[str, Tensor]
 T = TypeVar("T")
 
+SHORTCUT_FROM = 128
+"""From this many realizations on, each stage linearises about the anchor's solution."""
+
 
 def join_batches(parts: Sequence[Batch]) -> Batch:
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -69,7 +69,7 @@ class Plan:
         grid, steps = self.grid, self.schedule
         return (
             grid.reach >= needed.grid.reach
-            and grid.sizes[1] <= needed.grid.sizes[1]
+            and bool(grid.sizes[1] <= needed.grid.sizes[1])
             and 1.2 * len(steps) >= len(needed.schedule)
             and sum(steps.stiff) + 1 >= sum(needed.schedule.stiff) * 0.7
         )
@@ -189,7 +189,7 @@ class ForwardMap(nn.Module):
         def rates(terms: Terms, t: float, bundle: Tensor) -> Tensor:
             state = bundle[:, 0]
             change = bundle @ terms.jacobian(state)
-            change[:, 0] = own = terms(state)
+            change[:, 0] = own = terms.from_jacobian(state, change[:, 0])
             if shifted is not None:
                 moved = shifted.at(t)(state.expand(count, -1, -1))
                 change[:, 1 + nodes :] += (moved - own).transpose(0, 1) / _NUDGE

@@ -49,8 +49,6 @@ def _mean(values: Tensor, present: Tensor) -> Tensor:
 
 
 class GaussNewton(nn.Module):
-    """Attributes: `shared_jacobian`, if set, serves every realization in place of its own."""
-
     def __init__(self, problem: ScaledProblem, settings: Refinement, predict: ForwardMap) -> None:
         super().__init__()
         self.settings, self.predict, self.unknowns = settings, predict, predict.unknowns
@@ -63,10 +61,9 @@ class GaussNewton(nn.Module):
             else ScanError(predict.samples, settings.model_error)
         )
         self.mixture = Mixture(predict.unknowns, settings)
-        self.shared_jacobian: Tensor | None = None
 
-    def _floor(self, data: Data, now: Prediction) -> Tensor:
-        """Variance that is there whatever the noise: the solver's error, and a sizer's background."""
+    def floor(self, data: Data, now: Prediction) -> Tensor:
+        """Variance beside the noise: the solver's own error, and a sizer's background."""
         floor, samples = (_FORWARD_ACCURACY * data.peaks) ** 2 + now.gap**2, self.predict.samples
         if not samples.has_bins:
             return floor
@@ -85,7 +82,7 @@ class GaussNewton(nn.Module):
 
     def begin(self, data: Data, heights: Tensor, rates: Tensor) -> FitState:
         now = self.predict(heights, rates)
-        law = self.noise.estimate(data, now.values, self._floor(data, now))
+        law = self.noise.estimate(data, now.values, self.floor(data, now))
         return FitState.at(data, heights, rates, now, replace(law, correlation=0 * law.correlation))
 
     def _error_sizes(
@@ -112,15 +109,16 @@ class GaussNewton(nn.Module):
 
     def step(self, state: FitState, iteration: int) -> FitState:
         data, now, centre, nodes = state.data, state.now, state.heights, state.heights.shape[1]
-        floor, count = self._floor(data, now), state.rates.shape[1]
+        floor, count = self.floor(data, now), state.rates.shape[1]
         noise = self.noise.variance(state.law, data, state.fitted)
         understated = self.noise.understatement(data, state.fitted, noise + floor)
         noise, variance = understated * noise, understated * (noise + floor)
         if iteration >= WARM_UP:
             state = replace(state, far=state.far & (state.remainder > _NEAR))
 
-        jacobian = self.shared_jacobian
-        if jacobian is None:
+        # With known rates the Jacobian changes slowly, and at first each serves two iterations.
+        jacobian = state.jacobian
+        if jacobian is None or count or iteration not in (1, 3):
             jacobian = self.predict.jacobian(centre, state.rates)[1]
         jacobian = jacobian.expand(len(centre), -1, -1)
         # A rate's prior, with the curvature that linearising it would miss, is still Gaussian.
@@ -199,6 +197,7 @@ class GaussNewton(nn.Module):
             sizes=sizes,
             held=torch.where(fresh | (iteration >= _DAMPED_FROM), sizes.detected, state.held),
             was_far=state.far,
+            jacobian=jacobian if iteration in (0, 2) and jacobian.stride(0) else None,
             remainder=_mean((later.values - linear(heights, rates)) ** 2 / total, data.present),
             noise_change=_mean((trusted / variance).log().square(), data.present).sqrt() / 2,
         )

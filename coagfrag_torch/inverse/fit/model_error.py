@@ -97,6 +97,7 @@ class DiffusiveError(ModelError):
         lasting = _patterns(samples, times.clamp(min=first).log(), _TIME_BUMPS)
         fading = (1 + pace * times / self._FADE_TIME) ** -0.5
         super().__init__(samples, [shapes * fading for shapes in lasting], lasting, allowed)
+        self.averaged = max(1.0, float(samples.repeats.median())) ** 0.5
 
     def units(self, now: Prediction, peaks: Tensor) -> Tensor:
         size = now.values.abs()
@@ -106,9 +107,13 @@ class DiffusiveError(ModelError):
         """A fading error that the noise could hide is always allowed for.
 
         That is ten times the noise up to 2.8 %, and from there the noise itself, up to 10 %.
+        Pooled replicates hide less, by the root of their number.
         """
+        noise = noise * self.averaged
         hidden = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=self._HIDDEN))
-        return torch.maximum(self.ladder, nn.functional.pad(hidden[:, None, None], (0, 1)))
+        return torch.maximum(
+            self.ladder, nn.functional.pad(hidden[:, None, None] / self.averaged, (0, 1))
+        )
 
     def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
         chosen = chosen * self.allowed

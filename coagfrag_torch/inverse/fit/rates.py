@@ -25,7 +25,7 @@ _SPREAD, _EXPONENT_SPREAD, _GAIN_SPREAD = 1.5, 0.7, 0.3
 class Rate:
     """centre + width z if `linear`, else centre e^(width z).
 
-    With `bounded`, erf(z / sqrt 2) takes the place of z, which makes the prior flat between two ends.
+    With `bounded`, erf(z / sqrt 2) takes the place of z: the prior is flat between two ends.
     """
 
     name: str
@@ -103,10 +103,9 @@ def unknown_rates(
         if isinstance(prior, list | tuple) and len(prior) == 2 and _ordered(*prior):
             guess = float(rate.value(torch.tensor(rate.start, dtype=torch.float64)))
             rate = Rate.between(name, prior[0], prior[1], guess, rate.linear)
-        elif is_plain_number(prior) and _ordered(0, prior):
-            rate = Rate(
-                name, model.value_of(name) if rate.bounded else rate.centre, prior, rate.linear
-            )  # type: ignore[arg-type]
+        elif isinstance(prior, int | float) and _ordered(0, prior):
+            centre = model.value_of(name) if rate.bounded else rate.centre
+            rate = Rate(name, centre, prior, rate.linear)
         elif prior is not None:
             raise InputError(
                 f"priors.{name} is {prior!r}; give a spread > 0, or bounds [lower,upper]."
@@ -130,7 +129,7 @@ def releasable_rates(model: Model, scales: Scales, fitted: Sequence[str]) -> tup
     conditions = ("temperature", "pressure", "density")
     names = [x for x in _names_in(model, ()) if x in model.parameters and x not in conditions]
     for name, coefficient in model.coefficients.items():
-        named = getattr(coefficient.function, "names", set()) & model.parameters.keys()
+        named: set[str] = getattr(coefficient.function, "names", set()) & model.parameters.keys()
         if not named and (name == "sink" or not coefficient.is_zero):
             names.append(name)
     if "temperature" in model.parameters:

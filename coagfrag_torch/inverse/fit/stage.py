@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
-from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
+from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch, join_batches, take_rows
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
 from coagfrag_torch.inverse.fit.gauss_newton import WARM_UP, Ended, GaussNewton
 from coagfrag_torch.inverse.fit.samples import Data, Samples
 from coagfrag_torch.inverse.fit.search import Found, search
+from coagfrag_torch.inverse.fit.shortcut import Shortcut
 from coagfrag_torch.inverse.fit.starts import first_guesses, trial_rates
 from coagfrag_torch.inverse.fit.summary import Summary
 from coagfrag_torch.inverse.fit.unknowns import Unknowns
@@ -92,12 +94,23 @@ class FitStage:
             plan = Plan.suiting(self.problem, self.unknowns, heights, rates[0])
         return plan, notices
 
+    @cached_property
+    def shortcut(self) -> Shortcut | None:
+        pays = (
+            self.problem.noise.realizations >= SHORTCUT_FROM and len(self.problem.raw.series) == 1
+        )
+        return (
+            Shortcut(self.method, self.state)
+            if pays and self.first["status"] == Status.CONVERGED
+            else None
+        )
+
     def _joined(self, ended: list[Ended]) -> Batch:
         order = torch.cat([part.state.row for part in ended]).argsort()
         return take_rows(join_batches([self.summary(part) for part in ended]), order)
 
     def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None) -> Batch:
-        """`guesses` are Carleman's, zero where it failed; then the anchor's estimate is the start."""
+        """`guesses` are Carleman's. Where that failed, the anchor's estimate is the start."""
         is_anchor = numbers == self.problem.anchor
         if is_anchor.all():
             return self.first
@@ -109,8 +122,9 @@ class FitStage:
         rates = self.state.rates.nan_to_num(0.0).expand(len(heights), -1)
         if guesses is not None and not self.searched:
             heights = torch.where(guesses[others].any(1, keepdim=True), guesses[others], heights)
-        found = self._joined(
-            self.method(self.method.begin(data, heights, rates), WARM_UP * self.searched)
-        )
+        ended = self.shortcut(data) if self.shortcut else None
+        if ended is None:
+            ended = self.method(self.method.begin(data, heights, rates), WARM_UP * self.searched)
+        found = self._joined(ended)
         rows = ((~is_anchor).cumsum(0) * ~is_anchor).to(self.device)
         return take_rows(join_batches([self.first, found]), rows)

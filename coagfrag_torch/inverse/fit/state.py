@@ -45,6 +45,7 @@ class FitState:
         move, reach: the last step in heights and rates, and the share of it that was taken.
         remainder: what the last linearisation missed, as a mean square over the variance.
         noise_change: the relative change of the noise in the last iteration.
+        jacobian: the last one, if the next iteration is to use it again.
     """
 
     row: Int[Tensor, " batch"]
@@ -68,6 +69,7 @@ class FitState:
     rate_covariance: Float[Tensor, "batch rate rate"]
     log_evidence: Float[Tensor, " batch"]
     posterior: Posterior | None = None
+    jacobian: Float[Tensor, "batch node+rate sample"] | None = None
 
     @staticmethod
     def at(

@@ -24,7 +24,7 @@ _PAIR_PENALTY = 6.0  # a second rate is named only if it adds this much
 
 
 class Summary:
-    """Attributes: `jacobian` at the anchor's estimate, for its rates and then for the `held` ones."""
+    """Attributes: `jacobian` at the anchor's estimate, for its rates and the `held` ones."""
 
     def __init__(self, problem: ScaledProblem, method: GaussNewton, anchor: FitState) -> None:
         self.method, self.unknowns, self.samples = method, method.unknowns, method.predict.samples
@@ -90,13 +90,15 @@ class Summary:
 
     def __call__(self, ended: Ended) -> Batch:
         state, posterior = ended.state, ended.state.posterior
-        blank, variance = (
-            torch.zeros_like(state.remainder),
-            state.covariance.diagonal(dim1=1, dim2=2),
-        )
+        blank, covariance = torch.zeros_like(state.remainder), state.covariance
+        variance = covariance.diagonal(dim1=1, dim2=2)
         if self.unknowns.grid is None:
-            # Between its nodes f0 is a straight line, which misses by up to an eighth of its bend.
-            variance = variance + torch.nn.functional.pad(state.heights.diff(2) / 12, (1, 1)) ** 2
+            # Between its nodes f0 is a straight line, which misses by about a twelfth of its bend.
+            bends = state.heights.diff(2)
+            variance = variance + torch.nn.functional.pad(bends / 12, (1, 1)) ** 2
+            # Those misses cancel in a moment, but not in the first cell, which no sensor resolves.
+            covariance = covariance.clone()
+            covariance[:, 0, 0] += (bends[:, 0] / 2) ** 2
         spreads = state.rate_covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
         ends = state.rates[:, None] + BAND_QUANTILE * spreads[:, None] * spreads.new_tensor(
             [[0], [-1], [1]]
@@ -112,7 +114,7 @@ class Summary:
             "explains": explains(fit, through_diffusion=self.through_diffusion) & finished,
             "density": state.heights * self.per_height,
             "deviation": variance.clamp(min=0).sqrt() * self.per_height,
-            "moments": moment_estimates(self.weights, state.heights, state.covariance),
+            "moments": moment_estimates(self.weights, state.heights, covariance),
             "parameters": torch.cat([values[..., :1], values[..., 1:].sort(-1).values], dim=-1),
             "noise": self.method.noise.levels(state.law),
             "noise_correlation": state.law.correlation,

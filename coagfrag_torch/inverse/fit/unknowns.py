@@ -36,7 +36,7 @@ class Unknowns:
         return torch.tensor([[rate.start for rate in self.rates]], dtype=torch.float64)
 
     def lift(self, grid: Grid) -> Tensor:
-        """[node, node of `grid`]: from heights to the solver's density. Even f0 is piecewise linear."""
+        """[node, node of `grid`]: from heights to the solver's density."""
         if self.grid:
             return torch.diag(self.density_per_height)
         edges = torch.cat([self.sizes, grid.sizes[grid.sizes < SCALED_LENGTH]]).unique()

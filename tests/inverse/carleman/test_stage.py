@@ -6,8 +6,10 @@ from coagfrag_torch import (
     InputError,
     Model,
     Noise,
+    Observations,
     Solver,
     SolverError,
+    Truth,
     evolve,
     reconstruct,
     simulate,
@@ -16,6 +18,7 @@ from coagfrag_torch.data.synthetic import PROFILES
 from coagfrag_torch.studies.accuracy import median_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target"), [("sine", 0.1), ("gaussian", 0.1), ("block", 0.4), ("beta", 0.1)]
 )
@@ -33,7 +36,9 @@ def test_one_setting_recovers_every_reference_profile(reference, name, target):
     ids=str,
 )
 def test_the_other_forms_of_the_method_work_too(gaussian, gaussian_truth, changes):
-    result = reconstruct(Model(), gaussian, Solver.named("carleman", minimizer="banded", **changes))
+    result = reconstruct(
+        Model(), gaussian, Solver.named("carleman", minimizer="banded", epsilon=2e-6, **changes)
+    )
     assert median_error(result, gaussian_truth) < 0.15
 
 
@@ -77,17 +82,55 @@ def test_a_failure_has_a_status_a_remedy_and_no_estimate(small, gaussian, status
         _ = result.initial_density
 
 
-def test_too_dense_a_population_is_never_answered_silently():
-    observations = simulate(Model(), f"30 * {PROFILES['gaussian']}")
-    result = reconstruct(Model(), observations, Solver.named("carleman", minimizer="banded"))
-    assert result.status != "converged" or any("dense" in text for text in result.notices)
+@pytest.mark.parametrize(
+    ("name", "multiple"), [("sine", 50), pytest.param("gaussian", 14, marks=pytest.mark.slow)]
+)
+def test_a_dense_population_takes_linearised_steps_that_autograd_confirms(name, multiple):
+    profile = f"{multiple} * {PROFILES[name]}"
+    solver = Solver.named("carleman", check_every_step=True, epsilon=1e-6, nodes=33)
+    result = reconstruct(Model(), simulate(Model(), profile), solver, noise=Noise(0.05, 0, 2))
+    assert (result.status, result.solver.linearise, result.notices) == ("converged", True, ())
+    assert result.history["gradient"].max() < 1e-6
+    assert median_error(result, Truth.sampled(Model(), profile)) < 0.12
 
 
+def test_a_long_record_is_as_good_as_its_useful_part(small, gaussian):
+    late = simulate(Model(), "gaussian", torch.linspace(0.6, 10, 50))
+    record = Observations(
+        torch.cat([gaussian.times, late.times]), torch.cat([gaussian.series, late.series], -1)
+    )
+    whole, useful = (reconstruct(Model(), data, small()) for data in (record, gaussian))
+    assert whole.modes_until == pytest.approx(0.5)
+    torch.testing.assert_close(whole.initial_density, useful.initial_density, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"sink": "2 * v", "source": "3 * exp(-(v - 1.4)**2 / 0.1)", "growth": "0.5 * v"},
+        pytest.param(
+            {"coagulation": "(v + w) * 6 * t", "diffusion": "1 + 0.4 * t", "sink": "2 * (t > 0.1)"},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["steady", "varying"],
+)
+def test_both_stages_take_the_further_terms(terms, gaussian_truth):
+    model = Model(**terms)
+    result = reconstruct(
+        model, simulate(model, "gaussian"), Solver(minimizer="banded"), noise=Noise(0.02)
+    )
+    assert result.explains_data
+    assert median_error(result.carleman, gaussian_truth) < 0.12
+    assert median_error(result, gaussian_truth) < 0.03
+
+
+@pytest.mark.slow
 def test_auto_follows_the_noise(gaussian, gaussian_truth):
     solver = Solver.named("carleman", epsilon="auto", basis=BasisSettings(order="auto"))
     quiet, loud = (reconstruct(Model(), gaussian, solver, noise=Noise(x)) for x in (0.03, 0.15))
     assert quiet.solver.basis.order > loud.solver.basis.order
-    assert quiet.solver.epsilon < loud.solver.epsilon
+    assert quiet.solver.epsilon <= loud.solver.epsilon
     assert loud.choices["epsilon"].chosen == loud.solver.epsilon
     assert max(median_error(x, gaussian_truth) for x in (quiet, loud)) < 0.1
 

@@ -1,24 +1,83 @@
 """Runs both stages on a pretend accelerator, and prints how they compare with the CPU.
 
 Its tensors hold real CPU numbers but obey CUDA's rules: mixing them with CPU tensors fails, NumPy
-cannot see them, and `lstsq` has only `gels`. A backend stays registered, so this is a script.
+cannot see them, and `lstsq` has only `gels`. It counts its memory and runs out of it, and
+the package finds it as it would find CUDA. A backend stays registered, so this is a script.
 """
 
+import collections
 import json
 import warnings
+import weakref
+from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from coagfrag_torch import BasisSettings, Model, Noise, Observations, Solver, simulate
-from coagfrag_torch.inverse.carleman import tuning
-from coagfrag_torch.inverse.pipeline import Pipeline
+from coagfrag_torch import (
+    BasisSettings,
+    Chamber,
+    Model,
+    Noise,
+    Observations,
+    Solver,
+    devices,
+    reconstruct,
+    simulate,
+    simulate_spectra,
+)
+from coagfrag_torch.inverse.carleman.stage import CarlemanStage
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, CPU = torch.device("pretend:0"), torch.device("cpu")
 TAKE_CPU_INDICES = ("index", "index_put_", "index_put", "_index_put_impl_")
+
+
+class Card:
+    """Bytes in use, by storage."""
+
+    capacity, used, peak, overflows = 10**10, 0, 0, 0
+    holders: ClassVar = collections.Counter()
+
+    @classmethod
+    def hold(cls, tensor):
+        storage = tensor.real_values.untyped_storage()
+        key = storage.data_ptr(), storage.nbytes()
+        if not cls.holders[key]:
+            if cls.used + key[1] > cls.capacity:
+                cls.overflows += 1
+                raise torch.cuda.OutOfMemoryError("pretend")
+            cls.used += key[1]
+            cls.peak = max(cls.peak, cls.used)
+        cls.holders[key] += 1
+        weakref.finalize(tensor, cls.release, key)
+
+    @classmethod
+    def release(cls, key):
+        cls.holders[key] -= 1
+        cls.used -= key[1] * (not cls.holders[key])
+
+
+def install():
+    """As on torch 2.4, the memory calls need an index. Half of what is free sits in the cache."""
+
+    def cached():
+        return (Card.capacity - Card.used) // 2
+
+    calls = {
+        "mem_get_info": lambda: (Card.capacity - Card.used - cached(), Card.capacity),
+        "memory_reserved": lambda: Card.used + cached(),
+        "memory_allocated": lambda: Card.used,
+        "max_memory_allocated": lambda: Card.peak,
+        "reset_peak_memory_stats": lambda: setattr(Card, "peak", Card.used),
+    }
+    for name, call in calls.items():
+        setattr(torch.cuda, name, lambda index, call=call: [call][index]())
+    torch.cuda.device_count, torch.cuda.current_device = lambda: 1, lambda: 0
+    devices._cuda = lambda index: torch.device("pretend", index)
 
 
 class Pretend(torch.Tensor):
@@ -29,6 +88,7 @@ class Pretend(torch.Tensor):
             cls, real.shape, real.stride(), real.storage_offset(), dtype=real.dtype, device=DEVICE
         )
         wrapper.real_values = real
+        Card.hold(wrapper)
         return wrapper
 
     def __deepcopy__(self, memo):
@@ -78,33 +138,81 @@ class Factories(TorchDispatchMode):
         return dispatch(func, args, kwargs or {})
 
 
-def solve(observations, solver, count, device):
-    noise = Noise(0.05, realizations=count // len(observations.series))
-    pipeline = Pipeline(Model(), observations, solver, noise, device)
-    before = dispatch.syncs
-    chunk = pipeline.solve(0, count)
-    return pipeline.result([chunk]).densities, dispatch.syncs - before
+def solve(model, data, solver, count, device, capacity=None, **options):
+    """Densities, and the host's waits in the Carleman batches with the largest of those batches."""
+    waits, sizes, real = [0], [0], CarlemanStage.solve
+
+    def watched(self, series, numbers):
+        before = dispatch.syncs
+        found = real(self, series, numbers)
+        waits.append(dispatch.syncs - before)
+        sizes.append(len(numbers))
+        if capacity and device != "cpu" and len(sizes) == 2:
+            Card.capacity = Card.used + capacity[0]
+        return found
+
+    def shrinking(self, series, numbers):
+        if capacity and device != "cpu" and len(sizes) == 2:
+            Card.capacity = Card.used + capacity[-1]
+        return watched(self, series, numbers)
+
+    CarlemanStage.solve, Card.capacity, Card.overflows = shrinking, 10**10, 0
+    try:
+        result = reconstruct(
+            model, data, solver, noise=Noise(0.05, realizations=count), device=device, **options
+        )
+    finally:
+        CarlemanStage.solve = real
+    return result.densities, {"syncs": sum(waits), "batch": max(sizes), "overflows": Card.overflows}
 
 
 def main():
-    tuning.EPSILONS = tuning.EPSILONS[4:5]  # one trial takes every path that ten do
-    exact = simulate(Model(), "gaussian", torch.linspace(0.005, 0.5, 100))
+    install()
+    times = torch.linspace(0.005, 0.5, 100)
+    exact, steep = simulate(Model(), "gaussian", times), Model("abs(v - w) + 0.1")
     gapped = exact.series.repeat(2, 1, 1)
     gapped[1, 0, 40:50] = torch.nan
-    small = {"basis": BasisSettings(order=10), "nodes": 25}
+    small = {"basis": BasisSettings(order=10), "nodes": 25, "epsilon": 2e-6}
+    quick, plain = (
+        Solver.named("carleman", **small),
+        Solver.named("carleman", **small | {"nodes": 49}, acceleration=False),
+    )
+    chamber = Chamber(None, None, 1.0, 1.0, 1e-4, 1e-5, 0.0, 2.5)
+    scans = simulate_spectra(
+        chamber,
+        "1e5 * lognormal(v, sphere(90), 4)",
+        3600 * times[::10],
+        torch.logspace(1.2, 2.8, 20),
+    )
     cases = {
-        "linearised 128": (exact, Solver.named("carleman", **small), 128),
-        "linearised 512": (exact, Solver.named("carleman", **small), 512),
-        "paper": (exact, Solver.named("paper", minimizer="each_step", **small), 2),
-        "auto": (exact, Solver.named("carleman", epsilon="auto", boundary="penalty", **small), 1),
-        "refined": (Observations(exact.times, gapped), Solver(minimizer="banded", **small), 4),
+        "shortcut 128": (Model(), exact, quick, 128, {}),
+        "shortcut 512": (Model(), exact, quick, 512, {}),
+        "paper": (Model(), exact, Solver.named("paper", minimizer="each_step", **small), 2, {}),
+        "dense": (Model(), exact, replace(quick, linearise=True, boundary="penalty"), 2, {}),
+        "refined": (
+            Model(),
+            Observations(exact.times, gapped),
+            Solver(minimizer="banded", **small),
+            1,
+            {},
+        ),
+        "chamber": (chamber, scans, Solver(), 2, {"unknown": ["dilution", "fractal_dimension"]}),
+        "low rank": (Model(), exact, plain, 100, {"capacity": [2 * 10**7]}),
+        "high rank": (
+            steep,
+            simulate(steep, "gaussian", times),
+            plain,
+            100,
+            {"capacity": [2 * 10**7]},
+        ),
+        "a card that fills up": (Model(), exact, plain, 100, {"capacity": [10**9, 3 * 10**6]}),
     }
     report = {}
-    for name, case in cases.items():
-        expected, _ = solve(*case, CPU)
+    for name, (*case, options) in cases.items():
+        expected, _ = solve(*case, "cpu", **options)
         with Factories():
-            found, syncs = solve(*case, DEVICE)
-        report[name] = {"gap": float((found - expected).abs().max()), "syncs": syncs}
+            found, report[name] = solve(*case, "cuda", **options)
+        report[name]["gap"] = float((found - expected).abs().max() / expected.max())
     print(json.dumps(report))
 
 

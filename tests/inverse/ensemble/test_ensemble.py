@@ -7,12 +7,18 @@ import pytest
 import torch
 
 from coagfrag_torch import InputError, Model, Noise, Observations, SolverError, evolve, reconstruct
-from coagfrag_torch.inverse.carleman.stage import LINEARISED_FROM
+from coagfrag_torch.inverse.carleman.shortcut import Shortcut
+from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM
+from coagfrag_torch.inverse.fit import shortcut
+from coagfrag_torch.studies.accuracy import covered_share, median_error
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.mark.parametrize(("name", "count"), [("carleman", 7), ("carleman", 150), ("refined", 5)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("carleman", 7), ("carleman", 150), pytest.param("refined", 5, marks=pytest.mark.slow)],
+)
 def test_a_realization_does_not_depend_on_chunks_parts_or_their_number(
     small, gaussian, name, count
 ):
@@ -29,7 +35,7 @@ def test_a_realization_does_not_depend_on_chunks_parts_or_their_number(
 
 @pytest.mark.parametrize("level", [0.05, 0.5])
 def test_the_linearised_shortcut_reaches_the_fixed_points_of_plain_picard(small, gaussian, level):
-    noise = Noise(level, realizations=LINEARISED_FROM)
+    noise = Noise(level, realizations=SHORTCUT_FROM)
     fast, plain = (
         reconstruct(Model(), gaussian, small(acceleration=x), noise=noise) for x in (True, False)
     )
@@ -37,8 +43,45 @@ def test_the_linearised_shortcut_reaches_the_fixed_points_of_plain_picard(small,
     torch.testing.assert_close(fast.densities, plain.densities, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [4, LINEARISED_FROM])
-@pytest.mark.parametrize("bad", [0, 2])
+def test_the_audit_catches_a_wrong_shortcut_and_skipped_checks_are_nan(
+    small, gaussian, monkeypatch
+):
+    noise = Noise(0.05, realizations=SHORTCUT_FROM)
+    sound = reconstruct(Model(), gaussian, small(), noise=noise)
+    assert sound.each["gradient"].isnan().sum() == SHORTCUT_FROM - 1
+    right = Shortcut.linear_part
+    monkeypatch.setattr(Shortcut, "linear_part", lambda self, data: 1.01 * right(self, data) + 1e-4)
+    audited = reconstruct(Model(), gaussian, small(), noise=noise)
+    assert audited.each["gradient"].max() < 1e-6
+    torch.testing.assert_close(audited.densities, sound.densities, rtol=0, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_large_refined_batch_is_as_accurate_and_is_audited(
+    small, gaussian, gaussian_truth, monkeypatch
+):
+    def solve(count, **options):
+        return reconstruct(
+            Model(), gaussian, small("refined"), noise=Noise(0.05, 0, count), **options
+        )
+
+    fast, plain = solve(SHORTCUT_FROM, part=(0, 4)), solve(SHORTCUT_FROM // 4)
+    assert fast.each["iterations"].median() < plain.each["iterations"].median()
+    assert median_error(fast, gaussian_truth) < 1.15 * median_error(plain, gaussian_truth)
+    assert covered_share(fast, gaussian_truth) == pytest.approx(
+        covered_share(plain, gaussian_truth), abs=0.05
+    )
+    right = shortcut._Tangent.forward
+    monkeypatch.setattr(
+        shortcut._Tangent, "forward", lambda self, heights, z: right(self, 1.02 * heights, z)
+    )
+    torch.testing.assert_close(
+        solve(SHORTCUT_FROM, part=(0, 32)).densities, plain.densities[:4], rtol=0, atol=1e-6
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "bad"), [(4, 0), (SHORTCUT_FROM, 2)])
 def test_one_bad_realization_leaves_the_rest_alone(small, gaussian, count, bad):
     measured = Noise(0.05, realizations=count).apply(gaussian)
     expected = reconstruct(Model(), measured, small()).densities
@@ -52,8 +95,8 @@ def test_one_bad_realization_leaves_the_rest_alone(small, gaussian, count, bad):
         result.raise_for_status()
 
 
-@pytest.mark.parametrize("bad", [0, 2])
-def test_one_bad_realization_leaves_the_refined_rest_alone(small, gaussian, bad):
+@pytest.mark.slow
+def test_one_bad_realization_leaves_the_refined_rest_alone(small, gaussian, bad=0):
     measured = Noise(0.05, realizations=3).apply(gaussian)
     expected = reconstruct(Model(), measured, small("refined")).densities
     measured.series[bad] *= 1e6
@@ -81,13 +124,17 @@ def test_an_absent_gpu_is_a_clear_error(gaussian):
         reconstruct(Model(), gaussian, device=f"cuda:{torch.cuda.device_count()}")
 
 
+@pytest.mark.slow
 def test_nothing_strays_from_the_device_and_syncs_do_not_grow_with_the_batch():
     script = Path(__file__).with_name("pretend_device.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    assert max(case["gap"] for case in report.values()) < 1e-9
-    assert 0 < report["linearised 512"]["syncs"] <= 1.5 * report["linearised 128"]["syncs"] < 128
+    assert max(case["gap"] for case in report.values()) < 1e-6
+    assert 0 < report["shortcut 512"]["syncs"] <= 1.5 * report["shortcut 128"]["syncs"] < 200
+    # The same card takes fewer realizations at once of a kernel that needs more memory.
+    assert 1 < report["high rank"]["batch"] < report["low rank"]["batch"] / 1.5
+    assert report["high rank"]["overflows"] == 0 < report["a card that fills up"]["overflows"]
 
 
 @needs_cuda

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from coagfrag_torch.forward.discretisation import choose_discretisation
 
 from coagfrag_torch import (
     Model,
@@ -15,11 +14,10 @@ from coagfrag_torch import (
     simulate,
 )
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
-from coagfrag_torch.inverse.fit.forward_map import ForwardMap, profile_nodes
-from coagfrag_torch.inverse.fit.gauss_newton import GaussNewton
+from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
+from coagfrag_torch.inverse.fit.rates import unknown_rates
+from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 
 
@@ -28,19 +26,27 @@ def refine(observations, model=None, noise=None, **settings):
     return reconstruct(model or Model(), observations, solver, noise=noise or Noise(0.05))
 
 
-def test_the_jacobian_matches_autograd():
-    def bell(v):
-        return torch.exp(-((v - 0.8) ** 2) / 0.1)
+def test_the_jacobian_matches_autograd(gaussian):
+    model = Model("c * (v + w)", parameters={"c": 1.0})
+    problem = ScaledProblem.of(
+        model, Observations(gaussian.times[5::15], gaussian.series[..., 5::15]), Noise()
+    )
+    unknowns = Unknowns(
+        None, unknown_rates(["c", "diffusion", "gain_psi_0"], {}, model, problem.scales, ["psi_0"])
+    )
+    heights = torch.exp(-((unknowns.sizes - 0.8) ** 2) / 0.1).repeat(2, 1)
+    z = heights.new_tensor([[0.1, 0.0, 0.5], [0.2, 0.0, 0.0]])
+    forward = ForwardMap(problem, unknowns, Plan.suiting(problem, unknowns, heights[:1], z[0]))
+    direction = torch.rand(60, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    found = (forward.jacobian(heights, z)[1] @ direction).split([65, 3], dim=1)
+    inputs = heights.requires_grad_(), z.requires_grad_()
+    for ours, expected in zip(
+        found, torch.autograd.grad((forward(*inputs).values @ direction).sum(), inputs), strict=True
+    ):
+        assert (ours - expected).norm() < 0.01 * expected.norm()
 
-    times = torch.linspace(0.01, 0.5, 20, dtype=torch.float64)
-    forward = ForwardMap(Model(), choose_discretisation(Model(), bell), times)
-    density = bell(profile_nodes())[None].requires_grad_()
-    direction = torch.rand(3, 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    (expected,) = torch.autograd.grad((forward(density)[0] * direction).sum(), density)
-    found = torch.einsum("bcnt,ct->bn", forward.jacobian(density.detach()), direction)
-    assert (found - expected).norm() < 0.005 * expected.norm()
 
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets"),
     [
@@ -77,6 +83,7 @@ def test_the_user_can_override_the_noise_and_the_prior(gaussian):
     assert result.each["prior_scale"].tolist() == pytest.approx([4])
 
 
+@pytest.mark.slow
 def test_stated_deviations_weigh_the_samples(gaussian, gaussian_truth):
     stated = 0.01 * gaussian.series.abs() + 1e-4
     stated[..., ::2] *= 40
@@ -115,6 +122,7 @@ def test_a_wrong_model_is_warned_of_and_widens_the_band(gaussian, refined, wrong
     assert result.each["deviation"].mean() > 2 * refined.each["deviation"].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("profile", "level"), [("beta", 0.05), ("block", 0.05), ("block", 0.01)])
 def test_the_error_of_the_printed_scheme_does_not_become_spikes(profile, level):
     model = Model(loss="printed")
@@ -123,26 +131,20 @@ def test_the_error_of_the_printed_scheme_does_not_become_spikes(profile, level):
     assert median_error(result, truth) <= 1.1 * median_error(result.carleman, truth)
 
 
-def test_a_population_too_dense_for_picard_is_refined_from_zero():
-    profile = f"30 * {PROFILES['gaussian']}"
-    with pytest.warns(Notice, match="started from zero"):
-        result = refine(simulate(Model(), profile), noise=Noise(0.05, realizations=3))
-    assert result.explains_data
-    assert median_error(result, Truth.sampled(Model(), profile)) < 0.05
-
-
-def test_a_fit_from_zero_does_not_stop_on_a_flat_stretch():
-    # This draw slows at an error of 0.44, enough to meet the ordinary stopping rule.
-    profile = Coefficient.define("profile", f"100 * {PROFILES['gaussian']}")
-    problem = ScaledProblem.of(Model(), simulate(Model(), profile), Noise(0.05, seed=6))
-    bell = profile.rescaled(problem.scales.size, 1 / problem.scales.density)
-
-    # A whole run spends most of its time on finding this grid.
-    fit = GaussNewton(problem, Refinement(), choose_discretisation(problem.model, bell))
-    series, truth = problem.series(0, 1), bell(profile_nodes())[None]
-    found = fit(series, torch.full_like(series, torch.nan), torch.zeros_like(truth))
-    assert found["status"] == Status.CONVERGED
-    assert (found["density"] - truth).norm() < 0.05 * truth.norm()
+@pytest.mark.slow
+@pytest.mark.parametrize("linearise", ["auto", False])
+def test_a_very_dense_population_is_right_with_or_without_a_carleman_start(linearise):
+    profile, solver = (
+        f"100 * {PROFILES['gaussian']}",
+        Solver(linearise=linearise, max_iterations=40),
+    )
+    result = reconstruct(Model(), simulate(Model(), profile), solver, noise=Noise(0.05, 0, 2, 6))
+    assert (result.status, result.explains_data) == ("converged", True)
+    assert result.carleman.converged.all() == bool(linearise)
+    assert (
+        Truth.sampled(Model(), profile).errors(result.sizes, result.densities)["rel_l2"].max()
+        < 0.05
+    )
 
 
 def test_a_missing_channel_widens_the_band(gaussian, gaussian_truth, refined):

@@ -1,6 +1,7 @@
 """The posterior of f0 under all hypotheses together, each weighted by its evidence."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -16,10 +17,11 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 
 # -2 log of each family's prior odds. Peaks and steps have few parameters, so they win easily on
 # any shape near their own; they must win clearly.
-_PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": 4.0}
+_PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": 3.0}
 # Even then they may be wrong in detail, so the band keeps this share of the most general family.
 _GENERAL_SHARE = 0.25
 _WIDTH = 40
+_WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
 _FIRST_STEPS, _LATER_STEPS = 16, 5
 
 
@@ -86,6 +88,20 @@ class Mixture(nn.Module):
         size = heights.amax(1).clamp(min=least)[:, None, None]
         return size * nn.functional.pad(self.wide_factor, (0, 0, 0, 1))
 
+    def pruned(self, posterior: Posterior) -> tuple["Mixture", Posterior]:
+        """Without the hypotheses that have no weight in this posterior, of one realization."""
+        best, families = min(float(x.min()) for x in posterior.scores), []
+        modes: list[Tensor] = []
+        for family, score, z in zip(self.families, posterior.scores, posterior.z, strict=True):
+            assert isinstance(family, Family)
+            count = min(max(int((score < best + _WEIGHTLESS).sum()), 1 + (not modes)), _MOST_KEPT)
+            kept = score[0].argsort()[:count]
+            families.append(family.only(kept))
+            modes.append(z[:, kept])
+        mixture = copy.deepcopy(self)
+        mixture.families = nn.ModuleList(families)
+        return mixture, replace(posterior, z=tuple(modes))
+
     def forward(self, misfit: Misfit, earlier: Posterior | None) -> Posterior:
         height = misfit.centre.amax(1, keepdim=True) if earlier is None else earlier.height
         height = height.clamp(min=1e-9)
@@ -123,6 +139,8 @@ class Mixture(nn.Module):
         within, between = (
             peak[..., None] ** 2 * stacked(list(x)).sum(1) for x in zip(*parts, strict=True)
         )
+        pairs = zip(modes, self.families, strict=True)
+        scales = [x.weights @ family.get_buffer("scale") for x, family in pairs]
         rows = torch.arange(len(best), device=best.device)
         return Posterior(
             estimate=peak * mean,
@@ -134,9 +152,7 @@ class Mixture(nn.Module):
             z=tuple(x.z for x in modes),
             scores=tuple(x.score + self.penalties[i] for i, x in enumerate(modes)),
             family=self.codes[best],
-            scale=stacked([x.weights @ f.scale for x, f in zip(modes, self.families, strict=True)])[
-                rows, best
-            ],  # type: ignore[operator]
+            scale=stacked(scales)[rows, best],
             progress=(
                 weights
                 * stacked([(x.weights * x.progress.nan_to_num(0.0, 0.0)).sum(1) for x in modes])

@@ -63,13 +63,16 @@ class PeakPrior(Family):
         rank = _FACTOR_RANK * any(case.amplitude for case in hypotheses)
         factors = {x: matern_factor(logs, x, rank)[:rank] for x in {x.length for x in hypotheses}}
         orders = torch.lgamma(counts + 1)  # the peaks can be listed in so many orders
+        flat = logs.new_tensor(
+            [_FLAT in case.exponents for case in hypotheses]
+        )  # a step is simpler
         for name, value in {
             "logs": logs,
             "means": means,
             "spreads": spreads.clone(),
             "used": torch.arange(most) < counts[:, None],
             "factor": torch.stack([x.amplitude * factors[x.length] for x in hypotheses]),
-            "penalty": 2 * (math.log(len(hypotheses)) + (counts - 1) - orders),
+            "penalty": 2 * (math.log(len(hypotheses)) + (counts - 1) + flat - orders),
             "scale": counts,
         }.items():
             self.register_buffer(name, value)

@@ -1,0 +1,35 @@
+"""What the forward solver returns."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """A solution in the user's units.
+
+    Attributes:
+        sizes: from 0 to the reach R that the solver chose.
+        series: what the sensors read; by default phi_L, psi_0 and psi_L.
+        error: the estimated relative L1 error of the density, weighted by number or by mass,
+            whichever is worse. It bounds the errors of both totals too.
+    """
+
+    sizes: Float[Tensor, " node"]
+    times: Float[Tensor, " time"]
+    density: Float[Tensor, "*batch time node"]
+    series: Float[Tensor, "*batch sensor time"]
+    error: float = math.nan
+
+    @property
+    def number(self) -> Tensor:
+        return torch.trapezoid(self.density, self.sizes.to(self.density))
+
+    @property
+    def mass(self) -> Tensor:
+        sizes = self.sizes.to(self.density)
+        return torch.trapezoid(self.density * sizes, sizes)
