@@ -126,7 +126,7 @@ def chambers(options: Options) -> Findings:
     rows = []
     for name, case in list(cases().items())[:: 7 if options.quick else 1]:
         exact = case.exact()
-        seeds = range(options.seed, options.seed + options.draws(5, 1))
+        seeds = range(options.seed, options.seed + options.draws(3, 1))
         results = [
             reconstruct(Chamber(), case.measured(exact, seed), device=options.device)
             for seed in seeds

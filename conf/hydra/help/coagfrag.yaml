@@ -4,18 +4,22 @@ defaults:
 app_name: coagfrag
 template: |
   coagfrag: recover the initial size distribution f0 of a coagulation-fragmentation
-  process from the time series phi_L = f(L, t), psi_0 = f_v(0, t) and psi_L = f_v(L, t).
+  process, from boundary time series or from a particle sizer's scans.
 
   == Examples ==
     coagfrag profile=gaussian                          simulate data, then recover f0
     coagfrag data=file data.path=run7.csv model.length=5 model.diffusion=0.8
+    coagfrag data=file data.path=run7.csv 'unknown=[c,diffusion]'   fit rates too
+    coagfrag task=inspect data.path=smps.txt           see what a file holds
+    coagfrag model=chamber data=file data.path=smps.txt 'data.times=[3600,null]'
     coagfrag kernel.coagulation="'0.2*(1+v*w)'" kernel.fragmentation=0
     coagfrag solver=carleman noise.realizations=10000  an ensemble of noise draws
     coagfrag -m profile=sine,block noise.level=0.05,0.1   a sweep
     tensorboard --logdir outputs
 
   == Main settings ==
-    task=      reconstruct, simulate, verify, reproduce or benchmark
+    task=      reconstruct, inspect, check, simulate, verify, reproduce or benchmark
+    model=     equation, or chamber (an aerosol whose rates are fitted)
     solver=    refined (with error bands), carleman (fast) or paper (as printed)
     data=      synthetic, paper (the paper's scheme) or file (with data.path=)
     profile=   sine, gaussian, block, beta, a formula in v, or a table file
