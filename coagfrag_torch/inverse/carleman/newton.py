@@ -46,7 +46,7 @@ class NewtonMap(PicardMap):
             if matrix.isfinite().all()
             else torch.nan * sides[: matrix.shape[1]]
         )
-        force = torch.zeros_like(solved[0, 1:])
+        force = solved.new_zeros(solved.shape[1] - 1)
         if self.solver.nonnegative and solved.isfinite().all():
             f0 = at_start @ solved.unflatten(0, (len(system.lift), modes))
             force = nonnegative_force(f0[:, 1:], f0[:, 0])

@@ -146,7 +146,7 @@ def _tuned(
     extra = min(6, max(0, round(-4 * math.log10(window.model.mean_diffusion()))))
     epsilons = torch.cat([_EPSILONS, _EPSILONS[-1] * 10 ** (torch.arange(1, extra + 1) / 2)])
     if solver.linearise is True:  # dense data barely show smoothing, so little of it is offered
-        epsilons = _EPSILONS[:3]
+        epsilons = _EPSILONS[:3] / 10**0.25
     states, densities, good = {}, [], []
     for epsilon in epsilons.flip(0).tolist():
         own = step.with_epsilon(epsilon)

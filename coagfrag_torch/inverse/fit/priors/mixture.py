@@ -15,10 +15,11 @@ from coagfrag_torch.inverse.fit.priors.smooth import SmoothPrior
 from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 
-# -2 log of each family's prior odds. Peaks and steps have few parameters, so they win easily on
-# any shape near their own; they must win clearly.
-_PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": 3.0}
-# Even then they may be wrong in detail, so the band keeps this share of the most general family.
+# -2 log of each family's prior odds. Peaks have few parameters, so they win easily on any shape
+# near their own; they must win clearly. Steps pay for each empty plateau, which a peak has free.
+# The data barely tell a narrow block from a narrow peak, and these odds were set on the two.
+_PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": -2.0}
+# Peaks and steps may be wrong in detail, so the band keeps this share of the most general family.
 _GENERAL_SHARE = 0.25
 _WIDTH = 40
 _WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
