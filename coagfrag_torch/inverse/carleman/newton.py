@@ -46,7 +46,7 @@ class NewtonMap(PicardMap):
             if matrix.isfinite().all()
             else torch.nan * sides[: matrix.shape[1]]
         )
-        force = solved.new_zeros(solved.shape[1] - 1)
+        force = torch.zeros_like(solved[0, 1:])
         if self.solver.nonnegative and solved.isfinite().all():
             f0 = at_start @ solved.unflatten(0, (len(system.lift), modes))
             force = nonnegative_force(f0[:, 1:], f0[:, 0])
@@ -57,7 +57,7 @@ class NewtonMap(PicardMap):
             new,
             constant + torch.tensordot(new, jacobian),
             slope,
-            torch.outer(at_start, force @ system.picks),
+            torch.outer(at_start, system.picks.T @ force),
         )
 
     def forward(self, state: Tensor, data: Tensor) -> Step:

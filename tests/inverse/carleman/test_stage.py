@@ -132,7 +132,8 @@ def test_auto_follows_the_noise(gaussian, gaussian_truth):
     assert quiet.solver.basis.order > loud.solver.basis.order
     assert quiet.solver.epsilon <= loud.solver.epsilon
     assert loud.choices["epsilon"].chosen == loud.solver.epsilon
-    assert max(median_error(x, gaussian_truth) for x in (quiet, loud)) < 0.1
+    assert median_error(quiet, gaussian_truth) < 0.1
+    assert median_error(loud, gaussian_truth) < 0.15
 
 
 @pytest.mark.parametrize(

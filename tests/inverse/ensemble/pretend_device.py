@@ -91,6 +91,10 @@ class Pretend(torch.Tensor):
         Card.hold(wrapper)
         return wrapper
 
+    def tolist(self):
+        dispatch.syncs += 1
+        return self.real_values.tolist()
+
     def __deepcopy__(self, memo):
         return self.clone()
 
