@@ -7,6 +7,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.basins import FAINTEST_MODE, basins, count_modes
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.grid import LogGrid
 
@@ -38,6 +39,11 @@ def seen_spectra(observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
     return logs[order], observations.times[used], heights[order][:, used].clamp(min=0)
 
 
+def _centre_and_width(logs: Tensor, heights: Tensor) -> tuple[float, float]:
+    mean = heights @ logs / heights.sum()
+    return float(mean), max(float((heights @ (logs - mean) ** 2 / heights.sum()).sqrt()), 0.05)
+
+
 def log_grid_for(
     model: Model, observations: Observations, wanted: str, boundary: bool
 ) -> LogGrid | None:
@@ -54,11 +60,10 @@ def log_grid_for(
     bright = heights.sum(0) > 0.05 * heights.sum(0).max()
     centres, shapes = logs.mean(1), shapes[:, bright]
     early = shapes[:, : max(1, shapes.shape[1] // 8)].mean(1)
-    mean = early @ centres / early.sum()
-    width = max(float((early @ (centres - mean) ** 2 / early.sum()).sqrt()), 0.05)
+    mean, width = _centre_and_width(centres, early)
     # A narrow aerosol leaves most of an instrument's range empty, and needs the nodes itself.
     filled = logs[shapes.amax(1) > 1e-3]
-    low = max(float(logs.min()), min(float(filled.min()), float(mean) - 8 * width))
+    low = max(float(logs.min()), min(float(filled.min()), mean - 8 * width))
     high = min(float(logs.max()), float(filled.max()) + 2 * width)
     # A sizer's last channels often show a background, so the stretch beside them must be full too.
     ends = (
@@ -66,8 +71,11 @@ def log_grid_for(
     )
     cut = [float(end.min()) > 0.1 for end in (ends[0], ends[-1])]
     if observations.times[0] > 0:  # small particles may have gone before the first reading
-        low = min(low, float(mean) - 4.5 * width)
+        low = min(low, mean - 4.5 * width)
     low -= _OPEN_MARGIN if cut[0] else _MARGIN
     high += _OPEN_MARGIN / 1.5 if cut[1] else _MARGIN
-    count = min(max(math.ceil(3 * (high - low) / max(width, 0.9 * any(cut))), _NODES[0]), _NODES[1])
+    basin = basins(early[None], count_modes(early[None]), FAINTEST_MODE)[0, -1]
+    finest = _centre_and_width(centres, early * (basin == basin[early.argmax()]))[1]
+    wanted_nodes = math.ceil(3 * (high - low) / max(finest, 0.9 * any(cut)))
+    count = min(max(wanted_nodes, _NODES[0]), _NODES[1])
     return LogGrid(math.exp(low), (high - low) / (count - 1), count)

@@ -25,6 +25,10 @@ def mode(number: float, diameter: float, gsd: float) -> str:
     return f"{number} * lognormal(v, sphere({diameter}), {gsd}**3)"
 
 
+def modes(*each: tuple[float, float, float]) -> str:
+    return " + ".join(mode(*one) for one in each)
+
+
 def chamber(
     factor: float, dilution: float, wall: float, dimension: float = 3.0, **more: str
 ) -> Model:
@@ -87,7 +91,14 @@ def cases() -> dict[str, Case]:
             chamber(1, 1e-5, 3e-5), mode(5e3, 150, 1.9), 57600, 10800, scans=300
         ),
         "dense": Case(chamber(1, 1e-4, 1e-5), mode(3e6, 50, 1.5), 3600, 220),
-        "two modes": Case(drum, f"{mode(1e5, 45, 1.4)} + {mode(4e4, 220, 1.4)}", 10800, 1350),
+        "two modes": Case(drum, modes((1e5, 45, 1.4), (4e4, 220, 1.4)), 10800, 1350),
+        "two modes, 100 to 1": Case(drum, modes((3e5, 25, 1.3), (3e3, 250, 1.4)), 7200, 300),
+        "three charges from a classifier": Case(
+            chamber(1, 1e-4, 2e-5),
+            modes((2e4, 100, 1.06), (4e3, 151, 1.06), (1e3, 196, 1.06)),
+            7200,
+            900,
+        ),
         "narrow": Case(chamber(1, 1e-4, 2e-5), mode(5e4, 200, 1.12), 10800, 2700),
         "lacking: condensation": Case(
             chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600

@@ -72,7 +72,7 @@ def test_given_rates_are_held_and_disturbed_scans_left_out(scans):
     result = reconstruct(chamber, spoiled)
     assert result.parameters == {}
     assert (~result.fields["used"]).nonzero()[:, 0].tolist() == [20, 21, 22, 48]
-    assert "t = 6000 to 6600 s" in result.notices[0]
+    assert "t = 6000 to 6600, 14400 s" in result.notices[0]
     assert Comparison.of(result, DIAMETERS, CASE.truth()).error < 0.02
 
 
@@ -98,6 +98,20 @@ def test_realizations_of_scans_are_a_batch(scans):
 def test_sizes_that_cannot_tell_f0_give_a_band_that_says_so(scans):
     result = reconstruct(Chamber(), scans.select(times=(10800, None), sizes=(300, None)))
     assert any("barely determine" in text for text in result.notices)
+
+
+@pytest.mark.parametrize("name", ["two modes, 100 to 1", "three charges from a classifier"])
+def test_faint_modes_are_recovered_beside_a_strong_one(name):
+    case = cases()[name]
+    result = reconstruct(Chamber(), case.measured(case.exact(), 0))
+    assert Comparison.of(result, DIAMETERS, case.truth(), DIAMETERS > 170).error < 0.06
+
+
+def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
+    late = scans.select(times=(5400, None))
+    fading = 0.2 * late.values.amax(1, keepdim=True) * (DIAMETERS[0] / DIAMETERS) ** 10
+    result = reconstruct(Chamber(), replace(late, values=late.values + fading))
+    assert Comparison.of(result, DIAMETERS, CASE.truth()).error < 0.15
 
 
 def test_a_model_in_other_units_is_refused(scans):

@@ -33,6 +33,7 @@ DENSE_ORDER, DENSE_TOLERANCE = 20, 1e-4
 _EPSILONS = torch.logspace(-6.5, -4.5, 5, dtype=torch.float64)
 _USEFUL_SPAN, _LONG_SPAN = 0.125, 0.5  # of D t / L^2
 _DENSE_MERGERS = 4.0  # past this many a particle, a second fixed point comes near the true one
+_WEAK_DIFFUSION = 0.25  # scaled; below it, the solution has layers that a coarse grid misses
 _MISFIT_MODES = 31
 
 
@@ -139,14 +140,19 @@ def sketch(problem: ScaledProblem) -> Tensor | None:
     return step.initial_density(found.state)[0] if found.status[0] == Status.CONVERGED else None
 
 
+def _is_weak(window: Window) -> bool:
+    return window.model.mean_diffusion() < _WEAK_DIFFUSION
+
+
 def _tuned(
     window: Window, step: PicardMap, data: Tensor, state: Tensor, solver: Solver
 ) -> tuple[Choice, dict[float, Tensor]]:
-    """J has the equation over D, so where the scaled D is small, larger epsilons are tried too."""
-    extra = min(6, max(0, round(-4 * math.log10(window.model.mean_diffusion()))))
-    epsilons = torch.cat([_EPSILONS, _EPSILONS[-1] * 10 ** (torch.arange(1, extra + 1) / 2)])
+    """Weak diffusion smooths less, and J has the equation over D: more epsilons are tried then."""
+    epsilons, usual = _EPSILONS, float(_EPSILONS[1])
+    if _is_weak(window):
+        epsilons = torch.logspace(-7, -3, 9, dtype=torch.float64)
     if solver.linearise is True:  # dense data barely show smoothing, so little of it is offered
-        epsilons = _EPSILONS[:3] / 10**0.25
+        epsilons, usual = _EPSILONS[:3], float(_EPSILONS[0])
     states, densities, good = {}, [], []
     for epsilon in epsilons.flip(0).tolist():
         own = step.with_epsilon(epsilon)
@@ -157,7 +163,7 @@ def _tuned(
         if good[-1] and solver.linearise is not True:
             state = found.state
     found_misfits = _forward_misfits(window, torch.cat(densities).flip(0), torch.cat(good).flip(0))
-    return choose_epsilon(epsilons, found_misfits), states
+    return choose_epsilon(epsilons, found_misfits, usual), states
 
 
 def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]:
@@ -242,7 +248,7 @@ def run_trials(window: Window, solver: Solver) -> Trial:
         solver, choice = replace(solver, linearise=False, window=window.share), None
         reach = float(2 ** math.floor(math.log2(step.grid.reach)))
         if solver.epsilon == "auto":
-            rough = _rough(solver, order)
+            rough = _rough(solver, order, **{"nodes": solver.nodes} if _is_weak(window) else {})
             step, data = (
                 window.step(rough, reach, _CPU),
                 window.first_modes(window.projection(rough)),

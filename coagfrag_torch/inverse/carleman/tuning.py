@@ -51,10 +51,13 @@ def choose_order(name: str, times: Tensor, series: Tensor, highest: int) -> Choi
     return Choice(orders.double(), torch.stack(curves).amax(0), chosen)
 
 
-def choose_epsilon(epsilons: Tensor, misfits: Tensor) -> Choice:
-    """The discrepancy principle, with the least squared misfit standing in for the unknown noise.
+def choose_epsilon(epsilons: Tensor, misfits: Tensor, usual: float) -> Choice:
+    """The `usual` one, unless it fits clearly worse than a smaller, or a larger fits best of all.
 
+    "Clearly" is the discrepancy principle, with the least squared misfit in place of the noise.
+    That least holds the trial grid's error too, so it is no licence to smooth more than usual.
     A misfit is infinite where the iteration failed.
     """
-    acceptable = misfits <= _DISCREPANCY * misfits.min()
+    acceptable = (misfits <= _DISCREPANCY * misfits.min()) & (epsilons <= 1.01 * usual)
+    acceptable[misfits.argmin()] = True
     return Choice(epsilons, misfits.sqrt(), float(epsilons[acceptable].max()))

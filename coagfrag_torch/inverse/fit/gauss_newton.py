@@ -15,7 +15,7 @@ from coagfrag_torch.inverse.ensemble.batch import take_rows
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Prediction
 from coagfrag_torch.inverse.fit.likelihood import Likelihood, gaussian_estimate, scores, without_f0
 from coagfrag_torch.inverse.fit.model_error import DiffusiveError, ModelError, ScanError
-from coagfrag_torch.inverse.fit.noise import NoiseModel
+from coagfrag_torch.inverse.fit.noise import NoiseModel, background
 from coagfrag_torch.inverse.fit.priors.mixture import Mixture
 from coagfrag_torch.inverse.fit.samples import Data
 from coagfrag_torch.inverse.fit.state import ErrorSizes, FitState
@@ -27,9 +27,9 @@ WARM_UP = 2
 """Iterations under a wide Gaussian prior, which bring a rough start near the data."""
 
 _FORWARD_ACCURACY = 2e-4
-_BACKGROUND = 5.0  # a steady background averages down over no number of scans, so it counts more
 _DAMPED_FROM = 7
 _NEAR = 0.01
+_HARMFUL = 2.0  # a warm-up step that raises the misfit by this factor is not taken
 _LAST_MOVE = 0.5  # over the posterior's spread
 
 Observer = Callable[[FitState], object]
@@ -49,7 +49,9 @@ def _mean(values: Tensor, present: Tensor) -> Tensor:
 
 
 class GaussNewton(nn.Module):
-    def __init__(self, problem: ScaledProblem, settings: Refinement, predict: ForwardMap) -> None:
+    def __init__(
+        self, problem: ScaledProblem, settings: Refinement, predict: ForwardMap, modes: int = 1
+    ) -> None:
         super().__init__()
         self.settings, self.predict, self.unknowns = settings, predict, predict.unknowns
         diffusion = problem.model.mean_diffusion() if problem.grid is None else 0.0
@@ -60,25 +62,12 @@ class GaussNewton(nn.Module):
             if self.through_diffusion
             else ScanError(predict.samples, settings.model_error)
         )
-        self.mixture = Mixture(predict.unknowns, settings)
+        self.mixture = Mixture(predict.unknowns, settings, modes)
 
     def floor(self, data: Data, now: Prediction) -> Tensor:
         """Variance beside the noise: the solver's own error, and a sizer's background."""
-        floor, samples = (_FORWARD_ACCURACY * data.peaks) ** 2 + now.gap**2, self.predict.samples
-        if not samples.has_bins:
-            return floor
-        # Counts that stay at small sizes, where the model has nothing left, would else pass for
-        # the remains of a huge early mode.
-        late = (
-            data.present
-            & samples.is_bin
-            & (samples.times >= 0.6 * samples.times[samples.is_bin].max())
-        )
-        both = samples.spread(torch.stack([data.values, now.values]).where(late, torch.nan))
-        measured, predicted = both.nanmean(-1).nan_to_num(0.0)
-        small = predicted.cummax(1).values < predicted.amax(1, keepdim=True)
-        left = (measured - 2 * predicted).clamp(min=0) * small
-        return floor + (_BACKGROUND * left[:, samples.sensor]) ** 2
+        floor = (_FORWARD_ACCURACY * data.peaks) ** 2 + now.gap**2
+        return floor + background(self.predict.samples, data, now.values) ** 2
 
     def begin(self, data: Data, heights: Tensor, rates: Tensor) -> FitState:
         now = self.predict(heights, rates)
@@ -180,6 +169,18 @@ class GaussNewton(nn.Module):
         )
         later = self.predict(heights, rates)
         total = trusted + self.model_error.variance(sizes.allowed, now, data.peaks)
+        remainder = _mean((later.values - linear(heights, rates)) ** 2 / total, data.present)
+        if iteration < WARM_UP:
+            # Where the data say little, this prior rings, and cutting its negative lobes does harm.
+            before, after = (
+                _mean((x.values - data.values) ** 2 / variance, data.present) for x in (now, later)
+            )
+            if (harmful := after > _HARMFUL * before).any():
+                heights, rates = (
+                    torch.where(harmful[:, None], old, new)
+                    for old, new in ((centre, heights), (state.rates, rates))
+                )
+                later = self.predict(heights, rates)
         # A model error that shows only once f0 has bent to imitate it would hide again as soon
         # as f0 relaxed, and so on for ever. It is kept.
         fresh = ~(state.sizes.detected.any(1) | state.was_far)[:, None] & (iteration > WARM_UP)
@@ -198,7 +199,7 @@ class GaussNewton(nn.Module):
             held=torch.where(fresh | (iteration >= _DAMPED_FROM), sizes.detected, state.held),
             was_far=state.far,
             jacobian=jacobian if iteration in (0, 2) and jacobian.stride(0) else None,
-            remainder=_mean((later.values - linear(heights, rates)) ** 2 / total, data.present),
+            remainder=remainder,
             noise_change=_mean((trusted / variance).log().square(), data.present).sqrt() / 2,
         )
 

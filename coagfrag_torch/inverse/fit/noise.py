@@ -17,6 +17,7 @@ from coagfrag_torch.inverse.settings import Refinement
 
 _FITTED_PER_INSTRUMENT = 4.0
 _SIZE_KNOTS = 5
+_BACKGROUND = 5.0  # a steady background averages down over no number of scans, so it counts more
 _MOST_CORRELATION = 0.9  # what lasts longer than some ten samples counts as model error
 
 
@@ -149,6 +150,21 @@ class NoiseModel(nn.Module):
         squares = samples.by_instrument((data.values - fitted) ** 2 / variance * data.present)
         excess = squares / samples.by_instrument(data.present).clamp(min=1)
         return samples.by_sample(torch.where(excess > 2, excess, 1.0))
+
+
+def background(samples: Samples, data: Data, predicted: Tensor) -> Tensor:
+    """A deviation [batch, sample] for counts that stay at small sizes, where the model has none.
+
+    They would else pass for the remains of a huge early mode.
+    """
+    if not samples.has_bins:
+        return torch.zeros_like(predicted)
+    last = samples.times[samples.is_bin].max()
+    late = data.present & samples.is_bin & (samples.times >= 0.6 * last)
+    both = samples.spread(torch.stack([data.values, predicted]).where(late, torch.nan))
+    measured, expected = both.nanmean(-1).nan_to_num(0.0)
+    small = expected.cummax(1).values < expected.amax(1, keepdim=True)
+    return _BACKGROUND * ((measured - 2 * expected).clamp(min=0) * small)[:, samples.sensor]
 
 
 def _stated(levels: tuple[float, ...] | None, instrument: str) -> float:

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
+from coagfrag_torch.inverse.basins import count_modes
 from coagfrag_torch.inverse.ensemble.batch import take_rows
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap
+from coagfrag_torch.inverse.fit.noise import background
 from coagfrag_torch.inverse.fit.priors.family import Family
 from coagfrag_torch.inverse.fit.priors.peaks import PeakPrior
 from coagfrag_torch.inverse.fit.priors.smooth import SmoothPrior
@@ -48,11 +50,13 @@ class Found:
     rivals: Tensor
 
 
-def _prior(unknowns: Unknowns) -> Family:
+def _prior(unknowns: Unknowns, heights: Tensor) -> Family:
     if unknowns.grid:
         length = 3.0 / (unknowns.grid.step * len(unknowns.grid))
         family = PeakPrior.on_log(
-            unknowns.sizes, Refinement(amplitude=0.7, correlation_length=length)
+            unknowns.sizes,
+            Refinement(amplitude=0.7, correlation_length=length),
+            [count_modes(heights)],
         )
         return family.only(torch.tensor([0]))
     family = SmoothPrior(unknowns.sizes, Refinement(amplitude=1.5, correlation_length=0.2))  # type: ignore[assignment]
@@ -60,11 +64,12 @@ def _prior(unknowns: Unknowns) -> Family:
 
 
 class _Search:
-    def __init__(self, predict: ForwardMap, data: Data) -> None:
+    def __init__(self, predict: ForwardMap, data: Data, heights: Tensor) -> None:
         self.predict, self.data = predict, data
-        self.prior = _prior(predict.unknowns).to(data.values.device)
+        self.prior = _prior(predict.unknowns, heights).to(data.values.device)
         deviation = torch.hypot(_RELATIVE * data.values, _ABSOLUTE * data.peaks)
-        self.weights = data.present / torch.fmax(deviation, data.stated)
+        self.deviation = torch.fmax(deviation, data.stated)
+        self.weights = data.present / self.deviation
         self.count = len(predict.unknowns.rates)
 
     def heights(self, x: Tensor, unit: Tensor) -> Tensor:
@@ -91,6 +96,13 @@ class _Search:
         gradient = (rows @ residual[..., None])[..., 0] + x
         return _Trial(x, unit, objective, gradient, precision, objective / 30, objective, squares)
 
+    def without_background(self, now: _Trial) -> _Trial:
+        """The same trials, under weights that discount what the first takes for background."""
+        predicted = self.predict(self.heights(now.x, now.unit)[:1], self.rates(now.x)[:1]).values
+        left = background(self.predict.samples, self.data, predicted)
+        self.weights = self.data.present / torch.hypot(self.deviation, left)
+        return replace(self.evaluate(now.x, now.unit), damping=now.damping)
+
     def step(self, now: _Trial) -> _Trial:
         system = now.precision + torch.diag_embed(now.damping[:, None].expand_as(now.x))
         move = torch.linalg.solve_ex(system, -now.gradient).result.nan_to_num(0.0, 0.0, 0.0)
@@ -113,10 +125,12 @@ def search(
     predict: ForwardMap, data: Data, heights: Tensor, rates: Tensor, tick: Callable[[], object]
 ) -> Found:
     """For the data of one realization, from heights [start, node] and rates [start, rate]."""
-    method = _Search(predict, data)
+    method = _Search(predict, data, heights)
     unit = heights.amax(1, keepdim=True).clamp(min=1e-9)
     now = method.evaluate(torch.cat([method.prior.start(heights / unit)[:, 0], rates], 1), unit)
-    for steps, survivors in _ROUNDS:
+    for index, (steps, survivors) in enumerate(_ROUNDS):
+        if index == 1 and predict.samples.has_bins:
+            now = method.without_background(now)
         for _ in range(steps):
             now = method.step(now)
             tick()

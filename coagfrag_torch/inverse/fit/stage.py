@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
+from coagfrag_torch.inverse.basins import count_modes
 from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch, join_batches, take_rows
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
 from coagfrag_torch.inverse.fit.gauss_newton import WARM_UP, Ended, GaussNewton
@@ -64,10 +65,10 @@ class FitStage:
         self.history = History("refined", unknowns.sizes, problem.scales, listener)
         # The plan must suit the answer, which a start only hints at: check it afterwards.
         plan, notices = self._plan(heights, rates)
-        skipped = WARM_UP * self.searched
+        skipped, modes = WARM_UP * self.searched, count_modes(heights) if unknowns.grid else 1
         for _ in range(_ROUNDS):
             predict = ForwardMap(problem, unknowns, plan)
-            self.method = method = GaussNewton(problem, settings, predict).to(device)
+            self.method = method = GaussNewton(problem, settings, predict, modes).to(device)
             record = self.history.fit_observer(method, unknowns)
             begun = method.begin(_first_data(problem, predict.samples, device), heights, rates)
             (ended,) = method(begun, skipped, lambda state: (record(state), tick()))  # noqa: B023

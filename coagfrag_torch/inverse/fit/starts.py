@@ -44,6 +44,10 @@ def _from_scans(problem: ScaledProblem, logs: Tensor, count: int) -> Tensor:
     spans, times, heights = seen_spectra(first)
     centres, heights = spans.mean(1), heights.nan_to_num(0.0)
     early = heights[:, : max(1, len(times) // 16)].mean(1)
+    # A rise into the smallest channel is more often the sizer's background than a mode.
+    if early[:2].max() < early.max() and early[0] > early[1]:
+        trough = int((early.diff() > 0).int().argmax())
+        early = early.where(torch.arange(len(early)) > trough, early[trough])
     outside = (logs - logs.clamp(centres[0], centres[-1])).abs()
     seen = interpolate(centres, early, logs) * torch.exp(-(outside**2)) + 1e-4 * early.max()
     half = len(times) // 2

@@ -21,7 +21,7 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 _PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": -2.0}
 # Peaks and steps may be wrong in detail, so the band keeps this share of the most general family.
 _GENERAL_SHARE = 0.25
-_WIDTH = 40
+_WIDTH = 40  # parameters that a hypothesis has at most, with up to three peaks
 _WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
 _FIRST_STEPS, _LATER_STEPS = 16, 5
 
@@ -61,14 +61,16 @@ class Mixture(nn.Module):
     penalties: Tensor
     codes: Tensor
 
-    def __init__(self, unknowns: Unknowns, settings: Refinement) -> None:
+    def __init__(self, unknowns: Unknowns, settings: Refinement, modes: int = 1) -> None:
+        """`modes` is how many the start shows."""
         super().__init__()
         nodes, wanted, self.logarithmic = unknowns.sizes, settings.prior, bool(unknowns.grid)
         families: dict[str, Family]
         if self.logarithmic:
             if wanted == "edges":
                 raise InputError("solver.refinement.prior=edges needs an even grid; use auto.")
-            families, wanted = {"peaks": PeakPrior.on_log(nodes, settings)}, "peaks"
+            peaks = PeakPrior.on_log(nodes, settings, range(max(1, modes - 1), modes + 2))
+            families, wanted = {"peaks": peaks}, "peaks"
         else:
             families = {"smooth": SmoothPrior(nodes, settings)}
             if wanted in ("auto", "peaks"):
@@ -80,7 +82,8 @@ class Mixture(nn.Module):
         self.register_buffer("penalties", nodes.new_tensor(penalties))
         self.register_buffer("codes", torch.tensor([PRIOR_FAMILIES.index(x) for x in families]))
         wide = matern_factor(nodes.log(), 2.0) if self.logarithmic else matern_factor(nodes, 0.4)
-        self.register_buffer("wide_factor", nn.functional.pad(wide, (0, 0, 0, _WIDTH - RANK)))
+        self.width = _WIDTH + 5 * max(0, modes - 2)
+        self.register_buffer("wide_factor", nn.functional.pad(wide, (0, 0, 0, self.width - RANK)))
 
     def wide_prior(self, heights: Tensor, least: Tensor | float = 0.0) -> Tensor:
         """A Gaussian that assumes little, as a factor and then a mean: [batch, rank + 1, node]."""
@@ -147,7 +150,8 @@ class Mixture(nn.Module):
             estimate=peak * mean,
             within=within,
             between=between,
-            tangent=peak[..., None] * stacked([x.tangent_prior(_WIDTH) for x in modes])[rows, best],
+            tangent=peak[..., None]
+            * stacked([x.tangent_prior(self.width) for x in modes])[rows, best],
             peak=peak,
             height=peak * shape.amax(1, keepdim=True),
             z=tuple(x.z for x in modes),

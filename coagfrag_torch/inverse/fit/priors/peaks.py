@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coagfrag_torch.inverse.basins import FAINTEST_MODE, basins
 from coagfrag_torch.inverse.fit.priors.family import Family, matern_factor
 from coagfrag_torch.inverse.settings import Refinement
 
@@ -50,10 +51,18 @@ class PeakPrior(Family):
     damping = 30.0
 
     def __init__(
-        self, logs: Tensor, hypotheses: Sequence[Hypothesis], priors: Sequence[tuple[float, float]]
+        self,
+        logs: Tensor,
+        hypotheses: Sequence[Hypothesis],
+        priors: Sequence[tuple[float, float]],
+        faintest: float,
     ) -> None:
-        """`logs` are the nodes' log v; `priors` the mean and spread of each parameter of a peak."""
+        """`logs` are the nodes' log v; `priors` the mean and spread of each parameter of a peak.
+
+        A bump of `faintest` times the largest height can be the start of a peak.
+        """
         super().__init__()
+        self.faintest = faintest
         self.most = most = max(len(case.exponents) for case in hypotheses)
         centre, spreads = logs.new_tensor(priors).T
         means = centre.repeat(len(hypotheses), most, 1)
@@ -81,18 +90,18 @@ class PeakPrior(Family):
     def on_even(nodes: Tensor) -> "PeakPrior":
         priors = [(math.log(0.7), 0.8), (math.log(0.3), 0.8), (-0.2, 0.7), (0.5, 0.6), (0.0, 0.15)]
         logs = nodes.clamp(min=float(nodes[1]) / 4).log()
-        return PeakPrior(logs, [Hypothesis(shape) for shape in _EVEN_SHAPES], priors)
+        return PeakPrior(logs, [Hypothesis(shape) for shape in _EVEN_SHAPES], priors, 0.1)
 
     @staticmethod
-    def on_log(sizes: Tensor, settings: Refinement) -> "PeakPrior":
-        """Lognormal modes, of a geometric standard deviation in diameter from about 1.15 to 3."""
+    def on_log(sizes: Tensor, settings: Refinement, modes: Sequence[int] = (1, 2)) -> "PeakPrior":
+        """So many lognormal `modes`, mostly of a geometric standard deviation from 1.15 to 3."""
         logs = sizes.log()
         span = float(logs[-1] - logs[0])
         amplitudes = [settings.amplitude] if settings.amplitude else _AMPLITUDES
         lengths = [settings.correlation_length * span] if settings.correlation_length else _LENGTHS
-        cases = itertools.product(((_ROUND,), (_ROUND, _ROUND)), amplitudes, lengths)
+        cases = itertools.product([(_ROUND,) * count for count in modes], amplitudes, lengths)
         priors = [(float(logs.mean()), span / 4), (math.log(1.3), 0.5), (-0.5, 1.5), (0, 0), (0, 0)]
-        return PeakPrior(logs, [Hypothesis(*case) for case in cases], priors)
+        return PeakPrior(logs, [Hypothesis(*case) for case in cases], priors, FAINTEST_MODE)
 
     def _peaks(self, z: Tensor) -> tuple[Tensor, ...]:
         """Each peak [..., peak, node], with the pieces that its derivatives need."""
@@ -140,13 +149,13 @@ class PeakPrior(Family):
         return jacobian, (jacobian * bend) @ jacobian.mT
 
     def start(self, heights: Tensor) -> Tensor:
-        """Peaks at even quantiles, which then share the particles out among themselves."""
+        """A peak in each basin of `heights`; they then share the particles out among themselves."""
         heights = heights.clamp(min=1e-9)
         steps = self.logs.diff(append=2 * self.logs[-1:] - self.logs[-2])
         counts = (heights**2)[:, None, None]
-        rank = (counts.cumsum(-1) - counts / 2) / counts.sum(-1, keepdim=True)
+        basin = basins(heights, self.most, self.faintest)[:, self.scale.long() - 1]
         order = torch.arange(self.most, device=heights.device)[:, None]
-        shares = ((rank * self.scale[:, None, None]).floor() == order).to(heights.dtype)
+        shares = (basin[:, :, None] == order).to(heights.dtype)
         for _ in range(12):
             own = counts * shares + 1e-30
             total = own.sum(-1, keepdim=True)
