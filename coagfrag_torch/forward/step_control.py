@@ -90,7 +90,7 @@ def adaptive_run(
         step = SCALED_HORIZON / 2 ** (math.ceil(2 * math.log2(SCALED_HORIZON / wanted) - 1e-9) / 2)
         arrives = t + 1.2 * step >= breaks[0]
         step = breaks[0] - t if arrives else step
-        stiff = logarithmic or float(terms.at(t).merging_rate(state.detach())) * step > _STIFF_FROM
+        stiff = logarithmic or bool(terms.at(t).merging_rate(state.detach()) * step > _STIFF_FROM)
         later, stages = stepper.step(t, step, state, stiff)
         totals = later.detach().abs() @ weights
         allowed = tolerance * torch.maximum(totals, _VANISHED * largest) + 1e-300

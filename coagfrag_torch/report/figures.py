@@ -165,7 +165,7 @@ def evolution_figure(evolution: Evolution) -> Figure:
     for axis, curve, name in zip((left, middle), curves, ("number", "mass"), strict=True):
         for row in range(0, len(curve), max(1, len(curve) // 5)):
             axis.semilogx(sizes, curve[row], label=f"t = {evolution.times[row]:.4g}")
-        axis.set(xlabel="size v", ylabel=f"{name} per unit of ln v", xlim=(seen[0], seen[-1]))
+        axis.set(xlabel="size v", ylabel=f"{name} per unit of ln v", xlim=seen[[0, -1]].tolist())
     left.legend(frameon=False)
     for name, total in (("number", evolution.number), ("mass", evolution.mass)):
         right.plot(evolution.times, total / total.max(), label=name)

@@ -60,7 +60,7 @@ def _draw_estimate(axis: Axes, result: Result) -> Tensor:
     axis.plot(diameters, curves[0], color=_BLUE, lw=2, label="recovered")
     size, amount = _labels(spectra)
     top = 1.05 * min(float(curves[2].max()), 2.5 * float(curves[0].max()))
-    axis.set(xlabel=size, ylabel=amount, xlim=(diameters[0], diameters[-1]), ylim=(0, top))
+    axis.set(xlabel=size, ylabel=amount, xlim=diameters[[0, -1]].tolist(), ylim=(0, top))
     _diameter_axis(axis)
     return curves
 
@@ -86,7 +86,8 @@ def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
                 lw=1,
                 label="truth",
             )
-    axes[1].set(ylim=(1e-4 * curves[0].max(), 3 * curves[0].max()), yscale="log")
+    peak = float(curves[0].max())
+    axes[1].set(ylim=(1e-4 * peak, 3 * peak), yscale="log")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )

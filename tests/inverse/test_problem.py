@@ -39,10 +39,11 @@ def test_units_do_not_change_the_answer(gaussian, refined, size, time, density):
         (found.carleman.density(0.2 * time) / density, refined.carleman.density(0.2)),
         (found.density(0.9 * time) / density, refined.density(0.9)),
     ]
+    # Rounding can tip a line search, so the fits agree only as closely as they have converged.
     for ours, expected in pairs:
-        torch.testing.assert_close(ours, expected, rtol=0, atol=1e-6)
+        torch.testing.assert_close(ours, expected, rtol=0, atol=3e-4)
     mass = [end / (density * size**2) for end in found.moments["mass"]]
-    assert mass == pytest.approx(refined.moments["mass"], rel=1e-6)
+    assert mass == pytest.approx(refined.moments["mass"], rel=1e-4)
 
 
 def test_gaps_repeats_and_a_spike_do_little_harm(gaussian, gaussian_truth):

@@ -162,7 +162,10 @@ def _tuned(
         densities.append(own.initial_density(found.state))
         if good[-1] and solver.linearise is not True:
             state = found.state
-    found_misfits = _forward_misfits(window, torch.cat(densities).flip(0), torch.cat(good).flip(0))
+    sound = torch.cat(good).flip(0)
+    # Right beside a small epsilon that failed, Picard settles for some draws only.
+    sound[1:] &= sound[:-1].clone() | (epsilons[1:] > 0.99 * usual)
+    found_misfits = _forward_misfits(window, torch.cat(densities).flip(0), sound)
     return choose_epsilon(epsilons, found_misfits, usual), states
 
 

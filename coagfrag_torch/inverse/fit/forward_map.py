@@ -202,8 +202,11 @@ class ForwardMap(nn.Module):
             # The coarse Jacobian errs mostly through diffusion, which is linear and mended here.
             if self.correction is None:
                 coarse, fine = (self._linear_response(x, z) for x in (level, self.fine))
-                self.correction = extrapolate(coarse, fine) - coarse
-            read[:, 1 : 1 + nodes] += self.correction
+                self.correction = torch.stack([extrapolate(coarse, fine) - coarse, coarse])
+            # Where coagulation damps the response, it damps that error alike.
+            own, (error, linear) = read[:, 1 : 1 + nodes], self.correction
+            damped = own.norm(dim=1, keepdim=True) / linear.norm(dim=0).clamp(min=1e-300)
+            own.addcmul_(error, damped.clamp(max=1.0))
         gains = self._gains(z)
         by_gain = (self._gains(nudged) - gains).transpose(0, 1) / _NUDGE * read[:, :1]
         read *= gains[:, None]

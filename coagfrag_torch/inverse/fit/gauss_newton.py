@@ -29,7 +29,6 @@ WARM_UP = 2
 _FORWARD_ACCURACY = 2e-4
 _DAMPED_FROM = 7
 _NEAR = 0.01
-_HARMFUL = 2.0  # a warm-up step that raises the misfit by this factor is not taken
 _LAST_MOVE = 0.5  # over the posterior's spread
 
 Observer = Callable[[FitState], object]
@@ -169,18 +168,6 @@ class GaussNewton(nn.Module):
         )
         later = self.predict(heights, rates)
         total = trusted + self.model_error.variance(sizes.allowed, now, data.peaks)
-        remainder = _mean((later.values - linear(heights, rates)) ** 2 / total, data.present)
-        if iteration < WARM_UP:
-            # Where the data say little, this prior rings, and cutting its negative lobes does harm.
-            before, after = (
-                _mean((x.values - data.values) ** 2 / variance, data.present) for x in (now, later)
-            )
-            if (harmful := after > _HARMFUL * before).any():
-                heights, rates = (
-                    torch.where(harmful[:, None], old, new)
-                    for old, new in ((centre, heights), (state.rates, rates))
-                )
-                later = self.predict(heights, rates)
         # A model error that shows only once f0 has bent to imitate it would hide again as soon
         # as f0 relaxed, and so on for ever. It is kept.
         fresh = ~(state.sizes.detected.any(1) | state.was_far)[:, None] & (iteration > WARM_UP)
@@ -199,7 +186,7 @@ class GaussNewton(nn.Module):
             held=torch.where(fresh | (iteration >= _DAMPED_FROM), sizes.detected, state.held),
             was_far=state.far,
             jacobian=jacobian if iteration in (0, 2) and jacobian.stride(0) else None,
-            remainder=remainder,
+            remainder=_mean((later.values - linear(heights, rates)) ** 2 / total, data.present),
             noise_change=_mean((trusted / variance).log().square(), data.present).sqrt() / 2,
         )
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -117,6 +117,8 @@ def dispatch(func, args, kwargs):
         on_device, kwargs = kwargs["device"].type != "cpu", kwargs | {"device": CPU}
     real = tree_map(lambda x: x.real_values if isinstance(x, Pretend) else x, (args, kwargs))
     outcome = func(*real[0], **real[1])
+    if torch.Tag.inplace_view in func.tags and on_device:  # the wrapper changes its shape too
+        return return_and_correct_aliasing(func, args, kwargs, args[0])
     if name.endswith("_") and not name.endswith("__"):
         return args[0]
     return tree_map(lambda x: Pretend(x) if on_device and torch.is_tensor(x) else x, outcome)

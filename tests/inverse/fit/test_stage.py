@@ -46,6 +46,16 @@ def test_the_jacobian_matches_autograd(gaussian):
         assert (ours - expected).norm() < 0.01 * expected.norm()
 
 
+def test_the_jacobian_holds_where_coagulation_checks_an_exponential_growth():
+    model, unknowns = Model(), Unknowns(None, ())
+    problem = ScaledProblem.of(model, simulate(model, "gaussian", torch.arange(1.0, 11)), Noise())
+    heights = 0.15 * torch.exp(-((unknowns.sizes - 0.7) ** 2) / 0.1)[None]
+    z = heights[:, :0]
+    forward = ForwardMap(problem, unknowns, Plan.suiting(problem, unknowns, heights, z[0]))
+    expected = (forward(1.0001 * heights, z).values - forward(heights, z).values) / 1e-4
+    assert (heights @ forward.jacobian(heights, z)[1][0] - expected).norm() < 0.1 * expected.norm()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets"),
