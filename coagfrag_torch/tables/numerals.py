@@ -10,7 +10,7 @@ from coagfrag_torch.tables.cells import Cell
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "\u2014"}
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NOT_NUMERAL = str.maketrans("", "", "0123456789eE+-\n")
 _HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
 
@@ -75,10 +75,10 @@ def to_numbers(
             "decimal marks; use one, or set data.decimal=point or comma if the other groups "
             "thousands."
         )
-    if not decimal and "," in first and (doubt := _doubtful_comma(cells, width)) is not None:
+    if not decimal and first and (doubt := _doubtful_mark(cells, width, *first)) is not None:
         raise InputError(
-            f"{place(doubt)}: the comma in {cells[doubt]!r} may be a decimal mark or "
-            "group thousands; set data.decimal=comma or data.decimal=point."
+            f"{place(doubt)}: the {'comma' if ',' in first else 'point'} in {cells[doubt]!r} may "
+            "be a decimal mark or group thousands; set data.decimal=comma or data.decimal=point."
         )
     return numbers
 
@@ -89,12 +89,7 @@ def _plain_numbers(cells: Sequence[Cell], width: int, decimal: str | None) -> li
     marks = set(text.translate(_NOT_NUMERAL))
     if not any(marks <= {mark} for mark in decimal or ".,"):
         raise ValueError
-    if (
-        "," in marks
-        and not decimal
-        and _GROUPED.search(text)
-        and _doubtful_comma(cells, width) is not None
-    ):
+    if marks and not decimal and _doubtful_mark(cells, width, *marks) is not None:
         raise ValueError
     numbers = [float(cell or "nan") for cell in text.replace(",", ".").split("\n")]
     if len(numbers) != len(cells) or math.inf in numbers or -math.inf in numbers:
@@ -102,17 +97,28 @@ def _plain_numbers(cells: Sequence[Cell], width: int, decimal: str | None) -> li
     return numbers
 
 
-def _doubtful_comma(cells: Sequence[Cell], width: int) -> int | None:
-    """A cell like 1,234 where all the table's commas are such, or its column's beside 990."""
-    texts = [cell.replace("\u2212", "-") if isinstance(cell, str) else "" for cell in cells]
-    everything = range(len(texts))
-    for part in (everything, *(everything[column::width] for column in range(width))):
-        marked = [i for i in part if "," in texts[i]]
-        if (
-            marked
-            and all(_GROUPED.fullmatch(texts[i]) for i in marked)
-            and (part is everything or any(_HUNDREDS.fullmatch(texts[i]) for i in part))
-        ):
+def _doubtful_mark(cells: Sequence[Cell], width: int, mark: str) -> int | None:
+    """A cell like 1,234 where all the table's commas are such, or its column's beside 990.
+
+    Three decimals are common with a point, so 1.234 is doubted only if all points are such and
+    there is a 990 outside the first column.
+    """
+
+    def text(index: int) -> str:
+        cell = cells[index]
+        return cell.replace("\u2212", "-") if isinstance(cell, str) else ""
+
+    everything = range(len(cells))
+    columns = [everything[column::width] for column in range(width) if mark == ","]
+    for part in (everything, *columns):
+        if not all(_GROUPED.fullmatch(text(i)) for i in part if mark in text(i)):
+            continue
+        hundreds = (i for i in part if _HUNDREDS.fullmatch(text(i)))
+        if mark == ".":
+            doubted = any(i % width for i in hundreds)
+        else:
+            doubted = part is everything or next(hundreds, None) is not None
+        if doubted and (marked := [i for i in part if mark in text(i)]):
             return marked[0]
     return None
 

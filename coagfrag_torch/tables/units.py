@@ -18,7 +18,10 @@ _GRAMS = {"ng": 1e-9, "ug": 1e-6, "mg": 1e-3, "g": 1.0, "kg": 1e3}
 _TIME_WORDS = {"s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "days?"}
 WEIGHTS = {"n": "number", "d": "diameter", "s": "surface", "v": "volume", "m": "mass", "w": None}
 
-_QUANTITY = re.compile(r"d([ndsvmw]) ?[/_]? ?d ?(log10|log|lg|ln)?[ (_]*(dp|da|d|rp|r)?(?![a-z])")
+_GAP = r"[ /_.(-]*"  # headings are matched without their punctuation, so any may stand here
+_QUANTITY = re.compile(
+    rf"d{_GAP}([ndsvmw]){_GAP}d{_GAP}(log{_GAP}10|log|lg|ln)?{_GAP}(d ?p|da|d|rp|r)?(?![a-z])"
+)
 _COUNTS = re.compile(r"\b(?:counts?|dn|dw|n|number|conc|concentration)\b")
 
 

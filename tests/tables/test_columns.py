@@ -117,6 +117,7 @@ def test_gaps_and_deviations(read):
         ("t;phi_L\n1,5;2\n2.5;3\n", "row 3, column 1 .*different decimal marks"),
         ("t;phi_L\n1;2,500\n2;3,125\n", "row 2, column 2 .*may be a decimal mark or group"),
         ("t;phi_L\n990;2,5\n1,000;3,25\n", "row 3, column 1 .*may be a decimal mark or group"),
+        ("t;phi_L\n1;990\n2;1.250\n", "row 3, column 2 .*the point in '1.250' may be a decimal"),
         ("t,phi_L\n1,2\n#DIV/0!,3\n", "row 3, column 1 .*'#DIV/0!' is not a finite number"),
         ("t,phi_L,phi_L_std\n1,2,-3\n", "row 2, column phi_L_std"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "save it as plain .xlsx"),
@@ -124,7 +125,7 @@ def test_gaps_and_deviations(read):
         (b"MATLAB 7.3 MAT-file\0", "-v7"),
         (pickle.dumps(COLUMNS), "not a text table"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_refusals_name_the_place_and_cause(read, content, message):
     with pytest.raises(InputError, match=message):
