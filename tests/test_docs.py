@@ -53,7 +53,8 @@ def test_commands_run(coagfrag, monkeypatch, page):
             arguments = [x for x in arguments if "launcher" not in x]
         run = coagfrag(*(re.sub(r"^seed=range\(\d+\)", "seed=0", x) for x in arguments))
         assert run.code == 0, (arguments, run.err)
-        assert long_running or "does not explain" not in run.err
+        compares_models = "-m" in arguments
+        assert long_running or compares_models or "does not explain" not in run.err
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

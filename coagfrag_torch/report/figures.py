@@ -192,10 +192,10 @@ def rates_figure(result: Result) -> Figure:
         axis.set_ylabel(f"{names[row]}\n{finding.verdict}", rotation=0, ha="right", va="center")
         axis.spines[["top", "right", "left"]].set_visible(False)
     axis = figure.add_subplot(layout[:, 1])
-    linked = result.best.fields["correlations"]
+    linked = result.best.fields["correlations"].numpy()
     axis.imshow(linked, vmin=-1, vmax=1, cmap="RdBu_r")
     for i, j in itertools.product(range(count), repeat=2):
-        shade = "white" if linked[i, j].abs() > 0.6 else "black"
+        shade = "white" if abs(linked[i, j]) > 0.6 else "black"
         axis.text(j, i, f"{linked[i, j]:.2f}", ha="center", va="center", color=shade)
     axis.set_xticks(range(count), names, rotation=35, ha="right")
     axis.set_yticks(range(count), names)

@@ -101,8 +101,9 @@ def test_one_bad_realization_leaves_the_refined_rest_alone(small, gaussian, bad=
     expected = reconstruct(Model(), measured, small("refined")).densities
     measured.series[bad] *= 1e6
     result = reconstruct(Model(), measured, small("refined"))
-    assert (~result.converged).nonzero().tolist() == [[bad]]
-    torch.testing.assert_close(result.densities, expected[result.converged], rtol=0, atol=0.02)
+    sound = result.converged & result.each["explains"]
+    assert (~sound).nonzero().tolist() == [[bad]]
+    torch.testing.assert_close(result.each["density"][sound], expected[sound], rtol=0, atol=0.02)
 
 
 def test_replicates_with_their_own_times_are_one_batch(small, gaussian):
