@@ -25,10 +25,11 @@ _SETTINGS = ((1, 0.3), (1, 0.1), (2, 0.03), (2, 0.01), (2, 0.001))  # refinement
 
 
 def _seconds_at_target(rows: list[Row]) -> float:
-    """Along the curve of error against time; its quickest point, if that is good enough."""
+    """Along the curve of error against time, unless a more accurate setting is quicker still."""
     errors, seconds = (np.log([float(row[key]) for row in rows]) for key in ("error", "seconds"))
     order = errors.argsort()
-    return float(np.exp(np.interp(np.log(_TARGET), errors[order], seconds[order], left=np.nan)))
+    along = np.interp(np.log(_TARGET), errors[order], seconds[order], left=np.nan)
+    return float(np.exp(seconds[errors <= np.log(_TARGET)].min(initial=along)))
 
 
 def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Options) -> Findings:

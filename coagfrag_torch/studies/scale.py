@@ -77,7 +77,7 @@ def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, f
 def default_run(options: Options) -> Findings:
     ratios, rows = _commands({"default run": []}, options.draws(5, 1))
     checks = [
-        Check("default run over import torch", ratios["default run"], 5),
+        Check("default run over import torch", ratios["default run"], 3.5),
         Check("default run: GB", float(rows[1]["GB"]), 1.5),
     ]
     return Findings(checks, {"default_run": rows})

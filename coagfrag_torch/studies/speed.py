@@ -137,7 +137,7 @@ def refined_batch(options: Options) -> Findings:
 
     single, batch = timed(lambda: solve(1), options.draws(3, 1))[1], timed(lambda: solve(count))[1]
     row: Row = {"one solve, s": single, "batch": count, "each in the batch, s": batch / count}
-    checks = [Check("refined: one in the batch over one alone", batch / count / single, 0.03)]
+    checks = [Check("refined: one in the batch over one alone", batch / count / single, 0.015)]
     return Findings([] if options.quick else checks, {"refined_batch": [row]})
 
 
