@@ -65,11 +65,13 @@ def log_grid_for(
     filled = logs[shapes.amax(1) > 1e-3]
     low = max(float(logs.min()), min(float(filled.min()), mean - 8 * width))
     high = min(float(logs.max()), float(filled.max()) + 2 * width)
-    # A sizer's last channels often show a background, so the stretch beside them must be full too.
+    # A sizer's last channels often show a background. So a distribution counts as cut off only
+    # if it is about highest there, or the stretch beside them is full too.
     ends = (
         early.unfold(0, min(3, len(early)), 1).mean(1).tensor_split(max(1, min(6, len(early) - 2)))
     )
-    cut = [float(end.min()) > 0.1 for end in (ends[0], ends[-1])]
+    highest = early[[0, -1]] > 0.7 * early.max()
+    cut = [bool(ends[side].min() > 0.1 or highest[side]) for side in (0, -1)]
     if observations.times[0] > 0:  # small particles may have gone before the first reading
         low = min(low, mean - 4.5 * width)
     low -= _OPEN_MARGIN if cut[0] else _MARGIN

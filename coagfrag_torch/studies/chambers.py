@@ -100,6 +100,9 @@ def cases() -> dict[str, Case]:
             900,
         ),
         "narrow": Case(chamber(1, 1e-4, 2e-5), mode(5e4, 200, 1.12), 10800, 2700),
+        "narrow, its tail and totals": Case(
+            chamber(1, 2e-4, 5e-5, 2.5), mode(4e5, 140, 1.23), 4000, above=205, scans=15
+        ),
         "lacking: condensation": Case(
             chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600
         ),

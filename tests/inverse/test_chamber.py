@@ -107,6 +107,13 @@ def test_faint_modes_are_recovered_beside_a_strong_one(name):
     assert Comparison.of(result, DIAMETERS, case.truth(), DIAMETERS > 170).error < 0.06
 
 
+def test_a_steep_tail_and_totals_give_the_mode_below_the_sizes_seen():
+    case = cases()["narrow, its tail and totals"]
+    result = reconstruct(Chamber(), case.measured(case.exact(), 0))
+    assert Comparison.of(result, DIAMETERS, case.truth()).error < 0.1
+    assert result.explains_data and 0.3 < result.each["chi_square"] < 3
+
+
 def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
     late = scans.select(times=(5400, None))
     fading = 0.2 * late.values.amax(1, keepdim=True) * (DIAMETERS[0] / DIAMETERS) ** 10

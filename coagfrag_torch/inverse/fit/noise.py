@@ -56,10 +56,13 @@ class NoiseModel(nn.Module):
             given += [relative**2, (absolute / units[name]) ** 2]
         if samples.has_bins:
             knots = torch.linspace(0, 1, _SIZE_KNOTS, dtype=torch.float64)[:, None]
-            hats = (1 - (samples.place - knots).abs() / knots[1]).clamp(min=0) * samples.is_bin
+            apart = (samples.place - knots).abs() / knots[1]
+            hats = (1 - apart).clamp(min=0) * samples.is_bin
+            # These overlap, or a bin that the fit happens to follow would be left without noise.
+            bells = torch.exp(-2 * apart**2) * samples.is_bin
             # The last one does not average down: it is the roughness of the sizer's response.
             shapes += [
-                *(hats / samples.repeats),
+                *(bells / samples.repeats),
                 *(hats / samples.repeats),
                 samples.is_bin.double(),
             ]
