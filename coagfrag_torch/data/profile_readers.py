@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.bins import bins_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spectra_readers import (
     SIZE_COLUMNS,
     SPECTRA_COLUMNS,
     SPECTRA_NEEDS,
-    bins_of,
     spectra_in,
 )
 from coagfrag_torch.data.synthetic import Truth

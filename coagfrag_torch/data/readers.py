@@ -15,6 +15,8 @@ from coagfrag_torch.data.spectra_readers import (
     SPECTRA_COLUMNS,
     SPECTRA_NEEDS,
     TIME_COLUMNS,
+    TOTALS_COLUMNS,
+    TOTALS_NEEDS,
     read_totals,
     spectra_in,
     totals_table,
@@ -103,6 +105,11 @@ def read_data(
             if totals is not None:
                 spectra = spectra.with_totals(read_totals(totals, layout))
             return spectra.select(times, sizes, origin)
+        if not layout.columns and has_columns(sources[0], TOTALS_COLUMNS, TOTALS_NEEDS, layout):
+            raise InputError(
+                f"{paths[0]} holds total counts, and totals alone do not determine f0; give it as "
+                "data.totals, with scans or series as data.path."
+            )
     series = _replicates(sources, layout, times, origin, totals)
     if sizes is not None:
         raise InputError(

@@ -92,3 +92,10 @@ def test_a_mistake_gets_its_remedy(coagfrag, overrides, message):
         "invalid_input",
     )
     assert message in run.err.splitlines()[-1]
+
+
+def test_a_file_of_totals_alone_is_refused_as_such(coagfrag, tmp_path):
+    path = tmp_path / "totals.csv"
+    path.write_text("t [s],N [1/cm3]\n0,900\n60,800\n")
+    run = coagfrag("model=chamber", "data=file", f"data.path='{path}'")
+    assert run.code == 1 and "totals alone do not determine f0" in run.err

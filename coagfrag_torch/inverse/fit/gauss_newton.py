@@ -43,6 +43,30 @@ class Ended:
     iterations: int
 
 
+@dataclass(frozen=True)
+class _Linear:
+    """The problem, linearised about a state.
+
+    Attributes:
+        shapes, amplitudes: of the model error.
+        middle, spreads: the rates' prior as a Gaussian, which keeps its curvature.
+        constant: the part of -2 log evidence that the noise and that prior make up.
+    """
+
+    jacobian: Tensor
+    likelihood: Likelihood
+    sizes: ErrorSizes
+    shapes: Tensor
+    amplitudes: Tensor
+    middle: Tensor
+    spreads: Tensor
+    constant: Tensor
+
+    def values(self, state: FitState, heights: Tensor, rates: Tensor) -> Tensor:
+        change = torch.cat([heights - state.heights, rates - state.rates], dim=1)
+        return state.now.values + (change[:, None] @ self.jacobian)[:, 0]
+
+
 def _mean(values: Tensor, present: Tensor) -> Tensor:
     return (values * present).sum(1) / present.sum(1)
 
@@ -95,28 +119,21 @@ class GaussNewton(nn.Module):
             return state.posterior.tangent
         return self.mixture.wide_prior(state.heights, state.data.peaks.amax(1) / 4)
 
-    def step(self, state: FitState, iteration: int) -> FitState:
-        data, now, centre, nodes = state.data, state.now, state.heights, state.heights.shape[1]
-        floor, count = self.floor(data, now), state.rates.shape[1]
-        noise = self.noise.variance(state.law, data, state.fitted)
-        understated = self.noise.understatement(data, state.fitted, noise + floor)
-        noise, variance = understated * noise, understated * (noise + floor)
-        if iteration >= WARM_UP:
-            state = replace(state, far=state.far & (state.remainder > _NEAR))
-
+    def _linearise(
+        self, state: FitState, iteration: int, noise: Tensor, variance: Tensor
+    ) -> _Linear:
+        data, now, centre = state.data, state.now, state.heights
         # With known rates the Jacobian changes slowly, and at first each serves two iterations.
         jacobian = state.jacobian
-        if jacobian is None or count or iteration not in (1, 3):
+        if jacobian is None or state.rates.shape[1] or iteration not in (1, 3):
             jacobian = self.predict.jacobian(centre, state.rates)[1]
         jacobian = jacobian.expand(len(centre), -1, -1)
-        # A rate's prior, with the curvature that linearising it would miss, is still Gaussian.
+        by_height, by_rate = jacobian.tensor_split([centre.shape[1]], dim=1)
         bends = self.unknowns.bends(state.rates)
         spreads, middle = (1 + bends).rsqrt(), state.rates * bends / (1 + bends)
-        residual = (data.values - now.values)[:, None] + (state.rates - middle)[:, None] @ jacobian[
-            :, nodes:
-        ]
+        residual = (data.values - now.values)[:, None] + (state.rates - middle)[:, None] @ by_rate
         shapes = self.model_error.shapes(now, data.peaks)
-        rows = torch.cat([jacobian[:, :nodes], residual, jacobian[:, nodes:], shapes], dim=1)
+        rows = torch.cat([by_height, residual, by_rate, shapes], dim=1)
         white, volume = self.noise.whiten(rows, data, variance, state.law)
         gram = white @ white.mT
         sizes = self._error_sizes(state, gram, spreads, noise)
@@ -126,47 +143,55 @@ class GaussNewton(nn.Module):
             gram = white @ white.mT
         amplitudes = sizes.allowed[:, self.model_error.kind]
         likelihood = Likelihood.of(gram, centre, torch.cat([spreads, amplitudes], dim=1))
+        prior = (state.rates * middle + (1 + bends).log()).sum(1)
+        constant = volume + prior + data.present.sum(1) * math.log(math.tau)
+        return _Linear(jacobian, likelihood, sizes, shapes, amplitudes, middle, spreads, constant)
+
+    def _with_posterior(self, state: FitState, linear: _Linear) -> tuple[Tensor, FitState]:
+        """f0's estimate under all priors, and the state with its covariances and evidence."""
+        likelihood, sizes, count = linear.likelihood, linear.sizes, state.rates.shape[1]
+        posterior = self.mixture(likelihood.misfit, state.posterior)
+        actual = (sizes.carried / sizes.allowed).nan_to_num(1.0)[:, self.model_error.kind]
+        actual = nn.functional.pad(actual, (count, 0), value=1.0)
+        of_f0, of_rates = likelihood.covariances(posterior.within, posterior.between, count, actual)
+        return posterior.estimate, replace(
+            state,
+            posterior=posterior,
+            covariance=of_f0,
+            rate_covariance=of_rates * linear.spreads[:, None] * linear.spreads[..., None],
+            log_evidence=-(posterior.score + likelihood.volume + linear.constant) / 2,
+        )
+
+    def step(self, state: FitState, iteration: int) -> FitState:
+        """Linearise, estimate f0 and the rates, renew the noise, and move."""
+        data, now, count = state.data, state.now, state.rates.shape[1]
+        floor, noise = self.floor(data, now), self.noise.variance(state.law, data, state.fitted)
+        understated = self.noise.understatement(data, state.fitted, noise + floor)
+        variance = understated * (noise + floor)
+        if iteration >= WARM_UP:
+            state = replace(state, far=state.far & (state.remainder > _NEAR))
+        linear = self._linearise(state, iteration, understated * noise, variance)
+        sizes, jacobian = linear.sizes, linear.jacobian
 
         if iteration < WARM_UP:
-            estimate = gaussian_estimate(likelihood.misfit, self._gaussian_prior(state))
+            estimate = gaussian_estimate(linear.likelihood.misfit, self._gaussian_prior(state))
         else:
-            posterior = self.mixture(likelihood.misfit, state.posterior)
-            actual = (sizes.carried / sizes.allowed).nan_to_num(1.0)[:, self.model_error.kind]
-            actual = nn.functional.pad(actual, (count, 0), value=1.0)
-            of_f0, of_rates = likelihood.covariances(
-                posterior.within, posterior.between, count, actual
-            )
-            prior = (state.rates * middle + (1 + bends).log()).sum(1)
-            constant = data.present.sum(1) * math.log(math.tau)
-            estimate, state = (
-                posterior.estimate,
-                replace(
-                    state,
-                    posterior=posterior,
-                    covariance=of_f0,
-                    rate_covariance=of_rates * spreads[:, None] * spreads[..., None],
-                    log_evidence=-(posterior.score + likelihood.volume + volume + prior + constant)
-                    / 2,
-                ),
-            )
-        nuisances = likelihood.nuisances(estimate)
-        error = ((nuisances[:, count:] * amplitudes)[:, None] @ shapes)[:, 0]
-        rates = middle + spreads * nuisances[:, :count]
+            estimate, state = self._with_posterior(state, linear)
+        nuisances = linear.likelihood.nuisances(estimate)
+        error = ((nuisances[:, count:] * linear.amplitudes)[:, None] @ linear.shapes)[:, 0]
+        rates = linear.middle + linear.spreads * nuisances[:, :count]
 
-        def linear(heights: Tensor, rates: Tensor) -> Tensor:
-            change = torch.cat([heights - centre, rates - state.rates], dim=1)
-            return now.values + (change[:, None] @ jacobian)[:, 0]
-
-        fitted = linear(estimate, rates) + error
+        fitted = linear.values(state, estimate, rates) + error
         law = self.noise.estimate(data, fitted, floor, state.law if iteration else None)
         renewed = self.noise.variance(law, data, fitted) + floor
         trusted = renewed * self.noise.understatement(data, fitted, renewed)
-        move = torch.cat([estimate.clamp(min=0) - centre, rates - state.rates], dim=1)
+
+        here = torch.cat([state.heights, state.rates], dim=1)
+        move = torch.cat([estimate.clamp(min=0), rates], dim=1) - here
         reach = self._reach(state, move, iteration)
-        heights, rates = (torch.cat([centre, state.rates], 1) + reach * move).split(
-            [nodes, count], 1
-        )
+        heights, rates = (here + reach * move).tensor_split([state.heights.shape[1]], dim=1)
         later = self.predict(heights, rates)
+        missed = later.values - linear.values(state, heights, rates)
         total = trusted + self.model_error.variance(sizes.allowed, now, data.peaks)
         # A model error that shows only once f0 has bent to imitate it would hide again as soon
         # as f0 relaxed, and so on for ever. It is kept.
@@ -186,7 +211,7 @@ class GaussNewton(nn.Module):
             held=torch.where(fresh | (iteration >= _DAMPED_FROM), sizes.detected, state.held),
             was_far=state.far,
             jacobian=jacobian if iteration in (0, 2) and jacobian.stride(0) else None,
-            remainder=_mean((later.values - linear(heights, rates)) ** 2 / total, data.present),
+            remainder=_mean(missed**2 / total, data.present),
             noise_change=_mean((trusted / variance).log().square(), data.present).sqrt() / 2,
         )
 
