@@ -75,7 +75,7 @@ def cases() -> dict[str, Case]:
 def carry_over(options: Options) -> Findings:
     rows: list[Row] = []
     for name, case in list(cases().items())[:: 9 if options.quick else 1]:
-        noise = Noise(case.level, case.additive, options.draws(8), options.seed)
+        noise = Noise(case.level, case.additive, options.draws(16), options.seed)
         observations = case.observations()
         result = reconstruct(case.model, observations, noise=noise, device=options.device)
         truth = Truth.sampled(case.model, case.profile)

@@ -20,7 +20,7 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 # The data barely tell a narrow block from a narrow peak, and these odds were set on the two.
 _PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": -2.0}
 # Peaks and steps may be wrong in detail, so the band keeps this share of the most general family.
-_GENERAL_SHARE = 0.25
+_GENERAL_SHARE = 0.02
 _WIDTH = 40  # parameters that a hypothesis has at most, with up to three peaks
 _WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
 _FIRST_STEPS, _LATER_STEPS = 16, 5

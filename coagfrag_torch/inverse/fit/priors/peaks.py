@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from coagfrag_torch.inverse.basins import FAINTEST_MODE, basins
 from coagfrag_torch.inverse.fit.priors.family import Family, matern_factor
@@ -21,17 +22,26 @@ _EVEN_SHAPES = (
     (_ROUND, _FLAT),
     (_ROUND, _ROUND, _ROUND),
 )
-# Of the smooth factor's logarithm, on a logarithmic grid; lengths are in log v.
-_AMPLITUDES, _LENGTHS = (0.2, 0.5), (2.0, 4.0)
-_FACTOR_RANK = 24
+# On even nodes: a peak of any skew, and a lognormal, which mostly lies at small sizes.
+_ANY_PEAK = ((math.log(0.7), 0.8), (math.log(0.3), 0.8), (-0.2, 0.7), (0.5, 0.6), (0.0, 0.15))
+_LOGNORMAL = ((math.log(0.25), 1.0), (math.log(0.5), 0.5), (-0.2, 0.7), (0.0, 0.0), (0.0, 0.0))
+# Of the smooth factor's logarithm. Lengths are in v on even nodes, and else in log v.
+_EVEN_AMPLITUDE, _EVEN_LENGTH, _EVEN_RANK = 0.5, 0.4, 12
+_AMPLITUDES, _LENGTHS, _FACTOR_RANK = (0.2, 0.5), (2.0, 4.0), 24
 
 
 class Hypothesis(NamedTuple):
-    """The exponent p of each peak; amplitude and correlation length of the smooth factor."""
+    """A number of peaks, and what is expected of them.
+
+    Attributes:
+        exponents: p of each peak.
+        priors: the mean and spread of each parameter of a peak.
+        factor: [parameter, node], the smooth factor's logarithm for each unit of its parameters.
+    """
 
     exponents: tuple[float, ...]
-    amplitude: float = 0.0
-    length: float = 1.0
+    priors: Sequence[tuple[float, float]]
+    factor: Tensor
 
 
 class PeakPrior(Family):
@@ -47,40 +57,27 @@ class PeakPrior(Family):
     spreads: Tensor
     used: Tensor
     factor: Tensor
-    by_hypothesis = ("means", "used", "factor")
+    by_hypothesis = ("means", "spreads", "used", "factor")
     damping = 30.0
 
-    def __init__(
-        self,
-        logs: Tensor,
-        hypotheses: Sequence[Hypothesis],
-        priors: Sequence[tuple[float, float]],
-        faintest: float,
-    ) -> None:
-        """`logs` are the nodes' log v; `priors` the mean and spread of each parameter of a peak.
-
-        A bump of `faintest` times the largest height can be the start of a peak.
-        """
+    def __init__(self, logs: Tensor, hypotheses: Sequence[Hypothesis], faintest: float) -> None:
+        """`logs` are the nodes' log v. A bump of `faintest` times the highest can start a peak."""
         super().__init__()
         self.faintest = faintest
         self.most = most = max(len(case.exponents) for case in hypotheses)
-        centre, spreads = logs.new_tensor(priors).T
-        means = centre.repeat(len(hypotheses), most, 1)
+        centre, spreads = logs.new_tensor([[case.priors] for case in hypotheses]).unbind(-1)
+        means = centre.repeat(1, most, 1)
         for row, case in zip(means, hypotheses, strict=True):
             row[: len(case.exponents), 4] = logs.new_tensor(case.exponents).log()
         counts = logs.new_tensor([len(case.exponents) for case in hypotheses])
-        rank = _FACTOR_RANK * any(case.amplitude for case in hypotheses)
-        factors = {x: matern_factor(logs, x, rank)[:rank] for x in {x.length for x in hypotheses}}
         orders = torch.lgamma(counts + 1)  # the peaks can be listed in so many orders
-        flat = logs.new_tensor(
-            [_FLAT in case.exponents for case in hypotheses]
-        )  # a step is simpler
+        flat = logs.new_tensor([_FLAT in x.exponents for x in hypotheses])  # a step is simpler
         for name, value in {
             "logs": logs,
             "means": means,
             "spreads": spreads.clone(),
             "used": torch.arange(most) < counts[:, None],
-            "factor": torch.stack([x.amplitude * factors[x.length] for x in hypotheses]),
+            "factor": torch.stack([case.factor for case in hypotheses]),
             "penalty": 2 * (math.log(len(hypotheses)) + (counts - 1) + flat - orders),
             "scale": counts,
         }.items():
@@ -88,9 +85,11 @@ class PeakPrior(Family):
 
     @staticmethod
     def on_even(nodes: Tensor) -> "PeakPrior":
-        priors = [(math.log(0.7), 0.8), (math.log(0.3), 0.8), (-0.2, 0.7), (0.5, 0.6), (0.0, 0.15)]
-        logs = nodes.clamp(min=float(nodes[1]) / 4).log()
-        return PeakPrior(logs, [Hypothesis(shape) for shape in _EVEN_SHAPES], priors, 0.1)
+        """The sensors at L see a lognormal's far tail, so one variant lets that tail deviate."""
+        factor = _EVEN_AMPLITUDE * matern_factor(nodes, _EVEN_LENGTH, _EVEN_RANK)
+        hypotheses = [Hypothesis(shape, _ANY_PEAK, 0 * factor) for shape in _EVEN_SHAPES]
+        hypotheses += [Hypothesis((_ROUND,), _LOGNORMAL, own) for own in (0 * factor, factor)]
+        return PeakPrior(nodes.clamp(min=float(nodes[1]) / 4).log(), hypotheses, 0.1)
 
     @staticmethod
     def on_log(sizes: Tensor, settings: Refinement, modes: Sequence[int] = (1, 2)) -> "PeakPrior":
@@ -99,9 +98,13 @@ class PeakPrior(Family):
         span = float(logs[-1] - logs[0])
         amplitudes = [settings.amplitude] if settings.amplitude else _AMPLITUDES
         lengths = [settings.correlation_length * span] if settings.correlation_length else _LENGTHS
-        cases = itertools.product([(_ROUND,) * count for count in modes], amplitudes, lengths)
+        factors = [matern_factor(logs, length, _FACTOR_RANK) for length in lengths]
         priors = [(float(logs.mean()), span / 4), (math.log(1.3), 0.5), (-0.5, 1.5), (0, 0), (0, 0)]
-        return PeakPrior(logs, [Hypothesis(*case) for case in cases], priors, FAINTEST_MODE)
+        hypotheses = [
+            Hypothesis((_ROUND,) * count, priors, amplitude * factor)
+            for count, amplitude, factor in itertools.product(modes, amplitudes, factors)
+        ]
+        return PeakPrior(logs, hypotheses, FAINTEST_MODE)
 
     def _peaks(self, z: Tensor) -> tuple[Tensor, ...]:
         """Each peak [..., peak, node], with the pieces that its derivatives need."""
@@ -143,7 +146,7 @@ class PeakPrior(Family):
             -falling * logged,
         ]
         heights = peaks.sum(-2, keepdim=True)
-        own = (torch.stack(slopes, dim=-2) * self.spreads[:, None]).flatten(-3, -2)
+        own = (torch.stack(slopes, dim=-2) * self.spreads[..., None]).flatten(-3, -2)
         jacobian = torch.cat([own, self.factor * heights], dim=-2)
         bend = pull.clamp(min=0)[..., None, :] / heights.clamp(min=1e-30)
         return jacobian, (jacobian * bend) @ jacobian.mT
@@ -170,17 +173,15 @@ class PeakPrior(Family):
         # The squares of a peak are narrower than the peak by the root of 2.
         height = (total / bells.sum(-1, keepdim=True).clamp(min=1e-30)).log() / 2
         found = torch.cat([centre, (2 * variance).log() / 2, height], dim=-1)
-        own = ((found - self.means[..., :3]) / self.spreads[:3]).clamp(-4, 4) * self.used[..., None]
-        z = torch.nn.functional.pad(
-            torch.nn.functional.pad(own, (0, 2)).flatten(-2), (0, self.factor.shape[1])
-        )
-        if self.factor.shape[1]:
-            fitted = self(z)
-            weight = 30 * (heights / (heights + 0.01)).unsqueeze(1).unsqueeze(2)
-            rows, gap = self.factor * weight, ((heights[:, None] + 1e-4) / (fitted + 1e-4)).log()
-            system = rows @ rows.mT
-            system.diagonal(dim1=-2, dim2=-1).add_(1.0)
-            z[..., 5 * self.most :] = torch.linalg.solve_ex(
-                system, rows @ (gap[..., None, :] * weight).mT
-            ).result[..., 0]
-        return z
+        own = ((found - self.means[..., :3]) / self.spreads[..., :3]).clamp(-4, 4)
+        own = pad(own * self.used[..., None], (0, 2)).flatten(-2)
+        return torch.cat([own, self._factor_start(own, heights)], dim=-1)
+
+    def _factor_start(self, peaks: Tensor, heights: Tensor) -> Tensor:
+        """The smooth factor that takes the peaks with these parameters nearest to `heights`."""
+        gap = ((heights[:, None] + 1e-4) / (self._peaks(peaks)[0].sum(-2) + 1e-4)).log()
+        weight = 30 * (heights / (heights + 0.01))[:, None, None]
+        rows = self.factor * weight
+        system = rows @ rows.mT
+        system.diagonal(dim1=-2, dim2=-1).add_(1.0)
+        return torch.linalg.solve_ex(system, rows @ (gap[..., None, :] * weight).mT).result[..., 0]
