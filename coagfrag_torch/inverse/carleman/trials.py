@@ -209,6 +209,8 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
     window = Window(problem, share)
     order = min(order, window.highest)
     rough = _rough(solver, order, linearise=True, acceleration=False, bound=None, max_iterations=15)
+    if solver.epsilon == "auto":  # the bias of a larger one would blur which minimum fits better
+        rough = replace(rough, epsilon=float(_EPSILONS[0]))
     reach, sizes, starts = _populations(window, rough)
     step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
     found = iterate(

@@ -94,6 +94,14 @@ def test_a_dense_population_takes_linearised_steps_that_autograd_confirms(name, 
     assert median_error(result, Truth.sampled(Model(), profile)) < 0.12
 
 
+@pytest.mark.slow
+def test_of_two_minima_that_fit_about_as_well_the_true_one_is_kept():
+    profile = f"22 * {PROFILES['block']}"
+    noise = Noise(0.05, seed=24)  # a draw for which the false one, with error 0.64, comes close
+    result = reconstruct(Model(), simulate(Model(), profile), "carleman", noise=noise)
+    assert median_error(result, Truth.sampled(Model(), profile)) < 0.45
+
+
 def test_a_long_record_is_as_good_as_its_useful_part(small, gaussian):
     late = simulate(Model(), "gaussian", torch.linspace(0.6, 10, 50))
     record = Observations(

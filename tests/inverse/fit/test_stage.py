@@ -157,6 +157,15 @@ def test_a_very_dense_population_is_right_with_or_without_a_carleman_start(linea
     )
 
 
+@pytest.mark.slow
+def test_a_lognormal_at_small_sizes_is_found_and_covered():
+    profile = "lognormal(v, 0.25, exp(0.6))"
+    result = refine(simulate(Model(), profile), noise=Noise(0.05, realizations=8))
+    truth = Truth.sampled(Model(), profile)
+    assert median_error(result, truth) < 0.04
+    assert covered_share(result, truth) > 0.8
+
+
 def test_a_missing_channel_widens_the_band(gaussian, gaussian_truth, refined):
     phi_L, _, psi_L = gaussian.series[0]
     with pytest.warns(Notice, match="psi_0 is missing"):
