@@ -19,8 +19,6 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 # near their own; they must win clearly. Steps pay for each empty plateau, which a peak has free.
 # The data barely tell a narrow block from a narrow peak, and these odds were set on the two.
 _PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": -2.0}
-# Peaks and steps may be wrong in detail, so the band keeps this share of the most general family.
-_GENERAL_SHARE = 0.02
 _WIDTH = 40  # parameters that a hypothesis has at most, with up to three peaks
 _WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
 _FIRST_STEPS, _LATER_STEPS = 16, 5
@@ -129,17 +127,7 @@ class Mixture(nn.Module):
         totals = stacked([x.total_score for x in modes]) + self.penalties
         weights, best = torch.softmax(-totals / 2, dim=1), totals.argmin(1)
         mean = (weights[:, None] @ stacked([x.average(x.density) for x in modes]))[:, 0]
-        # Laplace's evidence is rough, so the band gives the runners-up more than their due.
-        shares = torch.softmax(-totals / 4, dim=1)
-        lacking = (_GENERAL_SHARE - shares[:, :1]).clamp(min=0)
-        shares = torch.cat(
-            [
-                shares[:, :1] + lacking,
-                shares[:, 1:] * (1 - lacking / (1 - shares[:, :1]).clamp(min=1e-9)),
-            ],
-            1,
-        )
-        parts = [x.scatter(mean, x.weights * shares[:, i, None]) for i, x in enumerate(modes)]
+        parts = [x.scatter(mean, x.weights * weights[:, i, None]) for i, x in enumerate(modes)]
         within, between = (
             peak[..., None] ** 2 * stacked(list(x)).sum(1) for x in zip(*parts, strict=True)
         )
