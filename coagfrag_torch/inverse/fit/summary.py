@@ -12,15 +12,18 @@ from coagfrag_torch.inverse.fit.likelihood import Likelihood, gaussian_estimate
 from coagfrag_torch.inverse.fit.rates import releasable_rates
 from coagfrag_torch.inverse.fit.state import FitState
 from coagfrag_torch.inverse.fit.unknowns import Unknowns, moment_estimates, moment_weights
-from coagfrag_torch.inverse.fit.verdict import explains, fit_statistics, release_gains
+from coagfrag_torch.inverse.fit.verdict import (
+    SIGNIFICANT_GAIN,
+    explains,
+    fit_statistics,
+    release_gains,
+)
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
 from coagfrag_torch.inverse.status import Status
 
 BAND_QUANTILE = 1.6448536269514722
 """Half the width of a 90 % band, in standard deviations."""
-
-_PAIR_PENALTY = 6.0  # a second rate is named only if it adds this much
 
 
 class Summary:
@@ -70,11 +73,12 @@ class Summary:
         white = method.noise.whiten(rows, state.data, variance, state.law)[0]
         gram, prior = white @ white.mT, method.mixture.wide_prior(state.heights)
         gains, options = release_gains(gram, state.heights, prior, count)
-        fair = gains - gains.new_tensor([_PAIR_PENALTY * (len(x) == 2) for x in options])
+        # A second rate must be significant beside the first.
+        fair = gains - gains.new_tensor([SIGNIFICANT_GAIN * (len(x) == 2) for x in options])
         gain, best = fair.nan_to_num(-torch.inf).max(1)
         if not self.suggestion:
             self.suggestion = [
-                self.held[i].name for i in options[int(best[0])] if gain[0] > _PAIR_PENALTY
+                self.held[i].name for i in options[int(best[0])] if gain[0] > SIGNIFICANT_GAIN
             ]
         released = gram.new_tensor(
             [[1.0] * count + [i in x for i in range(len(self.held))] for x in options]

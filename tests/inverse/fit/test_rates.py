@@ -79,7 +79,15 @@ def test_a_rival_minimum_is_reported(gaussian):
     assert result.notices[0].startswith("Other rates fit the data as well")
 
 
-@pytest.mark.parametrize(("wrong", "name"), [((1, 1, 1, 0.9), "diffusion"), ((1, 1.3, 1, 1), "r")])
+@pytest.mark.parametrize(
+    ("wrong", "name"),
+    [
+        ((1, 1, 1, 0.9), "diffusion"),
+        ((1, 1.3, 1, 1), "r"),
+        ((1, 0.7, 1, 1), "r"),
+        ((1.5, 1.3, 1, 1), "c,r"),
+    ],
+)
 def test_the_warning_names_the_rate_to_release(gaussian, wrong, name):
     result = reconstruct(model_with(*wrong), gaussian, BANDED, noise=Noise(0.05))
     assert result.explains_data is False
