@@ -101,8 +101,9 @@ class StackedSystem(nn.Module):
 
     def right_side(self, source: Tensor, data: Tensor) -> Tensor:
         """b as columns, for frozen Q_m [batch, mode, inner node] and data."""
-        rows = data @ self.data_same + self.stiffness @ data @ self.data_cross
-        rows[..., : source.shape[-1]] += source * self.source_weight
+        both = torch.cat([data, self.stiffness @ data], dim=-1)
+        rows = both @ torch.cat([self.data_same, self.data_cross])
+        rows[..., : source.shape[-1]].addcmul_(source, self.source_weight)
         return rows.permute(2, 1, 0).flatten(0, 1)
 
     def modes(self, solution: Tensor, data: Tensor) -> Tensor:
