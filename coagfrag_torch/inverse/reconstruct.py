@@ -106,10 +106,14 @@ def reconstruct(
         if spectra:
             extra = {"fitted_spectra": fitted_spectra(pipeline, spectra), "used": used}
             result = replace(result, spectra=spectra, fields={**result.fields, **extra})
-        if replicates > 1:
+        agreement.report()
+        if replicates > 1 and agreement.has_majority:
             result, pipeline = _pooled(result, pipeline, agreement, set_up)
         if pipeline.fit:
             report_on(result.best, pipeline.fit.summary.suggestion, named)
+            if not agreement.has_majority:  # no one f0 explains them, though the model may be right
+                unexplained = torch.zeros_like(result.each["explains"])
+                result = replace(result, each={**result.each, "explains": unexplained})
     return replace(result, notices=tuple(notices))
 
 
@@ -140,14 +144,7 @@ def _pooled(
     result: Result, pipeline: Pipeline, agreement: Agreement, set_up: Callable[..., Pipeline]
 ) -> tuple[Result, Pipeline]:
     """With added noise, the first draw of each replicate is pooled."""
-    agreement.report()
     request = pipeline.request
-    if not agreement.has_majority:
-        each = {
-            **result.each,
-            **({"explains": 0 * result.each["explains"] > 0} if result.refined else {}),
-        }
-        return replace(result, each=each), pipeline
     data = request.observations
     if request.noise.level or request.noise.additive:
         data = replace(request.noise, realizations=1).apply(data)

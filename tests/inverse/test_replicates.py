@@ -43,6 +43,8 @@ def test_a_thin_and_a_dense_one_both_converge_and_are_not_pooled(gaussian, order
     result = reconstruct(Model(), Observations.join(pair), BANDED, noise=Noise(0.05))
     assert (result.status, result.pooled, result.explains_data) == ("converged", None, False)
     assert result.each["moments"][:, 0, 0].tolist() == pytest.approx([1, 40][::order], rel=0.03)
+    assert result.notices[0].startswith("The replicates disagree")
+    assert not any("does not explain" in notice for notice in result.notices)
 
 
 def test_correlated_noise_is_modelled(gaussian):
