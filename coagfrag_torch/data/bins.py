@@ -76,7 +76,7 @@ class Bins:
                 f"{self.path}: a diameter must be positive, and two or more are needed."
             )
         diameters = sizes if sizes.ndim == 1 else sizes.prod(1).sqrt()
-        order = diameters.argsort()
+        order = diameters.argsort(stable=True)
         diameters, values = diameters[order], self.values[:, order]
         if sizes.ndim == 2:
             edges = sizes[order]

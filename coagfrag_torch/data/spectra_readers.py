@@ -111,9 +111,9 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
     export, sizes = read_export(table), table.sizes
     edged = all(size.upper for size in sizes)
     titles = [" ".join(map(str, row.cells)) for row in table.above]
-    beside = labels[bins.start - 1]
+    beside = labels[bins.start - 1] if bins.start else ""
     size_texts = [
-        " ".join({size.unit for size in sizes}) + " " + labels[bins.start].partition("=")[0],
+        " ".join({size.unit for size in sizes}) + " " + re.split(r"[=\d]", labels[bins.start])[0],
         beside,
     ]
     if export.size_unit:
@@ -135,7 +135,7 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
         size_texts,
         value_texts,
         export,
-        sizes[0].open,
+        min(sizes, key=lambda x: (x.size, not x.open)).open,
     )
     return found_bins, times, clock
 

@@ -1,6 +1,5 @@
 """Named numeric columns from a table file, or a refusal that names row, column and cause."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -16,7 +15,7 @@ from coagfrag_torch.tables.cells import Row
 from coagfrag_torch.tables.clocks import Clock, read_clock
 from coagfrag_torch.tables.headers import CLOCK_COLUMNS, Schema, split_unit
 from coagfrag_torch.tables.layout import HEADER_WITHIN, PathLike, TableFormat
-from coagfrag_torch.tables.numerals import is_missing, is_number, to_numbers
+from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row, to_numbers
 from coagfrag_torch.tables.sources import Source, open_source
 
 _LONGEST_HEADER = 100_000
@@ -185,7 +184,7 @@ def _from_rows(
 
     headings += [""] * (max(where.values()) + 1 - len(headings))
     units = {name: split_unit(headings[i])[1] for name, i in where.items()}
-    if body and _is_units_row(picked(body[0])):
+    if body and is_units_row(picked(body[0])):
         labels = [str(cell).strip("[]() ") for cell in picked(body.pop(0))]
         units = {name: units[name] or label for name, label in zip(where, labels, strict=True)}
     if delimiter:
@@ -221,13 +220,6 @@ def _from_rows(
         tuple(text for i, text in enumerate(headings) if text and i not in where.values()),
         {name: headings[i] for name, i in where.items()},
         clock,
-    )
-
-
-def _is_units_row(row: list[cells.Cell]) -> bool:
-    return not any(
-        is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}|=.*|\d+[-/:]\d.*", str(cell))
-        for cell in row
     )
 
 

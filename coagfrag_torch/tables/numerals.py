@@ -27,6 +27,13 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and _plain(cell) in _MISSING
 
 
+def is_units_row(row: list[Cell]) -> bool:
+    return not any(
+        is_number(cell) or re.fullmatch(r"[-+\d.,' ]{3,}|=.*|\d+[-/:]\d.*", str(cell))
+        for cell in row
+    )
+
+
 def to_numbers(
     cells: Sequence[Cell], width: int, place: Callable[[int], str], decimal: str | None = None
 ) -> list[float]:

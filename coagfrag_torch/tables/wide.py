@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,8 @@ from coagfrag_torch.tables import cells
 from coagfrag_torch.tables.cells import Cell, Row
 from coagfrag_torch.tables.headers import CLOCK_COLUMNS, heading_key, split_unit
 from coagfrag_torch.tables.layout import HEADER_WITHIN, TableFormat
-from coagfrag_torch.tables.numerals import is_missing
+from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row
+from coagfrag_torch.tables.size_labels import SizeLabel, find_bins, read_bins
 from coagfrag_torch.tables.sources import Source
 
 SIZE_HEADINGS = (
@@ -27,31 +28,6 @@ _CLOCKS = {
     }.items()
     for alias in (name, *aliases)
 }
-_NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
-_SIZE = re.compile(
-    rf"(<)?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?"
-    r"\s*[\[(]?(nm|[u\u00b5\u03bc]m|mm|m)?[\])]?",
-    re.IGNORECASE,
-)
-
-
-@dataclass(frozen=True)
-class SizeLabel:
-    """A bin's heading: its centre, or with `upper` its two edges. `open` is for one like <0.523."""
-
-    size: float
-    upper: float | None = None
-    unit: str = ""
-    open: bool = False
-
-
-def size_label(cell: Cell) -> SizeLabel | None:
-    if isinstance(cell, float):
-        return SizeLabel(cell) if cell > 0 else None
-    if not (found := _SIZE.fullmatch(cell[:60])):
-        return None
-    size, upper = (float(text.replace(",", ".")) if text else None for text in found.group(2, 3))
-    return SizeLabel(size, upper, found[4] or "", bool(found[1])) if size else None
 
 
 @dataclass(frozen=True)
@@ -90,24 +66,6 @@ class Wide:
         return None
 
 
-def _longest_run(labels: Sequence[Cell]) -> tuple[range, list[SizeLabel]]:
-    """Of sizes that only rise or only fall."""
-    sizes, best, start = [size_label(cell) for cell in labels], range(0), 0
-    for i, size in enumerate(sizes):
-        steps = [
-            b.size - a.size
-            for a, b in itertools.pairwise(sizes[max(start, i - 2) : i + 1])
-            if a and b
-        ]
-        if size is None:
-            start = i + 1
-        elif steps and steps[0] * steps[-1] <= 0:
-            start = i
-        if i + 1 - start > len(best):
-            best = range(start, i + 1)
-    return best, [size for size in sizes[best.start : best.stop] if size]
-
-
 def _clocks(labels: Sequence[Cell], layout: TableFormat) -> dict[str, int]:
     own = layout.columns.get("t")
     if isinstance(own, int):
@@ -121,12 +79,15 @@ def _as_rows(
     path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
 ) -> Wide | None:
     for index, header in enumerate(head):
-        if not any(isinstance(x, str) and x[:1].isalpha() for x in header.cells[:12]):
+        ends = header.cells[:12] + header.cells[-12:]
+        if not any(isinstance(x, str) and x[:1].isalpha() and not is_missing(x) for x in ends):
             continue
-        if not (clocks := _clocks(header.cells[:60], layout)):
+        clocks = _clocks(header.cells[:60], layout)
+        if not clocks and _clocks(ends, layout):
+            clocks = _clocks(header.cells, layout)
+        if not clocks or not (bins := find_bins(header.cells)):
             continue
-        bins, sizes = _longest_run(header.cells)
-        if len(bins) < 2 or bins.start < min(clocks.values()):
+        if any(i >= len(header.cells) or _is_value(header.cells[i]) for i in clocks.values()):
             continue
         if _clocks_below(head[index + 1 : index + 4], layout) or _size_heading(
             head[index + 1 : index + 2]
@@ -144,17 +105,42 @@ def _as_rows(
                     f"{path}, row {row.number}: {len(row.cells)} cell(s) under {len(header.cells)} "
                     "headings. If the file was cut off, delete the row; start it with # to skip it."
                 )
+        bins, sizes = read_bins(
+            header.cells,
+            bins,
+            clocks.values(),
+            lambda label: f"{path}, row {header.number}, column {label + 1}",  # noqa: B023
+        )
+        labels, above = list(map(str, header.cells)), head[:index]
+        if body and _holds_units(body[0], clocks.values(), bins):
+            units = body.pop(0)
+            for i in clocks.values():
+                if (unit := str(units.cells[i]).strip("[]() ")) and not split_unit(labels[i])[1]:
+                    labels[i] += f" [{unit}]"
+            above.append(Row(units.number, list(dict.fromkeys(units.cells[i] for i in bins))))
         return Wide(
             path,
-            list(map(str, header.cells)),
+            labels,
             [row.cells for row in body],
             bins,
             sizes,
             clocks,
-            head[:index],
+            above,
             lambda scan, label: f"{path}, row {body[scan].number}, column {label + 1}",  # noqa: B023
         )
     return None
+
+
+def _holds_units(row: Row, clocks: Collection[int], bins: range) -> bool:
+    if max(clocks) >= len(row.cells):
+        return False
+    times, values = [row.cells[i] for i in clocks], row.cells[bins.start : bins.stop]
+    return is_units_row(times + values) and not any(re.search(r"\d", str(x)) for x in times)
+
+
+def _is_value(cell: Cell) -> bool:
+    """A time column that is given by its position makes no row of data a header."""
+    return is_number(cell) or str(cell)[:1].isdigit()
 
 
 def _clocks_below(rows: list[Row], layout: TableFormat) -> bool:
@@ -170,14 +156,20 @@ def _as_columns(
     path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
 ) -> Wide | None:
     titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
-    if titled is None or len(_longest_run([row.cells[0] for row in head[titled:]])[0]) < 2:
+    if titled is None or not find_bins([row.cells[0] for row in head], titled):
         return None
     clocks = _clocks([row.cells[0] for row in head[:titled]], layout)
     times = [cell for cell in head[titled].cells[1:] if not is_missing(cell)]
     if not clocks and not (times and all(re.match(r"(?:t ?= ?)?\d", str(x)) for x in times)):
         return None
     clocks, rows = clocks or {"t": titled}, list(rest())
-    bins, sizes = _longest_run([row.cells[0] for row in rows])
+    labels = [row.cells[0] for row in rows]
+    bins, sizes = read_bins(
+        labels,
+        find_bins(labels, titled),
+        range(titled + 1),
+        lambda i: f"{path}, row {rows[i].number}",
+    )
     first, timed = min(clocks.values()), rows[max(clocks.values())].cells
     count = max(i for i, cell in enumerate(timed) if cell != "")
     for row in rows[bins.start : bins.stop]:
@@ -188,7 +180,7 @@ def _as_columns(
             )
     return Wide(
         path,
-        [str(row.cells[0]) for row in rows],
+        list(map(str, labels)),
         [
             [row.cells[scan] if scan < len(row.cells) else "" for row in rows]
             for scan in range(1, count + 1)
