@@ -13,7 +13,7 @@ from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.tables import cells
 from coagfrag_torch.tables.cells import Row
 from coagfrag_torch.tables.clocks import Clock, read_clock
-from coagfrag_torch.tables.headers import CLOCK_COLUMNS, Schema, split_unit
+from coagfrag_torch.tables.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
 from coagfrag_torch.tables.layout import HEADER_WITHIN, PathLike, TableFormat
 from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row, to_numbers
 from coagfrag_torch.tables.sources import Source, open_source
@@ -185,7 +185,7 @@ def _from_rows(
     headings += [""] * (max(where.values()) + 1 - len(headings))
     units = {name: split_unit(headings[i])[1] for name, i in where.items()}
     if body and is_units_row(picked(body[0])):
-        labels = [str(cell).strip("[]() ") for cell in picked(body.pop(0))]
+        labels = [bare_unit(cell) for cell in picked(body.pop(0))]
         units = {name: units[name] or label for name, label in zip(where, labels, strict=True)}
     if delimiter:
         for row in body:

@@ -35,6 +35,11 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading[: found.start()].strip(), "" if unit in ("t", "v") else unit
 
 
+def bare_unit(cell: object) -> str:
+    """From a row of units below the headings: "[s]", "(s)" and "s" all give "s"."""
+    return str(cell).strip("[]() ")
+
+
 @lru_cache(maxsize=4096)
 def heading_key(heading: str) -> str:
     """What is left of a heading without its case, spaces and punctuation."""

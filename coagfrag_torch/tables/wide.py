@@ -10,7 +10,7 @@ from pathlib import Path
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.tables import cells
 from coagfrag_torch.tables.cells import Cell, Row
-from coagfrag_torch.tables.headers import CLOCK_COLUMNS, heading_key, split_unit
+from coagfrag_torch.tables.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
 from coagfrag_torch.tables.layout import HEADER_WITHIN, TableFormat
 from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row
 from coagfrag_torch.tables.size_labels import SizeLabel, find_bins, read_bins
@@ -79,56 +79,60 @@ def _as_rows(
     path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
 ) -> Wide | None:
     for index, header in enumerate(head):
-        ends = header.cells[:12] + header.cells[-12:]
-        if not any(isinstance(x, str) and x[:1].isalpha() and not is_missing(x) for x in ends):
-            continue
-        clocks = _clocks(header.cells[:60], layout)
-        if not clocks and _clocks(ends, layout):
-            clocks = _clocks(header.cells, layout)
-        if not clocks or not (bins := find_bins(header.cells)):
-            continue
-        if any(i >= len(header.cells) or _is_value(header.cells[i]) for i in clocks.values()):
-            continue
-        if _clocks_below(head[index + 1 : index + 4], layout) or _size_heading(
-            head[index + 1 : index + 2]
-        ):
-            return None
-        body = [row for row in list(rest())[index + 1 :] if row.cells != header.cells]
-        for row in body:
-            filled = len(row.cells) - next(
-                (i for i, x in enumerate(reversed(row.cells)) if x != ""), 0
+        if (clocks := _header_clocks(header.cells, layout)) and (bins := find_bins(header.cells)):
+            below = head[index + 1 : index + 4]
+            break
+    else:
+        return None
+    if _clocks_below(below, layout) or _size_heading(below[:1]):
+        return None
+    body = [row for row in list(rest())[index + 1 :] if row.cells != header.cells]
+    _check_widths(path, body, header, bins.stop)
+    bins, sizes = read_bins(
+        header.cells,
+        bins,
+        clocks.values(),
+        lambda label: f"{path}, row {header.number}, column {label + 1}",
+    )
+    labels, above = list(map(str, header.cells)), head[:index]
+    if body and _holds_units(body[0], clocks.values(), bins):
+        units = body.pop(0)
+        for i in clocks.values():
+            if (unit := bare_unit(units.cells[i])) and not split_unit(labels[i])[1]:
+                labels[i] += f" [{unit}]"
+        above.append(Row(units.number, list(dict.fromkeys(units.cells[i] for i in bins))))
+    return Wide(
+        path,
+        labels,
+        [row.cells for row in body],
+        bins,
+        sizes,
+        clocks,
+        above,
+        lambda scan, label: f"{path}, row {body[scan].number}, column {label + 1}",
+    )
+
+
+def _header_clocks(row: list[Cell], layout: TableFormat) -> dict[str, int]:
+    """Empty if the row is no header. A long row is searched whole only if an end tells the time."""
+    ends = row[:12] + row[-12:]
+    if not any(isinstance(x, str) and x[:1].isalpha() and not is_missing(x) for x in ends):
+        return {}
+    clocks = _clocks(row[:60], layout)
+    if not clocks and _clocks(ends, layout):
+        clocks = _clocks(row, layout)
+    return {} if any(i >= len(row) or _is_value(row[i]) for i in clocks.values()) else clocks
+
+
+def _check_widths(path: Path, body: list[Row], header: Row, used: int) -> None:
+    """`used` counts the columns up to the last that is needed."""
+    width = len(header.cells)
+    for row in body:
+        if len(row.cells) < used or (used == width and any(x != "" for x in row.cells[width:])):
+            raise InputError(
+                f"{path}, row {row.number}: {len(row.cells)} cell(s) under {width} "
+                "headings. If the file was cut off, delete the row; start it with # to skip it."
             )
-            if len(row.cells) < bins.stop or (
-                filled > len(header.cells) and bins.stop == len(header.cells)
-            ):
-                raise InputError(
-                    f"{path}, row {row.number}: {len(row.cells)} cell(s) under {len(header.cells)} "
-                    "headings. If the file was cut off, delete the row; start it with # to skip it."
-                )
-        bins, sizes = read_bins(
-            header.cells,
-            bins,
-            clocks.values(),
-            lambda label: f"{path}, row {header.number}, column {label + 1}",  # noqa: B023
-        )
-        labels, above = list(map(str, header.cells)), head[:index]
-        if body and _holds_units(body[0], clocks.values(), bins):
-            units = body.pop(0)
-            for i in clocks.values():
-                if (unit := str(units.cells[i]).strip("[]() ")) and not split_unit(labels[i])[1]:
-                    labels[i] += f" [{unit}]"
-            above.append(Row(units.number, list(dict.fromkeys(units.cells[i] for i in bins))))
-        return Wide(
-            path,
-            labels,
-            [row.cells for row in body],
-            bins,
-            sizes,
-            clocks,
-            above,
-            lambda scan, label: f"{path}, row {body[scan].number}, column {label + 1}",  # noqa: B023
-        )
-    return None
 
 
 def _holds_units(row: Row, clocks: Collection[int], bins: range) -> bool:
