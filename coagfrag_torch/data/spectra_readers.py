@@ -108,7 +108,9 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
             "or delete the scan."
         )
 
-    export, sizes = read_export(table), table.sizes
+    # An open bin such as <20 goes before the bin at 20.
+    order = sorted(range(len(bins)), key=lambda i: (table.sizes[i].size, not table.sizes[i].open))
+    export, sizes, values = read_export(table), [table.sizes[i] for i in order], values[:, order]
     edged = all(size.upper for size in sizes)
     titles = [" ".join(map(str, row.cells)) for row in table.above]
     beside = labels[bins.start - 1] if bins.start else ""
@@ -135,7 +137,7 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
         size_texts,
         value_texts,
         export,
-        min(sizes, key=lambda x: (x.size, not x.open)).open,
+        sizes[0].open,
     )
     return found_bins, times, clock
 

@@ -87,7 +87,7 @@ def _as_rows(
     if _clocks_below(below, layout) or _size_heading(below[:1]):
         return None
     body = [row for row in list(rest())[index + 1 :] if row.cells != header.cells]
-    _check_widths(path, body, header, bins.stop)
+    _check_widths(path, body, header, max(bins.stop, max(clocks.values()) + 1))
     bins, sizes = read_bins(
         header.cells,
         bins,

@@ -73,3 +73,16 @@ def test_the_time_may_come_last_and_the_units_in_a_row(tmp_path, table):
     spectra = read_spectra(tmp_path / "wide.csv")
     assert (spectra.times.tolist(), spectra.diameters.tolist()) == ([0, 180], [20, 40])
     assert spectra.values.flatten().tolist() == pytest.approx([1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_open_bin_is_not_taken_for_the_bin_of_the_same_size(tmp_path, order):
+    spectra = read(tmp_path, ["<20 nm", "20 nm", "40 nm"][::order], [1, 2, 3][::order])
+    assert spectra.open_bins == 1
+    assert spectra.values[0, 1:].tolist() == pytest.approx([2, 3])
+
+
+def test_a_cell_too_many_cannot_become_the_time(tmp_path):
+    (tmp_path / "wide.csv").write_text("dN/dlogDp [1/cm3]\n20 nm,40 nm,t [min]\n1,2,0\n3,4,5,3\n")
+    with pytest.raises(InputError, match=r"row 4: 4 cell\(s\) under 3 headings"):
+        read_spectra(tmp_path / "wide.csv")
