@@ -2,9 +2,7 @@
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.readers import read_observations
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.spectra_readers import read_spectra
 from coagfrag_torch.data.synthetic import Truth, simulate, simulate_spectra
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
 from coagfrag_torch.forward.sensors import Sensor
@@ -13,9 +11,14 @@ from coagfrag_torch.inverse.holdout import hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.moved import forward_old_names
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.readers.series import read_observations
+from coagfrag_torch.readers.spectra import read_spectra
 from coagfrag_torch.report.storage import load_result, save_result
+
+forward_old_names()
 
 __version__ = "0.2.0"
 

@@ -17,7 +17,7 @@ with install_import_hook(
 ):
     from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
     from coagfrag_torch.app.main import main
-    from coagfrag_torch.data.readers import read_truth
+    from coagfrag_torch.readers.series import read_truth
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -5,13 +5,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from coagfrag_torch.data import profile_readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.tables.layout import TableFormat
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.readers import profiles
+from coagfrag_torch.readers.layout import TableFormat
 
 Settings = dict[str, Any]
 
@@ -57,12 +57,12 @@ def build_model(config: Settings) -> Model | Chamber:
         )
     for name in ("coagulation", "fragmentation"):
         if names_table(values[name]):
-            layout = table_format(config, profile_readers.KERNEL_COLUMNS)
-            values[name] = profile_readers.read_kernel(values[name], layout)
+            layout = table_format(config, profiles.KERNEL_COLUMNS)
+            values[name] = profiles.read_kernel(values[name], layout)
     for name in ("drift", "growth"):
         if names_table(values[name]):
-            layout = table_format(config, profile_readers.DRIFT_COLUMNS)
-            values[name] = profile_readers.read_drift(values[name], layout)
+            layout = table_format(config, profiles.DRIFT_COLUMNS)
+            values[name] = profiles.read_drift(values[name], layout)
     kernels = {name: values[name] for name in ("coagulation", "fragmentation")}
     return Model(**_only(Model, values, vars(Chamber()), "add model=chamber") | kernels)
 

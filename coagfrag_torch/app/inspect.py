@@ -8,10 +8,10 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.readers.units import NANOMETRES
 from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import write_columns
-from coagfrag_torch.tables.units import NANOMETRES
 
 
 def _scans(run: Run, spectra: Spectra) -> dict[str, str]:

@@ -5,23 +5,23 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from coagfrag_torch.data import profile_readers, readers, spectra_readers
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import Sampling
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.holdout import HIDDEN_PARTS, HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.tables.layout import TableFormat
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.readers import profiles, series, spectra
+from coagfrag_torch.readers.layout import TableFormat
 
 _PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
 _COLUMN_NAMES = (
-    readers.OBSERVATION_COLUMNS
-    | spectra_readers.TOTALS_COLUMNS
-    | profile_readers.PROFILE_COLUMNS
-    | profile_readers.DRIFT_COLUMNS
-    | profile_readers.KERNEL_COLUMNS
+    series.OBSERVATION_COLUMNS
+    | spectra.TOTALS_COLUMNS
+    | profiles.PROFILE_COLUMNS
+    | profiles.DRIFT_COLUMNS
+    | profiles.KERNEL_COLUMNS
 )
 CHAMBER_KEYS = (
     "temperature",

@@ -6,10 +6,8 @@ from dataclasses import replace
 import torch
 
 from coagfrag_torch.app.inputs import Settings, names_table, table_format
-from coagfrag_torch.data import profile_readers, readers
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, Totals
-from coagfrag_torch.data.spectra_readers import SPECTRA_COLUMNS, TOTALS_COLUMNS
 from coagfrag_torch.data.synthetic import (
     PROFILES,
     Sampling,
@@ -26,9 +24,11 @@ from coagfrag_torch.errors import (
     require_positive,
 )
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
-from coagfrag_torch.model.chamber import TYPICAL_RATES, Chamber
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.chamber import TYPICAL_RATES, Chamber
+from coagfrag_torch.readers import profiles, series
+from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
 
 Data = Observations | Spectra
 
@@ -36,8 +36,8 @@ Data = Observations | Spectra
 def build_profile(config: Settings) -> Definition:
     profile, physical = config["profile"], config["data"]["diameters"] is not None
     if names_table(profile):
-        layout = table_format(config, profile_readers.PROFILE_COLUMNS)
-        return profile_readers.read_profile(profile, layout, physical=physical)
+        layout = table_format(config, profiles.PROFILE_COLUMNS)
+        return profiles.read_profile(profile, layout, physical=physical)
     if isinstance(profile, str) and profile.isidentifier() and profile not in (*PROFILES, "v"):
         raise InputError(
             f"profile is {profile!r}; give one of {', '.join(PROFILES)}, a formula in v, or a file."
@@ -62,21 +62,19 @@ def read_measured(config: Settings) -> Data:
     if data["sensors"] is not None:
         raise InputError("data.sensors is for simulated data; a file's headings name its sensors.")
     layout = table_format(
-        config, readers.OBSERVATION_COLUMNS | SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True
+        config, series.OBSERVATION_COLUMNS | SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True
     )
     choice = (data[name] for name in ("times", "sizes", "origin", "totals"))
-    return readers.read_data([str(path) for path in paths], layout, *choice)
+    return series.read_data([str(path) for path in paths], layout, *choice)
 
 
 def _truth(config: Settings, model: Model | Chamber, data: Data) -> Truth | None:
     if (path := config["data"]["truth"]) is None:
         return None
-    layout = table_format(config, profile_readers.PROFILE_COLUMNS)
+    layout = table_format(config, profiles.PROFILE_COLUMNS)
     if isinstance(data, Spectra):
-        return profile_readers.read_truth(
-            path, layout, physical=True, moment=data.zero + data.offset
-        )
-    truth = profile_readers.read_truth(path, layout)
+        return profiles.read_truth(path, layout, physical=True, moment=data.zero + data.offset)
+    truth = profiles.read_truth(path, layout)
     if (
         isinstance(model, Model)
         and model.has("diffusion")

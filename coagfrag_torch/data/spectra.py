@@ -12,8 +12,8 @@ from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.coefficient import is_plain_number
-from coagfrag_torch.tables.clocks import Clock, Moment
-from coagfrag_torch.tables.units import NANOMETRES
+from coagfrag_torch.readers.clocks import Clock, Moment
+from coagfrag_torch.readers.units import NANOMETRES
 
 
 def bin_edges(diameters: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ from coagfrag_torch.forward.paper_scheme import CELLS, evolve_as_printed
 from coagfrag_torch.forward.profiles import Profile, extent
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors
 from coagfrag_torch.forward.solver import Evolution, as_times, evolve
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
 from coagfrag_torch.model.stencils import interpolate_density
+from coagfrag_torch.processes.chamber import Chamber
 
 PROFILES = {
     "sine": "where(v <= 1, pi/2 * sin(pi*v), 0)",

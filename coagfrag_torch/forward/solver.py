@@ -17,11 +17,11 @@ from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_
 from coagfrag_torch.forward.step_control import adaptive_run
 from coagfrag_torch.forward.stepper import sampled
 from coagfrag_torch.forward.terms import Terms
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.processes.chamber import Chamber
 
 _MOST_NODES = {True: 900, False: 1300}  # by whether there is coagulation, whose cost is cubic
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %

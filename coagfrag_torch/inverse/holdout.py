@@ -12,9 +12,9 @@ from coagfrag_torch.errors import InputError, collected_notices, require_choice
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.scans import scans_for
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.processes.chamber import Chamber
 
 HIDDEN_PARTS = ("scans", "sizes")
 HIDDEN_SHARE = 0.25

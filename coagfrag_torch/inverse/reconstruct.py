@@ -22,8 +22,8 @@ from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.scans import fitted_spectra, scans_for
 from coagfrag_torch.inverse.settings import Solver
-from coagfrag_torch.model.chamber import Chamber
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.chamber import Chamber
 
 
 @torch.no_grad()

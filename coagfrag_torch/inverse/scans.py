@@ -11,8 +11,8 @@ from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.sensors import sensor_matrix, sensor_units
 from coagfrag_torch.forward.stepper import Stepper
 from coagfrag_torch.inverse.pipeline import Pipeline
-from coagfrag_torch.model.chamber import ROOM_TEMPERATURE, SEA_LEVEL_PRESSURE
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
+from coagfrag_torch.processes.chamber import ROOM_TEMPERATURE, SEA_LEVEL_PRESSURE
 
 
 def scans_for(model: Model, spectra: Spectra, *, drop: bool) -> tuple[Spectra, Tensor]:

@@ -15,11 +15,11 @@ from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.inverse.settings import Refinement, Solver
 from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON, mean_times
+from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
+from coagfrag_torch.readers.layout import PathLike
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
 from coagfrag_torch.report.migration import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
-from coagfrag_torch.tables.arrays import DAMAGED_ARCHIVE
-from coagfrag_torch.tables.layout import PathLike
 
 _SIGNATURE = "ensemble.json"
 

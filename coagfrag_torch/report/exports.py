@@ -13,8 +13,8 @@ from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, NANOMETRES
 from coagfrag_torch.report.files import write_columns
-from coagfrag_torch.tables.units import CUBIC_CENTIMETRES, NANOMETRES
 
 _PERCENTS = (5, 25, 50, 75, 95)
 

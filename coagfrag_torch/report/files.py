@@ -14,7 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables.numerals import is_number
+from coagfrag_torch.readers.numerals import is_number
 
 
 def occupied(path: Path) -> InputError:

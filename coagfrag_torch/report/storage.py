@@ -21,11 +21,11 @@ from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import COEFFICIENTS, Model
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
+from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
+from coagfrag_torch.readers.clocks import Clock
+from coagfrag_torch.readers.layout import PathLike
 from coagfrag_torch.report.files import json_text, write_arrays
 from coagfrag_torch.report.migration import from_format_1
-from coagfrag_torch.tables.arrays import DAMAGED_ARCHIVE
-from coagfrag_torch.tables.clocks import Clock
-from coagfrag_torch.tables.layout import PathLike
 
 FORMAT_VERSION = 2
 RESULT_FILE = "result.npz"

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.model.chamber import FRACTAL_DIMENSIONS, RATES
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.equation import COEFFICIENTS, Model, Scales
+from coagfrag_torch.processes.chamber import FRACTAL_DIMENSIONS, RATES
 
 Priors = Mapping[str, float | Sequence[float]]
 """By name, bounds (lower, upper) or a spread: the standard deviation of the rate's logarithm, or

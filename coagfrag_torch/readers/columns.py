@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError, notify, require_choice
-from coagfrag_torch.tables import cells
-from coagfrag_torch.tables.cells import Row
-from coagfrag_torch.tables.clocks import Clock, read_clock
-from coagfrag_torch.tables.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
-from coagfrag_torch.tables.layout import HEADER_WITHIN, PathLike, TableFormat
-from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row, to_numbers
-from coagfrag_torch.tables.sources import Source, open_source
+from coagfrag_torch.readers import cells
+from coagfrag_torch.readers.cells import Row
+from coagfrag_torch.readers.clocks import Clock, read_clock
+from coagfrag_torch.readers.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
+from coagfrag_torch.readers.layout import HEADER_WITHIN, PathLike, TableFormat
+from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row, to_numbers
+from coagfrag_torch.readers.sources import Source, open_source
 
 _LONGEST_HEADER = 100_000
 

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.bins import Bins, bins_of
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables import units
-from coagfrag_torch.tables.clocks import Clock, read_clock
-from coagfrag_torch.tables.columns import Table, read_table
-from coagfrag_torch.tables.headers import CLOCK_COLUMNS, split_unit
-from coagfrag_torch.tables.instruments import read_export
-from coagfrag_torch.tables.layout import PathLike, TableFormat
-from coagfrag_torch.tables.numerals import to_numbers
-from coagfrag_torch.tables.sources import Source, open_source
-from coagfrag_torch.tables.units import CUBIC_CENTIMETRES, SECONDS
-from coagfrag_torch.tables.wide import SIZE_HEADINGS, Wide, find_wide
+from coagfrag_torch.readers import units
+from coagfrag_torch.readers.bins import Bins, bins_of
+from coagfrag_torch.readers.clocks import Clock, read_clock
+from coagfrag_torch.readers.columns import Table, read_table
+from coagfrag_torch.readers.headers import CLOCK_COLUMNS, split_unit
+from coagfrag_torch.readers.instruments import read_export
+from coagfrag_torch.readers.layout import PathLike, TableFormat
+from coagfrag_torch.readers.numerals import to_numbers
+from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SECONDS
+from coagfrag_torch.readers.wide import SIZE_HEADINGS, Wide, find_wide
 
 TIME_COLUMNS = {"t": ("time", "times"), **CLOCK_COLUMNS}
 _COUNT_HEADINGS = ("dN", "N", "count", "counts", "number", "concentration", "conc")

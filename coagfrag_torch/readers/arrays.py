@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables.cells import MAX_BYTES, require_small, require_small_archive
+from coagfrag_torch.readers.cells import MAX_BYTES, require_small, require_small_archive
 
 DAMAGED_ARCHIVE = (OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 

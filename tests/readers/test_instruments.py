@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from coagfrag_torch import InputError, Notice, read_spectra
 from coagfrag_torch.data import disturbances
-from coagfrag_torch.data.readers import read_data, read_profile, read_truth
-from coagfrag_torch.tables.layout import TableFormat
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.series import read_data, read_profile, read_truth
 
 D = 20 * 10 ** (np.arange(6) / 4)
 VALUES = np.outer([1.0, 0.8, 0.5], [100.0, 900, 2500, 1800, 300, 20])

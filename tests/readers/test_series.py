@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from coagfrag_torch import InputError, Model, Notice, evolve
-from coagfrag_torch.data.readers import read_drift, read_kernel, read_profile
 from coagfrag_torch.forward.profiles import Profile
 from coagfrag_torch.model.grid import SizeGrid
+from coagfrag_torch.readers.series import read_drift, read_kernel, read_profile
 
 GRID = SizeGrid(2 / 48, 60)
 TIMES = [0.0, 0.05, 0.5]

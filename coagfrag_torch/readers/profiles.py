@@ -5,22 +5,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.bins import bins_of
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.spectra_readers import (
+from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.laws import sphere_volume
+from coagfrag_torch.model.tabulated import TabulatedCoefficient, TabulatedProfile
+from coagfrag_torch.readers.bins import bins_of
+from coagfrag_torch.readers.columns import Table, has_columns, read_table
+from coagfrag_torch.readers.layout import PathLike, TableFormat
+from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.spectra import (
     SIZE_COLUMNS,
     SPECTRA_COLUMNS,
     SPECTRA_NEEDS,
     spectra_in,
 )
-from coagfrag_torch.data.synthetic import Truth
-from coagfrag_torch.errors import InputError
-from coagfrag_torch.model.laws import sphere_volume
-from coagfrag_torch.model.tabulated import TabulatedCoefficient, TabulatedProfile
-from coagfrag_torch.tables.columns import Table, has_columns, read_table
-from coagfrag_torch.tables.layout import PathLike, TableFormat
-from coagfrag_torch.tables.sources import Source, open_source
-from coagfrag_torch.tables.wide import find_wide
+from coagfrag_torch.readers.wide import find_wide
 
 TRUTH_COLUMNS = {"v": ("size", "volume"), "f0": ("f", "density", "dN/dv")}
 PROFILE_COLUMNS = {

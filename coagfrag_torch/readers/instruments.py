@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables.headers import split_unit
-from coagfrag_torch.tables.units import WEIGHTS, Quantity, plain
-from coagfrag_torch.tables.wide import Wide
+from coagfrag_torch.readers.headers import split_unit
+from coagfrag_torch.readers.units import WEIGHTS, Quantity, plain
+from coagfrag_torch.readers.wide import Wide
 
 _FLAGS = (
     *("Status Flag", "Status Flags", "Instrument Errors"),

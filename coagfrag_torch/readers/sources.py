@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from coagfrag_torch.errors import InputError, require_choice
-from coagfrag_torch.tables import cells
-from coagfrag_torch.tables.arrays import mat_arrays, npz_arrays
-from coagfrag_torch.tables.layout import PathLike, TableFormat
+from coagfrag_torch.readers import cells
+from coagfrag_torch.readers.arrays import mat_arrays, npz_arrays
+from coagfrag_torch.readers.layout import PathLike, TableFormat
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from coagfrag_torch.data.spectra import Spectra, bin_edges
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.tables import units
-from coagfrag_torch.tables.columns import Table
-from coagfrag_torch.tables.headers import split_unit
-from coagfrag_torch.tables.instruments import Export
-from coagfrag_torch.tables.layout import TableFormat
-from coagfrag_torch.tables.units import CUBIC_CENTIMETRES, NANOMETRES, Quantity
+from coagfrag_torch.readers import units
+from coagfrag_torch.readers.columns import Table
+from coagfrag_torch.readers.headers import split_unit
+from coagfrag_torch.readers.instruments import Export
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, NANOMETRES, Quantity
 
 _MOST_CELLS = 2 * 10**7
 

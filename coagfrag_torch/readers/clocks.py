@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables.cells import Cell
-from coagfrag_torch.tables.layout import TableFormat
-from coagfrag_torch.tables.numerals import is_missing, is_number, to_numbers
+from coagfrag_torch.readers.cells import Cell
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.numerals import is_missing, is_number, to_numbers
 
 Moment = float | str | datetime
 """Seconds from the first scan of the file, or a date and time."""

@@ -9,9 +9,16 @@ from typing import Any
 import torch
 
 from coagfrag_torch.data.observations import CHANNELS, Observations
-from coagfrag_torch.data.profile_readers import read_drift, read_kernel, read_profile, read_truth
 from coagfrag_torch.data.spectra import Spectra, pair, within
-from coagfrag_torch.data.spectra_readers import (
+from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.readers.clocks import Moment
+from coagfrag_torch.readers.columns import Table, has_columns, read_table
+from coagfrag_torch.readers.headers import ANY_SENSOR
+from coagfrag_torch.readers.layout import PathLike, TableFormat
+from coagfrag_torch.readers.profiles import read_drift, read_kernel, read_profile, read_truth
+from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.spectra import (
     SPECTRA_COLUMNS,
     SPECTRA_NEEDS,
     TIME_COLUMNS,
@@ -21,14 +28,7 @@ from coagfrag_torch.data.spectra_readers import (
     spectra_in,
     totals_table,
 )
-from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.forward.sensors import Sensor
-from coagfrag_torch.tables.clocks import Moment
-from coagfrag_torch.tables.columns import Table, has_columns, read_table
-from coagfrag_torch.tables.headers import ANY_SENSOR
-from coagfrag_torch.tables.layout import PathLike, TableFormat
-from coagfrag_torch.tables.sources import Source, open_source
-from coagfrag_torch.tables.wide import find_wide
+from coagfrag_torch.readers.wide import find_wide
 
 __all__ = [
     "read_data",

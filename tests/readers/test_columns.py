@@ -10,7 +10,7 @@ import torch
 from scipy.io import savemat
 
 from coagfrag_torch import InputError, Notice, read_observations
-from coagfrag_torch.tables import cells
+from coagfrag_torch.readers import cells
 
 NAMES = ["t", "phi_L", "psi_0", "psi_L"]
 ROWS = [[0.5, 1.25e-3, 12.5, -0.75], [1.0, 2.5e-3, 11.0, -1.5], [1500.0, 4.0e21, 9.5, -2.25]]

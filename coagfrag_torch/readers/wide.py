@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.tables import cells
-from coagfrag_torch.tables.cells import Cell, Row
-from coagfrag_torch.tables.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
-from coagfrag_torch.tables.layout import HEADER_WITHIN, TableFormat
-from coagfrag_torch.tables.numerals import is_missing, is_number, is_units_row
-from coagfrag_torch.tables.size_labels import SizeLabel, find_bins, read_bins
-from coagfrag_torch.tables.sources import Source
+from coagfrag_torch.readers import cells
+from coagfrag_torch.readers.cells import Cell, Row
+from coagfrag_torch.readers.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
+from coagfrag_torch.readers.layout import HEADER_WITHIN, TableFormat
+from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row
+from coagfrag_torch.readers.size_labels import SizeLabel, find_bins, read_bins
+from coagfrag_torch.readers.sources import Source
 
 SIZE_HEADINGS = (
     *("Dp", "d", "diameter", "size", "midpoint", "diameter midpoint", "particle diameter"),

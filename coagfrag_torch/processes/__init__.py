@@ -1,0 +1,1 @@
+"""What happens to the particles: a chamber, a mill, a tank, or any equation."""

@@ -1,0 +1,1 @@
+"""From files to data: cells, numerals, headings and units, and then series and spectra."""

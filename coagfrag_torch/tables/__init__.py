@@ -1,1 +1,0 @@
-"""From files to columns: cells, numerals, headers, arrays and instruments."""
