@@ -14,29 +14,35 @@ from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.moved import forward_old_names
 from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.mill import Mill
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.tank import Tank
 from coagfrag_torch.readers.series import read_observations
 from coagfrag_torch.readers.spectra import read_spectra
 from coagfrag_torch.report.storage import load_result, save_result
 
 forward_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BasisSettings",
     "Chamber",
     "CoagfragError",
     "InputError",
+    "Mill",
     "Model",
     "Noise",
     "Notice",
     "Observations",
+    "Process",
     "Refinement",
     "Result",
     "Sensor",
     "Solver",
     "SolverError",
     "Spectra",
+    "Tank",
     "Truth",
     "evolve",
     "hold_out",

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.instruments import grouped
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.forward.sensors import Sensor
 
@@ -23,7 +24,11 @@ def _merged_bins(sensors: tuple[Sensor, ...], width: float) -> list[list[int]]:
         if groups and sensor.upper and sensor.size:
             first, last = sensors[groups[-1][0]], sensors[groups[-1][-1]]
             touching = last.upper is not None and math.isclose(last.upper, sensor.size)
-            if touching and sensor.upper <= (first.size or 0) * math.exp(width):
+            if (
+                touching
+                and sensor.instrument == last.instrument
+                and sensor.upper <= (first.size or 0) * math.exp(width)
+            ):
                 groups[-1].append(index)
                 continue
         groups.append([index])
@@ -32,7 +37,7 @@ def _merged_bins(sensors: tuple[Sensor, ...], width: float) -> list[list[int]]:
 
 def _joined(sensors: tuple[Sensor, ...], group: list[int]) -> Sensor:
     first, last = sensors[group[0]], sensors[group[-1]]
-    return first if first is last else Sensor.bin(first.size or 0.0, last.upper or 0.0)
+    return first if first is last else first.between(first.size or 0.0, last.upper)
 
 
 def _time_groups(times: Tensor, most: int) -> Tensor:
@@ -53,20 +58,26 @@ class Averaging:
     blocks: list[tuple[Tensor, Tensor, Tensor]]
 
     @staticmethod
-    def of(observations: Observations, width: float) -> "Averaging":
+    def of(observations: Observations, width: float, most_scans: int = MOST_TIMES) -> "Averaging":
+        """Bins are merged to about `width` in ln v, and scans are averaged down to `most_scans`."""
         sensors, groups = observations.sensors, _merged_bins(observations.sensors, width)
         merged = tuple(_joined(sensors, group) for group in groups)
         merge = torch.zeros(len(groups), len(sensors), dtype=torch.float64)
         for row, members in zip(merge, groups, strict=True):
             row[members] = 1.0
         present, blocks, means = observations.series.isfinite().any(0), [], []
-        for instrument in observations.instruments:
-            rows = torch.tensor([sensor.instrument == instrument for sensor in merged])
+        instruments = grouped(merged)
+        has_scans = any(group.instrument.has_channels for group in instruments.values())
+        for name, (instrument, _) in instruments.items():
+            rows = torch.tensor([sensor.instrument == name for sensor in merged])
             columns = present[merge[rows].any(0)].any(0).nonzero()[:, 0]
             times = observations.times[columns]
-            many = MOST_TIMES if "bins" in observations.instruments else _MOST_TOTALS
-            resolved = instrument == "bins" or instrument.startswith("total")
-            group = _time_groups(times, many if resolved else len(times))
+            # Classes that change from one sample to the next have no mean.
+            same_classes = present[merge[rows].any(0)][:, columns].double().mean() > 0.5
+            most = most_scans if has_scans else _MOST_TOTALS
+            group = _time_groups(
+                times, most if instrument.integrates and same_classes else len(times)
+            )
             means.append(group.bincount(times) / group.bincount())
             blocks.append((rows.nonzero()[:, 0], columns, group))
         if all(len(mean) == len(block[1]) for mean, block in zip(means, blocks, strict=True)):
@@ -111,4 +122,5 @@ class Averaging:
             deviations,
             sensors=self.sensors,
             repeats=repeats.nan_to_num(0.0),
+            context=observations.context,
         )

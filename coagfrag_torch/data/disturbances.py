@@ -12,6 +12,7 @@ from coagfrag_torch.errors import InputError, notify
 _BANDS, _SIDE = 8, 15
 _SIGNIFICANT, _NOTICEABLE = 6.0, 0.05
 _LEAST_SCANS = 8
+_FILLED_FROM = 0.7  # a record that starts below this share of its peak is still being filled
 
 
 def _bands(spectra: Spectra) -> Tensor:
@@ -167,3 +168,33 @@ def usable(spectra: Spectra) -> Spectra:
             "fewer than two scans are left to fit; widen data.times, or move data.origin earlier."
         )
     return spectra.scans(kept)
+
+
+def filling_advice(spectra: Spectra) -> str | None:
+    """If the record opens with a rise in the total, a sentence that says where the decay begins."""
+    number = spectra.number
+    if len(number) >= 5:  # a median of three, so that one disturbed scan is no peak
+        number = torch.cat([number[:1], number.unfold(0, 3, 1).median(1).values, number[-1:]])
+    peak = int(number.argmax())
+    if not (peak and number[: max(1, peak // 4)].mean() < _FILLED_FROM * number[peak]):
+        return None
+    near = slice(peak - 1, peak + 2)
+    end = float(spectra.times[near][spectra.number[near].argmax()])
+    if end == spectra.times[-1]:
+        return (
+            "The total rises to the last scan, as in a filling, and there is no decay to fit. Give "
+            "later scans with data.times, or describe the filling with model.source."
+        )
+    return (
+        f"The record begins with a filling: the total rises until {spectra.moment(end)}. No decay "
+        f"explains that; use 'data.times=[{end:.7g},null]' data.origin={end:.7g}."
+    )
+
+
+def scans_to_fit(spectra: Spectra, *, drop: bool) -> tuple[Spectra, Tensor]:
+    """The usable `spectra` with their origin resolved, and which of their scans to fit."""
+    spectra = usable(spectra)
+    disturbed = disturbed_scans(spectra)
+    report_disturbed(spectra, disturbed, drop=drop)
+    used = ~disturbed if drop else torch.ones_like(disturbed)
+    return replace(spectra, origin=spectra.scans(used).zero), used

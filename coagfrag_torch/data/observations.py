@@ -33,6 +33,7 @@ class Observations:
         units: labels by column name. They are shown in figures; nothing is converted.
         sensors: one for each row of `series`.
         repeats: [sensor, time], how many readings each sample is the mean of; by default one.
+        context: what the file says beside its numbers; the last four attributes of `Outline`.
     """
 
     times: Tensor
@@ -41,6 +42,7 @@ class Observations:
     units: Mapping[str, str] = field(default_factory=dict)
     sensors: tuple[Sensor, ...] = BOUNDARY
     repeats: Tensor | None = None
+    context: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sensors", as_sensors(self.sensors))
@@ -157,4 +159,4 @@ def _united(parts: Sequence[Observations], merge: Callable[[list[Tensor]], Tenso
         tables.append(table)
     series, deviations = merge(tables).unbind(1)
     known = deviations if deviations.isfinite().any() else None
-    return Observations(union[:, 0], series, known, units, tuple(sensors))
+    return Observations(union[:, 0], series, known, units, tuple(sensors), None, parts[0].context)

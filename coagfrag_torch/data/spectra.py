@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 
 import torch
 from torch import Tensor
@@ -13,7 +14,10 @@ from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.readers.clocks import Clock, Moment
-from coagfrag_torch.readers.units import NANOMETRES
+from coagfrag_torch.readers.units import SIZE_UNITS
+
+ADDITIVE = ("length", "molar mass")
+KINDS = ("mobility", "aerodynamic", "optical", "geometric", *ADDITIVE)
 
 
 def bin_edges(diameters: Tensor) -> Tensor:
@@ -29,11 +33,25 @@ def bin_edges(diameters: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Total counts. `times` are in s: on the scans' clock, unless their own `clock` is dated."""
+    """Total counts. `times` are in s: on the scans' clock, unless their own `clock` is dated.
+
+    `sizes` are the least and the largest diameter that the counter sees, in nm; None is open.
+    """
 
     times: Tensor
     values: Tensor
     clock: Clock = field(default_factory=Clock)
+    sizes: tuple[float | None, float | None] = (None, None)
+
+    def __post_init__(self) -> None:
+        low, high = pair(self.sizes, "totals_sizes")
+        numbers = [x for x in (low, high) if x is not None]
+        usable = all(is_plain_number(x) and 0 <= x < math.inf for x in numbers)  # type: ignore[operator]
+        if not usable or (high is not None and high <= (low or 0)):  # type: ignore[operator]
+            raise InputError(
+                f"data.totals_sizes is {list(self.sizes)}; give two diameters, rising."
+            )
+        object.__setattr__(self, "sizes", (low, high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +60,28 @@ class Spectra:
 
     Attributes:
         times: [scan], in s from the first scan of the file.
-        diameters: [bin], in nm.
-        values: [scan, bin], dN/dlog10Dp per cm^3, with NaN in gaps.
+        diameters: [bin], in nm. A length is in nm too, and a molar mass in g/mol.
+        values: [scan, bin], dN/dlog10Dp per cm^3, with NaN in gaps. If the data are
+            `relative`, it is the share of each sample per unit of log10 Dp, by `weight`.
         edges: [bin, 2], in nm; by default halfway between the diameters.
         clock: its `start` is the date and time of the first scan, if the file has dates.
         origin: the moment whose distribution is wanted; by default the first scan that is used.
-        kind: of the diameters, "mobility" or "aerodynamic".
+        kind: of the diameters: "mobility", "aerodynamic", "optical" or "geometric". Or "length"
+            or "molar mass", which add up by themselves.
         temperature, pressure: in K and kPa, if the file states them.
         flags: what the instrument held against a scan, by the scan's time.
         open_bins: how many of the first bins also count all that is smaller. No fit uses them.
         units: the file's own, for the diameter and the volume of air. Results are written in them.
         totals: total counts per cm^3 from another instrument, on the same clock as `times`.
         offset: the time of the first scan on the file's own clock, in s.
+        weight: "number" or "volume": what the instrument sums, and so what a fit weighs by.
+        relative: whether each sample gives only shares, and no concentration.
+        open_ends: whether the first bin is a pan, and whether the last holds all that is larger.
+            The outer `edges` of such bins are nominal.
+        percentiles: [scan, level], if the file gives only the sizes below which lie the shares
+            `levels`. A fit uses those, and `values` are a smooth picture of them.
+        levels: such as (0.1, 0.5, 0.9).
+        amount_unit: the file's unit of `amounts`, and its size in ours, unless that is 1/air.
     """
 
     times: Tensor
@@ -70,6 +98,12 @@ class Spectra:
     units: tuple[str, str] = ("nm", "cm3")
     totals: Totals | None = None
     offset: float = 0.0
+    weight: str = "number"
+    relative: bool = False
+    open_ends: tuple[bool, bool] = (False, False)
+    percentiles: Tensor | None = None
+    levels: tuple[float, ...] = ()
+    amount_unit: tuple[str, float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("times", "diameters", "values"):
@@ -83,14 +117,36 @@ class Spectra:
             raise InputError("spectra need two or more diameters, positive and increasing.")
         if self.values.isinf().any():
             raise InputError("the spectra hold an infinite value; put NaN in its place.")
-        require_choice("the kind of diameter", self.kind, ("mobility", "aerodynamic"))
+        require_choice("the kind of diameter", self.kind, KINDS)
+        require_choice("the weighting", self.weight, ("number", "volume"))
         if self.edges is None:
             object.__setattr__(self, "edges", bin_edges(diameters))
 
     @property
+    def dimension(self) -> int:
+        """The power of the size that adds up when two particles merge."""
+        return 1 if self.kind in ADDITIVE else 3
+
+    def volumes(self, sizes: Tensor) -> Tensor:
+        """v, for `sizes` of this kind."""
+        return sizes if self.dimension == 1 else laws.sphere_volume(sizes)
+
+    @property
+    def log_widths(self) -> Tensor:
+        """[bin], in log10 of the size."""
+        return (self.edges[:, 1] / self.edges[:, 0]).log10()
+
+    @property
     def counts(self) -> Tensor:
-        """[scan, bin], particles per cm^3."""
-        return self.values * (self.edges[:, 1] / self.edges[:, 0]).log10()
+        """[scan, bin], particles per cm^3; or each bin's share, if the data are `relative`."""
+        return self.values * self.log_widths
+
+    @property
+    def amounts(self) -> Tensor:
+        """[scan, bin], what the instrument sums: as `counts`, or a volume in nm^3 per cm^3."""
+        if self.weight == "number" or self.relative:
+            return self.counts
+        return self.counts * self.volumes(self.edges.prod(1).sqrt())
 
     @property
     def number(self) -> Tensor:
@@ -98,7 +154,11 @@ class Spectra:
         return self.counts.nansum(1)
 
     def scans(self, kept: Tensor) -> "Spectra":
-        return replace(self, times=self.times[kept], values=self.values[kept])
+        """Only the scans that a mask or a list of indices has `kept`."""
+        percentiles = None if self.percentiles is None else self.percentiles[kept]
+        return replace(
+            self, times=self.times[kept], values=self.values[kept], percentiles=percentiles
+        )
 
     def select(
         self,
@@ -123,25 +183,36 @@ class Spectra:
             chosen = chosen.scans(within(self.times, ends, "data.times", "scan", "s", 1))
             if (totals := self.totals) is not None:
                 kept = within(totals.times, ends, "data.times", "total count", "s", 1)
-                chosen = replace(chosen, totals=Totals(totals.times[kept], totals.values[kept]))
+                chosen = replace(
+                    chosen,
+                    totals=replace(totals, times=totals.times[kept], values=totals.values[kept]),
+                )
         if sizes is not None:
-            own = self.diameters / NANOMETRES[self.units[0]]
+            own = self.diameters / SIZE_UNITS[self.units[0]]
             if not all(x is None or is_plain_number(x) for x in pair(sizes, "sizes")):
                 raise InputError(f"data.sizes is {list(sizes)}; give numbers, in {self.units[0]}.")
             chosen = chosen.bins(within(own, sizes, "data.sizes", "bins", self.units[0], 2))
         return chosen
 
     def bins(self, kept: Tensor) -> "Spectra":
+        """Only the bins that a mask has `kept`."""
+        if self.percentiles is not None and not kept.all():
+            raise InputError("data.sizes cannot pick among percentiles; drop it.")
         return replace(
             self,
             diameters=self.diameters[kept],
             values=self.values[:, kept],
             edges=self.edges[kept],
             open_bins=int(kept[: self.open_bins].sum()),
+            open_ends=(self.open_ends[0] and bool(kept[0]), self.open_ends[1] and bool(kept[-1])),
         )
 
     def with_totals(self, totals: Totals) -> "Spectra":
         """Dated totals are lined up by their dates; others are taken to share the file's clock."""
+        if self.relative:
+            raise InputError(
+                "total counts cannot go with fractions of each sample; drop data.totals."
+            )
         shift = -self.offset
         if totals.clock.start is not None:
             shift = self.clock.lag_of(totals.clock)
@@ -157,11 +228,11 @@ class Spectra:
                 f"the totals run from {times.min():.6g} to {times.max():.6g} s after the first "
                 f"scan, and the scans end at {self.times[-1]:.6g} s; check both clocks."
             )
-        return replace(self, totals=Totals(times, totals.values))
+        return replace(self, totals=Totals(times, totals.values, sizes=totals.sizes))
 
     def as_mobility(self, density: float, temperature: float, pressure: float) -> "Spectra":
         """Aerodynamic diameters turned into those of spheres of this density, in g/cm^3."""
-        if self.kind == "mobility":
+        if self.kind != "aerodynamic":
             return self
         air = self.times.new_tensor(temperature), self.times.new_tensor(pressure)
 
@@ -186,17 +257,65 @@ class Spectra:
         """The origin, resolved."""
         return float(self.times[0]) if self.origin is None else self.origin
 
-    def sensors(self) -> tuple[Sensor, ...]:
-        volumes = laws.sphere_volume(self.edges).tolist()
-        return tuple(Sensor.bin(lower, upper) for lower, upper in volumes)
+    def moment(self, time: float) -> str:
+        """One of `times` in words, with its date if there is one."""
+        text = f"{time:.7g} s after the file's first scan"
+        if self.clock.start is None:
+            return text if self.offset else f"t = {time:.7g} s"
+        date = (self.clock.start + timedelta(seconds=round(time))).replace(microsecond=0)
+        return f"{date.time() if date.year == 1900 else date} ({text})"
 
-    def observations(self) -> Observations:
-        """Counts in bins of volume in nm^3, and any totals, with t = 0 at the origin."""
-        parts = [Observations(self.times - self.zero, self.counts.T, sensors=self.sensors())]
+    def _class_sensor(self, lower: float, upper: float | None, label: str | None) -> Sensor:
+        apparatus = "fractions" if self.relative else None
+        blank = Sensor("", "bin", 0.0, 1.0, int(self.weight == "volume"), label, apparatus)
+        return blank.between(lower, upper)
+
+    def sensors(self, label: str | None = None) -> tuple[Sensor, ...]:
+        """One for each bin. `label` names their instrument."""
+        edges = self.volumes(self.edges).tolist()
+        if self.open_ends[0]:
+            edges[0][0] = 0.0
+        if self.open_ends[1]:
+            edges[-1][1] = None
+        return tuple(self._class_sensor(lower, upper, label) for lower, upper in edges)
+
+    def _between_percentiles(self, label: str | None) -> Observations:
+        """Each sample has classes of its own, whose shares are known from the levels."""
+        assert self.percentiles is not None
+        shares = self.times.new_tensor([0.0, *self.levels, 1.0]).diff()
+        series: dict[Sensor, Tensor] = {}
+        for scan, sizes in enumerate(self.volumes(self.percentiles).tolist()):
+            for lower, upper, share in zip([0.0, *sizes], [*sizes, None], shares, strict=True):
+                sensor = self._class_sensor(lower, upper, label)
+                series.setdefault(sensor, torch.full_like(self.times, torch.nan))[scan] = share
+        table = torch.stack(list(series.values()))
+        return Observations(self.times - self.zero, table, sensors=tuple(series))
+
+    def observations(self, label: str | None = None) -> Observations:
+        """The amounts in bins of volume, and any totals, with t = 0 at the origin.
+
+        Args:
+            label: a name for this sizer. Two sizers with labels of their own can go through
+                `Observations.combine` into one fit, where each has its own noise and gain.
+        """
+        if self.percentiles is None:
+            found = Observations(
+                self.times - self.zero, self.amounts.T, sensors=self.sensors(label)
+            )
+        else:
+            found = self._between_percentiles(label)
         if self.totals is not None and (kept := self.totals.times >= self.zero).any():
             times, values = self.totals.times[kept] - self.zero, self.totals.values[kept]
-            parts.append(Observations(times, values[None], sensors=(Sensor.number(),)))
-        return Observations.combine(parts) if len(parts) > 1 else parts[0]
+            ends = (x and float(self.volumes(times.new_tensor(x))) for x in self.totals.sizes)
+            counted = Observations(times, values[None], sensors=(Sensor.number(*ends),))
+            found = Observations.combine([found, counted])
+        context = {
+            "dimension": self.dimension,
+            "origin": self.zero + self.offset,
+            "temperature": self.temperature,
+            "pressure": self.pressure,
+        }
+        return replace(found, context=context)
 
 
 def pair(ends: Sequence[Moment | None], name: str) -> Sequence[Moment | None]:

@@ -13,6 +13,8 @@ from coagfrag_torch.model.equation import SCALED_LENGTH, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, cell_quadrature
 
 _SIZE_POWERS = {"value": 0, "slope": -1, "bin": 1, "number": 1, "volume": 2}
+_OPEN_WIDTH = 4.5  # in volume: the width that an open class is drawn with, and no more than that
+_GATHERING_NODES = 6  # so many of the first nodes may hold what has fallen below a logarithmic grid
 _NAMED = re.compile(r"(f|slope|bin)@([^:\s]+)(?::([^:\s]+))?")
 
 
@@ -22,19 +24,26 @@ class Sensor:
 
     Attributes:
         size: where it reads, or a bin's lower edge; None stands for the model's length L.
-        upper: a bin's upper edge.
+        upper: a bin's upper edge; None leaves it open. A total may have both edges too.
+        weight: 1 if a bin sums the particles' volume, and 0 if it counts them.
+        label: the name of its instrument, where one fit has several of a kind.
+        apparatus: the kind of its instrument, if that is not the usual one for its reading.
     """
 
     name: str
     kind: str
     size: float | None = None
     upper: float | None = None
+    weight: int = 0
+    label: str | None = None
+    apparatus: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("a sensor's kind", self.kind, _SIZE_POWERS)
         if self.size is not None and not 0 <= self.size < math.inf:
             raise InputError(f"sensor {self.name} reads at {self.size}; give a finite size >= 0.")
-        if self.kind == "bin" and not (self.size or 0) < (self.upper or 0) < math.inf:
+        is_open = self.upper is None and (self.kind != "bin" or bool(self.size))
+        if not (is_open or (self.size or 0) < (self.upper or 0) < math.inf):
             raise InputError(f"sensor {self.name} has no width; give lower < upper, both finite.")
 
     @staticmethod
@@ -53,11 +62,13 @@ class Sensor:
         return Sensor(f"bin@{lower:.12g}:{upper:.12g}", "bin", float(lower), float(upper))
 
     @staticmethod
-    def number() -> "Sensor":
-        return Sensor("total_number", "number")
+    def number(lower: float | None = None, upper: float | None = None) -> "Sensor":
+        """The number of all particles, or of those with sizes from `lower` to `upper`."""
+        return Sensor("total_number", "number", lower, upper)
 
     @staticmethod
     def volume() -> "Sensor":
+        """The volume of all particles."""
         return Sensor("total_volume", "volume")
 
     @staticmethod
@@ -83,7 +94,24 @@ class Sensor:
     @property
     def instrument(self) -> str:
         """Sensors of one instrument share their noise law, their model error and their gain."""
-        return "bins" if self.kind == "bin" else self.name
+        return self.label or ("bins" if self.kind == "bin" else self.name)
+
+    @property
+    def log_span(self) -> tuple[float, float] | None:
+        """The sizes at which it reads the distribution, in ln v; None if it reads none."""
+        if self.kind == "value" and self.size:
+            return math.log(self.size), math.log(self.size)
+        if self.kind != "bin":
+            return None
+        if self.upper is None:
+            return math.log(self.size or 1), math.log(_OPEN_WIDTH * (self.size or 1))
+        return math.log(self.size or self.upper / _OPEN_WIDTH**2), math.log(self.upper)
+
+    def between(self, lower: float, upper: float | None) -> "Sensor":
+        """A bin like this one, with other edges."""
+        name = f"bin@{lower:.12g}:{math.inf if upper is None else upper:.12g}"
+        name = f"{self.label}:{name}" if self.label else name
+        return replace(self, name=name, size=lower, upper=upper)
 
     @property
     def is_total(self) -> bool:
@@ -91,7 +119,7 @@ class Sensor:
 
     def unit(self, scales: Scales) -> float:
         """The solver's unit of this reading, in the user's."""
-        return scales.density * scales.size ** _SIZE_POWERS[self.kind]
+        return scales.density * scales.size ** (_SIZE_POWERS[self.kind] + self.weight)
 
     def at_length(self, length: float) -> "Sensor":
         """With L spelled out, for use where the unit of size is not set by L."""
@@ -103,22 +131,36 @@ class Sensor:
 
     def weights(self, grid: Grid) -> Tensor:
         """[node], with reading = f @ weights, for a sensor and a grid in scaled units."""
-        if self.is_total:
-            return grid.weights * grid.sizes ** (self.kind == "volume")
-        size = SCALED_LENGTH if self.size is None else self.size
         sizes = grid.sizes
-        if self.upper is not None:
-            edges = torch.cat([sizes.new_tensor([size, self.upper]), sizes])
-            points, weights = cell_quadrature(edges.clamp(size, self.upper).unique())
-            return weights @ grid.reader(points)
+        if self.is_total or self.kind == "bin":
+            return self._integral(grid, int(self.kind == "volume") + self.weight)
+        size = SCALED_LENGTH if self.size is None else self.size
         if isinstance(grid, LogGrid) and size < grid.smallest:
             # The first nodes stand for all that is smaller, so a line is drawn from further up.
-            near = max(SCALED_LENGTH / 1000, float(sizes[min(6, len(sizes) - 1)]))
+            near = max(
+                min(SCALED_LENGTH, grid.reach) / 1000, float(sizes[: _GATHERING_NODES + 1][-1])
+            )
             low, high = grid.reader(sizes.new_tensor([near, 2 * near]))
             slope = (high - low) / near
             return slope if self.kind == "slope" else low + (size - near) * slope
         # The nudge makes the stencil central whichever way a node at this size was rounded.
         return grid.reader(sizes.new_tensor([size * (1 + 1e-14)]), int(self.kind == "slope"))[0]
+
+    def _integral(self, grid: Grid, power: int) -> Tensor:
+        """Of v^power f over the sensor's sizes."""
+        sizes, lower = grid.sizes, self.size or 0.0
+        whole = grid.weights * sizes**power
+        if not lower and self.upper is None:
+            return whole
+        upper, gathered = self.upper or max(grid.reach, 2 * lower), torch.zeros_like(whole)
+        if isinstance(grid, LogGrid) and not lower and upper > sizes[: _GATHERING_NODES + 1][-1]:
+            # Those nodes are no samples of a smooth curve, so they are summed as they are.
+            lower = float(sizes[_GATHERING_NODES])
+            gathered[: _GATHERING_NODES + 1] = whole[: _GATHERING_NODES + 1]
+            gathered[_GATHERING_NODES] /= 2
+        edges = torch.cat([sizes.new_tensor([lower, upper]), sizes]).clamp(lower, upper)
+        points, weights = cell_quadrature(edges.unique())
+        return gathered + (weights * points**power) @ grid.reader(points)
 
 
 BOUNDARY = (Sensor("phi_L", "value"), Sensor("psi_0", "slope", 0.0), Sensor("psi_L", "slope"))

@@ -153,7 +153,7 @@ def evolve(
         correction = (fine[..., ::2] - coarse) / 3 * (gaps < 0.02)[..., None]
         nodes, density = grid.sizes, fine + correction @ coarse_grid.reader(grid.sizes).T.to(fine)
     else:
-        nodes, density = _finely(grid, fine)
+        nodes, density = finely(grid, fine)
     return Evolution(
         sizes=scales.size * nodes,
         times=times,
@@ -163,7 +163,7 @@ def evolve(
     )
 
 
-def _finely(grid: LogGrid, density: Tensor) -> tuple[Tensor, Tensor]:
+def finely(grid: LogGrid, density: Tensor) -> tuple[Tensor, Tensor]:
     """Sizes from 0 on, so close that plots are smooth and the trapezoid rule serves."""
     sizes = grid.refined(math.ceil(grid.step / _OUTPUT_STEP)).sizes
     weights = grid.sizes.to(density)

@@ -81,6 +81,33 @@ def _combined(start: Tensor, weights: list[float], stages: list[Tensor], by: flo
     return start
 
 
+def stage_times(start: float, step: float) -> list[float]:
+    """When the four stages of a step take their rates."""
+    return [start + place * step for place in _PLACES]
+
+
+def step_inverse(matrix: Tensor, step: float, scale: Tensor) -> Tensor:
+    """(1 / (gamma h) - W)^-1. It is taken in the units `scale` [node, node], for rounding's sake."""
+    unit = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
+    inverse = torch.linalg.inv_ex(unit / (_GAMMA * step) - matrix * scale).inverse
+    # Entries this small only slow the processor down, as subnormal numbers.
+    return inverse.masked_fill(inverse.abs() < 1e-100 * step, 0.0) / scale
+
+
+def take_step(
+    rate: Callable[[int, Tensor], Tensor],
+    solve: Callable[[Tensor], Tensor],
+    step: float,
+    state: Tensor,
+) -> tuple[Tensor, list[Tensor]]:
+    """The next state and the four stages, from `rate(stage, trial)` and the `step_inverse`."""
+    stages: list[Tensor] = []
+    for stage, (arguments, carried) in enumerate(zip(_ARGUMENTS, _CARRIED, strict=True)):
+        trial = _combined(state, arguments, stages)
+        stages.append(solve(_combined(rate(stage, trial), carried, stages, 1 / step)))
+    return _combined(state, _RESULT, stages), stages
+
+
 class Stepper:
     """Advances densities [..., node]. A step's record is its first state, then its four stages."""
 
@@ -98,11 +125,7 @@ class Stepper:
             return self._inverses[key]
         both = terms.free[:, None] * terms.free
         matrix = (terms.jacobian(state) if stiff else terms.linear()) * both
-        scale = self._scale
-        unit = torch.eye(len(both), dtype=both.dtype, device=both.device)
-        inverse = torch.linalg.inv_ex(unit / (_GAMMA * step) - matrix * scale).inverse
-        # Entries this small only slow the processor down, as subnormal numbers.
-        inverse = inverse.masked_fill(inverse.abs() < 1e-100, 0.0) * (both / scale)
+        inverse = step_inverse(matrix, step, self._scale) * both
         if steady:
             self._inverses[key] = inverse
         return inverse
@@ -115,17 +138,18 @@ class Stepper:
         With `bundled` the state is [batch, row, node], the solution and then its tangents, and
         `bundled(terms, t, state)` gives all their rates.
         """
-        stages: list[Tensor] = []
-        for arguments, carried, place in zip(_ARGUMENTS, _CARRIED, _PLACES, strict=True):
-            t, trial = start + place * step, _combined(state, arguments, stages)
-            terms = self.terms.at(t)
-            if not stages:
-                inverse = self._inverse(terms, step, state[:, 0] if bundled else state, stiff)
-            side = _combined(
-                bundled(terms, t, trial) if bundled else terms(trial), carried, stages, 1 / step
-            )
-            stages.append(side @ inverse if bundled else times_matrix(side, inverse))
-        return _combined(state, _RESULT, stages), stages
+        times = stage_times(start, step)
+        first = self.terms.at(times[0])
+        inverse = self._inverse(first, step, state[:, 0] if bundled else state, stiff)
+
+        def rate(stage: int, trial: Tensor) -> Tensor:
+            terms = self.terms.at(times[stage]) if stage else first
+            return bundled(terms, times[stage], trial) if bundled else terms(trial)
+
+        def solve(side: Tensor) -> Tensor:
+            return side @ inverse if bundled else times_matrix(side, inverse)
+
+        return take_step(rate, solve, step, state)
 
     @staticmethod
     def error(stages: list[Tensor]) -> Tensor:

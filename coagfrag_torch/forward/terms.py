@@ -17,7 +17,10 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.formula import Number
 from coagfrag_torch.model.grid import Grid, SizeGrid, cell_quadrature, deposit_matrix
 
-_TRANSPORT = ("diffusion", "drift", "growth")
+_COEFFICIENTS_OF = {
+    "transport": ("diffusion", "drift", "growth"),
+    "fragmentation": ("fragmentation", "selection"),
+}
 
 
 @lru_cache(maxsize=2)
@@ -67,7 +70,7 @@ class Terms(nn.Module):
             "coagulation": lambda: coagulation_on(model, grid, t),
         }
         for name, build in builders.items():
-            coefficients = _TRANSPORT if name == "transport" else (name,)
+            coefficients = _COEFFICIENTS_OF.get(name, (name,))
             steady = not model.varies_in_time(*coefficients)
             if earlier is not None and (steady or getattr(earlier, name) is None):
                 part = getattr(earlier, name)

@@ -63,9 +63,26 @@ def transport_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
         drift = model.growth_rate(sizes, t=t)
         matrix = matrix - slopes(drift, _stencil(grid, 3, 2), _stencil(grid, 2, 3)).mT
     if model.has("growth"):
-        # Growing particles must not leave by the lower end, so its ghosts return their shares.
-        ghosts = _differences(grid, 2, 3, 1)[:, :_GHOSTS].sum(1, keepdim=True)
-        forward = _stencil(grid, 2, 3) + ghosts * (torch.arange(len(grid)) == 0)
-        moving = slopes(model.coefficients["growth"](sizes, t=t), forward, _stencil(grid, 3, 2))
+        growth = model.coefficients["growth"](sizes, t=t)
+        moving = slopes(growth, *_growth_stencils(grid))
         matrix = matrix + moving * (weights[:, None] / weights)
     return matrix
+
+
+@lru_cache(maxsize=4)
+def _growth_stencils(grid: Grid) -> tuple[Tensor, Tensor]:
+    """For particles that grow, and for those that shrink.
+
+    Growing particles must not leave by the lower end, and a stencil that is bent to keep them
+    amplifies ripples there. So the first four nodes have shorter stencils, which need no ghosts.
+    """
+    growing = torch.cat(
+        [_stencil(grid, 0, 1)[:2], _stencil(grid, 1, 2)[2:4], _stencil(grid, 2, 3)[4:]]
+    )
+    return growing, _stencil(grid, 3, 2)
+
+
+def growth_matrix(grid: LogGrid, speed: Tensor) -> Tensor:
+    """A[j, i] with -(g f)_v = f @ A, for the `speed` g at the nodes."""
+    stencil = torch.where(speed[:, None] > 0, *_growth_stencils(grid))
+    return speed[:, None] * stencil * (grid.weights[:, None] / grid.weights)

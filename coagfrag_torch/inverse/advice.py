@@ -1,52 +1,107 @@
 """What a finished fit has to tell its user."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from coagfrag_torch.errors import notify
+from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.fit.identifiability import report_findings
+from coagfrag_torch.inverse.fit.stage import FitStage
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import GAIN
 
 _FAR_BACK = 0.75  # of the record's length
+_BARELY_KNOWN = 0.75  # the band's half-width over f0
 
 
-def report_on(result: Result, helpful: Sequence[str], unknown: Sequence[str]) -> None:
-    """`helpful` are the held rates whose release would help most."""
+def _report_misfit(result: Result, remedy: str) -> None:
     each = result.each
-    if not result.explains_data and (each["status"] != Status.REFINEMENT_DIVERGED).any():
-        remedy = "Check the kernels, drift, diffusion, units and any stated noise."
-        if helpful:
-            names = ",".join([*unknown, *helpful])
-            remedy = f"Releasing {' and '.join(helpful)} would help most: add 'unknown=[{names}]'."
+    notify(
+        "The model does not explain the data: the residuals hold a systematic part of "
+        f"{each['systematic'].nanmedian():.1%} of the signal, with chi-square "
+        f"{each['chi_square'].nanmedian():.3g} a sample. f0 may be wrong by more than its "
+        f"band. {remedy}",
+        grave=True,
+    )
+
+
+def _report_reach(result: Result) -> None:
+    """Whether f0 lies too far from what was measured."""
+    times = result.observations.times
+    if times[0] > _FAR_BACK * (times[-1] - times[0]):
         notify(
-            "The model does not explain the data: the residuals hold a systematic part of "
-            f"{each['systematic'].nanmedian():.1%} of the signal, with chi-square "
-            f"{each['chi_square'].nanmedian():.3g} a sample. f0 may be wrong by more than its "
-            f"band. {remedy}",
+            f"f0 lies {times[0]:.4g} before the first sample, and the record is only "
+            f"{times[-1] - times[0]:.4g} long. So far back, a small error of the model can "
+            "put f0 outside its band; give earlier scans, or move data.origin later.",
             grave=True,
         )
+    assert result.band is not None
+    weight = result.sizes ** (1 + result.observations.sensors[0].weight)
+    width = (result.band.diff(dim=0) * weight).norm() / 2
+    if (spread := float(width / (result.initial_density * weight).norm())) > _BARELY_KNOWN:
+        notify(
+            f"The data barely determine f0: its band is {spread:.0%} of it, over all sizes. Give "
+            "earlier scans, more sizes, total counts, or known rates.",
+            grave=True,
+        )
+
+
+def report_on(
+    result: Result,
+    fit: FitStage | CourseStage,
+    process: Process,
+    objections: Sequence[str],
+    unknown: Sequence[str],
+) -> None:
+    """Give notice of all that speaks against the `result`, and name its cause where that is known.
+
+    Args:
+        result: the pooled one, if there is one.
+        fit: the stage that made it.
+        process: its advice is the remedy of last resort.
+        objections: what the process found in the data before the fit.
+        unknown: the rates that the user has released so far.
+    """
+    for objection in objections:
+        notify(objection, grave=True)
+    finished = (result.each["status"] != Status.REFINEMENT_DIVERGED).any()
+    if fit.disagreement:
+        name, gain = fit.disagreement
+        notify(
+            f"The two instruments disagree: {name} reads about {gain:.2f} times what the other "
+            "shows. Check both calibrations and data.totals_sizes, or fit that gain: add "
+            f"'unknown=[{','.join([*unknown, GAIN + name])}]'.",
+            grave=True,
+        )
+    elif finished and not result.explains_data and not objections:
+        remedy = process.advice
+        if helpful := fit.suggestion():
+            names = ",".join([*unknown, *helpful])
+            remedy = f"Releasing {' and '.join(helpful)} would help most: add 'unknown=[{names}]'."
+        _report_misfit(result, remedy)
     for rival in result.rivals[:1]:
         values = ", ".join(f"{name} = {value:.3g}" for name, value in rival.items())
         notify(
             f"Other rates fit the data as well: {values}. The band and the intervals describe "
-            "only the best minimum; fix a rate or narrow its prior to tell them apart.",
+            "only the best minimum; give a rate or narrow its prior to tell them apart.",
             grave=True,
         )
     if result.converged.any():
-        report_findings(dict(result.rates))
-        times = result.observations.times
-        if result.logarithmic and times[0] > _FAR_BACK * (times[-1] - times[0]):
-            notify(
-                f"f0 lies {times[0]:.4g} before the first sample, and the record is only "
-                f"{times[-1] - times[0]:.4g} long. So far back, a small error of the model can "
-                "put f0 outside its band; give earlier scans, or move data.origin later.",
-                grave=True,
-            )
-        if result.logarithmic and (spectrum := result.spectrum):
-            spread = float((spectrum.upper - spectrum.lower).norm() / 2 / spectrum.values.norm())
-            if spread > 0.75:
-                notify(
-                    f"The data barely determine f0: its band is {spread:.0%} of it. Give earlier "
-                    "scans, more sizes, total counts, or known rates.",
-                    grave=True,
-                )
+        report_findings(result.rates, {name: x.value for name, x in result.parameters.items()})
+        if result.course:
+            _report_reach(result)
+
+
+def report_carleman_failures(result: Result) -> None:
+    """A fit can go on without its Carleman start, but never in silence."""
+    if not (first := result.carleman):
+        return
+    for code, count in Counter(first.each["status"][~first.converged].tolist()).items():
+        status, total = Status(code), len(first.converged)
+        share = f" in {count} of {total} realizations" if total > 1 else ""
+        notify(
+            f"The Carleman stage ended as {status.label}{share}: {status.cause}. The fit went on "
+            "from another start, and its result does not rest on that stage."
+        )

@@ -54,7 +54,7 @@ class History:
 
     def fit_observer(self, method: GaussNewton, unknowns: Unknowns) -> Callable[[FitState], None]:
         def observe(state: FitState) -> None:
-            data, per_height = state.data, unknowns.density_per_height.to(state.heights)
+            data = state.data
             squares = (data.values - state.now.values) ** 2 / state.variance * data.present
             values = {
                 "chi_square": squares[0].sum() / data.present[0].sum(),
@@ -62,7 +62,15 @@ class History:
                 "model_error": state.sizes.allowed[0].max(),
                 **{f"parameters/{name}": x for name, x in unknowns.values(state.rates[0]).items()},
             }
-            change = (state.reach * state.move)[0, : len(per_height)]
-            self.add(state.heights[0] * per_height, change * per_height, values)
+            change = (state.share * state.move)[0, : state.heights.shape[1]]
+            self.add(state.heights[0], change, values)
+
+        return observe
+
+    def search_observer(self, unknowns: Unknowns) -> Callable[[Tensor, Tensor, Tensor], None]:
+        def observe(heights: Tensor, rates: Tensor, chi_square: Tensor) -> None:
+            values = {f"search/{name}": x for name, x in unknowns.values(rates).items()}
+            before = self.rows[-1]["density"].to(heights) / self.unit if self.rows else 0.0
+            self.add(heights, heights - before, values | {"chi_square": chi_square})
 
         return observe

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.disturbances import scans_to_fit
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError, collected_notices, require_choice
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.scans import scans_for
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.equation import as_process
 
 HIDDEN_PARTS = ("scans", "sizes")
 HIDDEN_SHARE = 0.25
@@ -84,11 +85,9 @@ def hold_out(
     require_choice("check.hide", hide, HIDDEN_PARTS)
     if not (isinstance(share, float) and 0 < share < 1):
         raise InputError(f"check.share is {share!r}; give a number between 0 and 1.")
-    equation = (
-        model.model(spectra.temperature, spectra.pressure) if isinstance(model, Chamber) else model
-    )
     with collected_notices(repeat=False):
-        spectra, used = scans_for(equation, spectra, drop=options.get("drop_spikes", True))
+        spectra = as_process(model).prepared(spectra)
+        spectra, used = scans_to_fit(spectra, drop=options.get("drop_spikes", True))
     spectra = replace(spectra.scans(used), origin=float(spectra.times[used][0]), flags={})
     judged = torch.ones_like(spectra.diameters, dtype=torch.bool)
     if hide == "scans":

@@ -11,10 +11,10 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import sensor_units
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
+from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, under_prefix, with_prefix
 from coagfrag_torch.inverse.ensemble.memory import Splitter, plan_chunks
-from coagfrag_torch.inverse.fit.identifiability import correlations, rate_findings
-from coagfrag_torch.inverse.fit.rates import Priors, unknown_rates
+from coagfrag_torch.inverse.fit.search import Found
 from coagfrag_torch.inverse.fit.stage import FitStage, find_start
 from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.history import Listener
@@ -22,15 +22,16 @@ from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import Priors
 
 
 @dataclass(frozen=True)
 class Request:
     """All that determines the answer, in the user's units. `anchor` is a typical replicate."""
 
-    model: Model
+    process: Process
     observations: Observations
     solver: Solver
     noise: Noise = field(default_factory=Noise)
@@ -48,52 +49,53 @@ class Pipeline:
         device: torch.device,
         chunk: int | None = None,
         listener: Listener | None = None,
-        tick: Callable[[], object] = int,
+        tick: Callable[[], object] | None = None,
     ) -> None:
         """`tick` is called after each step of a search or a fit."""
         self.request, self.device, solver = request, device, request.solver
         self.problem = problem = ScaledProblem.of(
-            request.model,
+            request.process,
             request.observations,
             request.noise,
             solver.refinement.grid,
             request.anchor,
         )
-        rates = unknown_rates(
-            request.unknown,
-            request.priors,
-            request.model,
-            problem.scales,
-            request.observations.instruments,
-        )
-        self.unknowns = unknowns = Unknowns(problem.grid, rates)
-        has_carleman = bool(problem.channels) and problem.grid is None
-        if not solver.refine and (rates or not has_carleman):
+        self.rates = problem.unknown_rates(request.unknown, request.priors)
+        if not solver.refine and (self.rates or not problem.channels):
             raise InputError(
                 "Carleman-Picard alone needs boundary series and known rates; use solver=refined."
             )
-        problem.check_rates()
         self.chunks = plan_chunks(problem, solver, device, chunk)
-        self.found = (
-            find_start(problem, unknowns, device, tick) if rates or not has_carleman else None
-        )
-        self.carleman, self.fit = None, None
-        if has_carleman:
+        self._splitter = Splitter(self.chunks, device)
+        self.carleman: CarlemanStage | None = None
+        self.fit: FitStage | CourseStage | None = None
+        set_up = {"even": self._set_up_even, "log": self._set_up_course}[problem.space.name]
+        set_up(listener, tick or (lambda: None))
+
+    def _set_up_course(self, listener: Listener | None, tick: Callable[[], object]) -> None:
+        settings = self.request.solver.refinement
+        self.fit = CourseStage(self.problem, self.rates, settings, self.device, listener, tick)
+
+    def _set_up_even(self, listener: Listener | None, tick: Callable[[], object]) -> None:
+        """Carleman-Picard is the start if the rates are known. Else, or if it fails, a search is."""
+        problem, solver, device = self.problem, self.request.solver, self.device
+        unknowns, start = Unknowns(self.rates), None
+        if self.rates or not problem.channels:
+            start = find_start(problem, unknowns, device, listener, tick)
+        if problem.channels:
             known = problem
-            if self.found:
-                known = replace(problem, given=unknowns.model(problem.given, self.found.rates[0]))
+            if start:
+                known = replace(problem, given=unknowns.model(problem.given, start.rates[0]))
             known.check_time_span()
             self.carleman = CarlemanStage(known, solver, device, listener)
-        if solver.refine:
-            start = None
-            if self.carleman and not self.found:
-                start = self._guesses(self.carleman.estimates(self.carleman.first))
-                if not start.any():
-                    self.found = find_start(problem, unknowns, device, tick)
-            begin = self.found or start
-            assert begin is not None
-            self.fit = FitStage(problem, unknowns, solver.refinement, device, begin, listener, tick)
-        self._splitter = Splitter(self.chunks, device)
+        if not solver.refine:
+            return
+        begin: Found | Tensor | None = start
+        if begin is None:
+            assert self.carleman is not None
+            guess = self._guesses(self.carleman.estimates(self.carleman.first))
+            begin = guess if guess.any() else find_start(problem, unknowns, device, listener, tick)
+        self.fit = FitStage(problem, unknowns, solver.refinement, device, begin, listener, tick)
 
     @property
     def solver(self) -> Solver:
@@ -101,7 +103,7 @@ class Pipeline:
         return self.carleman.solver if self.carleman else self.request.solver
 
     def _guesses(self, estimates: Batch) -> Tensor:
-        density, sizes = estimates["density"], self.unknowns.sizes.to(self.device)
+        density, sizes = estimates["density"], self.problem.space.sizes.to(self.device)
         own = torch.linspace(0, 1, density.shape[1], dtype=sizes.dtype, device=sizes.device)
         return interpolate(own * sizes[-1], density, sizes).clamp(min=0)
 
@@ -138,6 +140,7 @@ class Pipeline:
             problem.first * units,
             units=given.units,
             sensors=problem.averaging.sensors_of(given.sensors),
+            context=given.context,
         )
         first = None
         if carleman := self.carleman:
@@ -156,26 +159,25 @@ class Pipeline:
         if not (fit := self.fit):
             assert first is not None
             return first
-        each, unknowns = self._in_user_units(under_prefix("refined", joined)), self.unknowns
-        covariance, rivals = (
-            fit.state.rate_covariance[0].cpu(),
-            self.found.rivals if self.found else fit.state.rates[:0],
-        )
-        fields = {name: units * x for name, x in fit.summary.series(fit.state).items()}
+        each = under_prefix("refined", joined)
+        account = fit.account(each)
+        fields = {
+            name: values if name == "correlations" else units * values
+            for name, values in account.fields.items()
+        }
         return Result(
-            unknowns.model(problem.given, fit.state.rates[0].nan_to_num(0.0)),
+            account.model,
             self.solver,
             observations,
             fit.history.sizes,
-            each,
+            self._in_user_units(each),
             fit.history.columns(),
-            fields | {"correlations": correlations(covariance)},
+            fields,
             first.choices if first else {},
             carleman=first,
-            rates=rate_findings(unknowns.rates, covariance),
-            rivals=tuple(
-                {name: float(x) for name, x in unknowns.values(z).items()} for z in rivals
-            ),
+            rates=account.rates,
+            rivals=tuple(account.rivals),
+            course=account.course,
         )
 
     def factors(self) -> dict[str, object]:

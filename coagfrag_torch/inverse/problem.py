@@ -1,6 +1,6 @@
 """The inverse problem in the solver's units, checked once on the way in."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,73 +8,103 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.averaging import Averaging
+from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import CHANNELS, LEAST_SAMPLES, Observations
+from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY, sensor_units
-from coagfrag_torch.inverse.size_range import log_grid_for
+from coagfrag_torch.inverse.spaces.choice import choose_space
+from coagfrag_torch.inverse.spaces.space import Space
 from coagfrag_torch.model.equation import Model, Scales
-from coagfrag_torch.model.grid import LogGrid
+from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
 _SHORTEST, _LATEST_START = 0.02, 0.02
 
 
 @dataclass(frozen=True)
 class ScaledProblem:
-    """L = 2, T = 0.5, and the largest observation 1. On a logarithmic grid, L is a typical size.
+    """The data and the process, in the units that the space of f0 works in.
 
     Attributes:
-        given: the model in the user's units.
+        given: the terms of the process that are formulas, in the user's units.
+        outline: what the anchor's data show, in the user's units.
         raw: the observations before averaging, to which noise is added.
         observations: what the solvers fit.
-        grid: f0's grid if it is logarithmic; None stands for even nodes on [0, L].
-        channels: the boundary series that have enough samples in every replicate.
+        channels: the boundary series for the Carleman stage; none if it does not run.
         anchor: the realization on which every stage is set up.
     """
 
+    process: Process
     given: Model
+    outline: Outline
     raw: Observations
     averaging: Averaging
     observations: Observations
     noise: Noise
     scales: Scales
-    grid: LogGrid | None
+    space: Space
     channels: list[int]
     anchor: int = 0
 
     @staticmethod
     def of(
-        model: Model, observations: Observations, noise: Noise, grid: str = "auto", anchor: int = 0
+        model: Model | Process,
+        observations: Observations,
+        noise: Noise,
+        grid: str = "auto",
+        anchor: int = 0,
     ) -> "ScaledProblem":
-        sensors = observations.sensors
-        counts = torch.tensor([[sensor.kind == "bin"] for sensor in sensors])
+        """`grid` is solver.refinement.grid, and `anchor` the number of a typical replicate."""
+        process, sensors = as_process(model), observations.sensors
         silent = observations.peaks == 0
         if silent.all(1).any():
             raise InputError("the observations are all zero or missing; check the data's columns.")
-        series = observations.series.masked_fill(silent & ~counts, torch.nan)
+        # An empty channel of a sizer is a reading; any other sensor that never moves is broken.
+        may_be_empty = torch.tensor([[instrument_of(x).has_channels] for x in sensors])
+        series = observations.series.masked_fill(silent & ~may_be_empty, torch.nan)
         observations = replace(observations, series=series)
         channels = _usable_channels(observations)
-        own = log_grid_for(model, observations.replicates([anchor]), grid, bool(channels))
-        length = model.length if own is None else math.sqrt(own.smallest * own.reach)
-        unit = Scales.of(length, observations.horizon, 1.0)
-        peak = float((observations.peaks[anchor] / sensor_units(sensors, unit)).max())
-        scales = replace(unit, density=peak)
+        outline = Outline.of(observations.replicates([anchor]))
+        given = process.physics(outline).equation
+        space = choose_space(process, given, observations, grid, bool(channels))
+
+        scales = space.scales(given, observations, anchor)
         units, deviations = sensor_units(sensors, scales), observations.deviations
-        raw = Observations(
-            observations.times / scales.time,
-            series / units,
-            None if deviations is None else deviations / units,
-            sensors=tuple(
-                (sensor.at_length(model.length) if own else sensor).scaled(scales)
-                for sensor in sensors
-            ),
-            repeats=observations.repeats,
+        if not space.takes_carleman:
+            channels, sensors = [], tuple(sensor.at_length(given.length) for sensor in sensors)
+        raw = replace(
+            observations,
+            times=observations.times / scales.time,
+            series=series / units,
+            deviations=None if deviations is None else deviations / units,
+            sensors=tuple(sensor.scaled(scales) for sensor in sensors),
         )
-        averaging = Averaging.of(raw, 0.0 if own is None else 1.5 * own.step)
-        own = own and replace(own, smallest=own.smallest / scales.size)
+        averaging = Averaging.of(raw, space.finest_channel, space.most_scans)
+        averaged = averaging.applied(raw)
         return ScaledProblem(
-            model, raw, averaging, averaging.applied(raw), noise, scales, own, channels, anchor
+            process,
+            given,
+            outline,
+            raw,
+            averaging,
+            averaged,
+            noise,
+            scales,
+            space,
+            channels,
+            anchor,
         )
+
+    def unknown_rates(self, names: Sequence[str], priors: Priors) -> tuple[Rate, ...]:
+        """Those that the process leaves open, and then those with these `names`."""
+        physics = self.process.physics(self.outline)
+        gains = [gain_of(instrument) for instrument in self.observations.instruments]
+        offered = physics.offered(self.outline)
+        offered |= {gain.name: gain for gain in gains if gain.name not in offered}
+        return choose_rates(offered, [*physics.unknown, *names], priors)
 
     @cached_property
     def model(self) -> Model:
@@ -107,23 +137,6 @@ class ScaledProblem:
         """The boundary series in use, [..., channel, time], of series [..., sensor, time]."""
         names = self.observations.names
         return series[..., [names.index(CHANNELS[channel]) for channel in self.channels], :]
-
-    def check_rates(self) -> None:
-        """Rates in the wrong units would otherwise end, slowly, in an overflow."""
-        if self.grid is None:
-            return
-        middle, model = self.grid.sizes[len(self.grid) // 2, None], self.model
-        events = {
-            "fragmentation": model.fragmentation_kernel(middle, middle) * middle,
-            "coagulation": model.coagulation_kernel(middle, middle) * self.first.nansum(1).max(),
-        }
-        for name, count in events.items():
-            if count.max() > 1e6:
-                raise InputError(
-                    f"kernel.{name} gives each particle about {count.max():.0e} events in the time "
-                    "observed. For a sizer's scans use model=chamber, or give rates for volumes "
-                    "in nm^3, times in s and numbers per cm^3."
-                )
 
     def check_time_span(self) -> None:
         """Boundary series see f0 through diffusion alone."""

@@ -14,21 +14,22 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
-from coagfrag_torch.inverse.advice import report_on
+from coagfrag_torch.inverse.advice import report_carleman_failures, report_on
 from coagfrag_torch.inverse.ensemble.chunks import ChunkStore, solve_chunks
-from coagfrag_torch.inverse.fit.rates import Priors
 from coagfrag_torch.inverse.history import Listener
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
+from coagfrag_torch.inverse.queries import fitted_scans
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.scans import fitted_spectra, scans_for
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import Priors
 
 
 @torch.no_grad()
 def reconstruct(
-    model: Model | Chamber,
+    model: Model | Process,
     observations: Observations | Spectra,
     solver: Solver | str = "refined",
     *,
@@ -46,8 +47,12 @@ def reconstruct(
     """Recover f0 from observations. Whatever deserves attention is warned of as a `Notice`.
 
     Args:
+        model: a `Model`, or a process such as `Chamber()`, `Mill()` or `Tank()`.
+        observations: series of any sensors, or the `Spectra` of a sizer.
         solver: settings, or the name of a preset: "refined", "carleman" or "paper".
         noise: synthetic noise to add, and how many realizations of it; by default none.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        progress: show progress bars.
         drop_spikes: leave out spikes and disturbed scans, rather than only giving notice of them.
         chunk: realizations to solve at a time; by default chosen from free memory.
         part: (i, n) solves the i-th of n equal parts of the realizations.
@@ -57,7 +62,7 @@ def reconstruct(
         listener: hears each iteration of the first realization as it ends.
     """
     solver = Solver.named(solver) if isinstance(solver, str) else solver
-    kinds = ((model, Model | Chamber), (observations, Observations | Spectra), (solver, Solver))
+    kinds = ((model, Model | Process), (observations, Observations | Spectra), (solver, Solver))
     for (value, kind), name in zip(kinds, ("Model", "Observations", "Solver"), strict=True):
         if not isinstance(value, kind):
             raise InputError(
@@ -76,68 +81,49 @@ def reconstruct(
         require_count("ensemble.chunk", chunk, 1, 10**9)
     if continued := getattr(store, "continued", None):
         solver = continued(solver)
-    named = list(unknown)
-    if isinstance(model, Chamber):
-        unknown = list(dict.fromkeys([*model.unknown, *unknown]))
-        model = model.model(*((spectra.temperature, spectra.pressure) if spectra else ()))
+    process = as_process(model)
 
     def set_up(request: Request, heard: Listener | None = listener) -> Pipeline:
         with tqdm(desc="fitting", unit=" steps", leave=False, disable=not progress) as bar:
             return Pipeline(request, place, chunk, heard, bar.update)
 
     with collected_notices() as notices:
-        model.check_drift()
+        objections = []
         if spectra:
-            spectra, used = scans_for(model, spectra, drop=drop_spikes)
-            solver = replace(solver, refinement=replace(solver.refinement, grid="log"))
+            spectra = process.prepared(spectra)
+            objections = process.objections(spectra)
+            spectra, used = disturbances.scans_to_fit(spectra, drop=drop_spikes)
             data = spectra.scans(used).observations()
         else:
             assert isinstance(observations, Observations)
             data = observations
         data = screen_spikes(data, drop=drop_spikes)
         agreement = Agreement.of(data)
-        request = Request(model, data, solver, noise, unknown, priors or {}, agreement.anchor)
-        if spectra:
-            pipeline, used = _without_misfits(request, spectra, used, set_up, drop=drop_spikes)
-        else:
-            pipeline = set_up(request)
+        request = Request(process, data, solver, noise, unknown, priors or {}, agreement.anchor)
+        pipeline = set_up(request)
+        pipeline.problem.given.check_drift()
+        if noise.realizations > 1 and not (noise.level or noise.additive):
+            notify(
+                f"noise.realizations is {noise.realizations}, but no noise is added, so every "
+                "realization is the same. Set noise.level, or drop noise.realizations."
+            )
         span = range(count * index // parts, count * (index + 1) // parts)
         result = pipeline.result(list(solve_chunks(pipeline, span, store, progress)))
         if spectra:
-            extra = {"fitted_spectra": fitted_spectra(pipeline, spectra), "used": used}
-            result = replace(result, spectra=spectra, fields={**result.fields, **extra})
+            result = replace(result, spectra=spectra)
+            extra = {"fitted_spectra": fitted_scans(result), "used": used}
+            result = replace(result, fields={**result.fields, **extra})
         agreement.report()
         if replicates > 1 and agreement.has_majority:
             result, pipeline = _pooled(result, pipeline, agreement, set_up)
         if pipeline.fit:
-            report_on(result.best, pipeline.fit.summary.suggestion, named)
-            if not agreement.has_majority:  # no one f0 explains them, though the model may be right
+            report_on(result.best, pipeline.fit, process, objections, list(unknown))
+            # Without a majority no one f0 explains the replicates, though the model may be right.
+            if objections or not agreement.has_majority:
                 unexplained = torch.zeros_like(result.each["explains"])
                 result = replace(result, each={**result.each, "explains": unexplained})
+        report_carleman_failures(result)
     return replace(result, notices=tuple(notices))
-
-
-def _without_misfits(
-    request: Request,
-    spectra: Spectra,
-    used: torch.Tensor,
-    set_up: Callable[..., Pipeline],
-    *,
-    drop: bool,
-) -> tuple[Pipeline, torch.Tensor]:
-    """A disturbed scan at either end, or a long disturbance, shows only against a fit."""
-    pipeline = set_up(request)
-    misfits = torch.zeros_like(used)
-    if pipeline.fit and pipeline.fit.first["status"] == 0:
-        fitted = fitted_spectra(pipeline, spectra)[used]
-        misfits[used] = disturbances.misfitting_scans(spectra.scans(used), fitted)
-    if not misfits.any() or 4 * misfits.sum() > used.sum():  # so many: the model is at fault
-        return pipeline, used
-    disturbances.report_disturbed(spectra, misfits, drop=drop, how="lie far from the fit")
-    if not drop:
-        return pipeline, used
-    data = screen_spikes(spectra.scans(used & ~misfits).observations(), drop=True)
-    return set_up(replace(request, observations=data)), used & ~misfits
 
 
 def _pooled(
@@ -156,4 +142,6 @@ def _pooled(
     if not pooled.converged.all():
         notify(f"The pooled replicates gave no result ({pooled.status}); f0 is the mean of theirs.")
         return result, pipeline
-    return replace(result, pooled=pooled, model=pooled.model, rates=pooled.rates), together
+    return replace(
+        result, pooled=pooled, model=pooled.model, rates=pooled.rates, course=pooled.course
+    ), together

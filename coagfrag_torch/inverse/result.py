@@ -1,11 +1,10 @@
 """What a reconstruction returns, in the user's units."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,35 +16,21 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, SolverError
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
+from coagfrag_torch.inverse import queries
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.tuning import Choice
+from coagfrag_torch.inverse.course.course import Course
+from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.fit.identifiability import RateFinding
-from coagfrag_torch.inverse.fit.summary import BAND_QUANTILE
-from coagfrag_torch.inverse.fit.unknowns import moment_estimates, moment_weights
+from coagfrag_torch.inverse.queries import Curve, Interval
 from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.spaces.choice import space_with
+from coagfrag_torch.inverse.spaces.space import Space
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model import laws
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
 from coagfrag_torch.model.stencils import interpolate, interpolate_density
 
 MOMENTS = ("number", "mass", "mean_size")
-
-
-class Interval(NamedTuple):
-    """An estimate with its 90 % interval; the ends are None where there is none."""
-
-    value: float
-    lower: float | None
-    upper: float | None
-
-
-class Spectrum(NamedTuple):
-    """f0 as dN/dlog10 d, with its 90 % band. From spectra, d is in nm and N per cm^3."""
-
-    diameters: Tensor
-    values: Tensor
-    lower: Tensor
-    upper: Tensor
 
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
@@ -77,6 +62,7 @@ class Result:
         spectra: the scans that were given, if the data were spectra.
         pooled: the result of the agreeing replicates together. f0, its band, its moments and the
             rates then come from it, while `each` and `densities` keep one row a replicate.
+        course: from a fit on a logarithmic grid, the posterior of the whole course in time.
     """
 
     model: Model | None
@@ -93,6 +79,7 @@ class Result:
     rivals: tuple[Mapping[str, float], ...] = ()
     spectra: Spectra | None = None
     pooled: "Result | None" = None
+    course: Course | None = None
 
     def __repr__(self) -> str:
         return f"Result({self.stage}, {self.status}, {len(self.converged)} realization(s))"
@@ -107,7 +94,13 @@ class Result:
 
     @property
     def logarithmic(self) -> bool:
-        return bool(self.sizes[0] > 0)
+        """Whether `sizes` are even in ln v."""
+        return self.space.axis == "log"
+
+    @cached_property
+    def space(self) -> Space:
+        """The space in which f0 was sought."""
+        return space_with(self.sizes)
 
     @property
     def best(self) -> "Result":
@@ -161,13 +154,7 @@ class Result:
 
     def ends(self, values: Tensor, deviations: Tensor) -> Tensor:
         """[2, ...]: the 90 % interval of each value. On a logarithmic grid it is a factor."""
-        reach = BAND_QUANTILE * deviations
-        if not self.logarithmic:
-            return torch.stack([(values - reach).clamp(min=0), values + reach])
-        logged = (reach / values).nan_to_num(0.0)
-        # Past a factor e^2 the linearisation behind the deviation no longer holds.
-        upper = values * logged.clamp(max=2).exp() + (reach - 2 * values).clamp(min=0)
-        return torch.stack([values * (-logged).exp(), upper])
+        return self.space.ends(values, deviations)
 
     def _band(self, values: Tensor, deviations: Tensor | None) -> Tensor | None:
         if deviations is not None:
@@ -196,15 +183,61 @@ class Result:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """f0 as a sizer would show it."""
-        if self.band is None or not self.logarithmic:
-            raise InputError("only a result on a logarithmic grid has a spectrum; use `band`.")
-        logs = self.sizes.log()
-        fine = torch.linspace(logs[0], logs[-1], 3 * len(logs) - 2, dtype=logs.dtype)
-        curves = torch.cat([self.initial_density[None], self.band]) * 3 * math.log(10) * self.sizes
-        values, lower, upper = interpolate(logs, curves.clamp(min=1e-300).log(), fine, 4).exp()
-        diameters = laws.sphere_diameter(fine.exp())
-        return Spectrum(diameters, values, lower.minimum(values), upper.maximum(values))
+        """f0 as a sizer would show it: `spectrum_at` the origin, by number."""
+        return self.spectrum_at(0.0)
+
+    def spectrum_at(self, t: float, weight: str = "number", *, as_seen: bool = True) -> Spectrum:
+        """The distribution at any moment, with its 90 % band.
+
+        Args:
+            t: counts from the origin. A moment before the origin takes a new fit.
+            weight: "number" gives dN/dlog10Dp, and "volume" gives dV/dlog10Dp.
+            as_seen: what this sizer would have read, with its gains and its detection limit.
+        """
+        return queries.spectra_at(self, [t], weight, as_seen=as_seen)[0]
+
+    def statistics(
+        self, t: float = 0.0, sizes: Sequence[float | None] | str = "measured"
+    ) -> dict[str, Interval]:
+        """The field's quantities, each as (value, lower, upper).
+
+        They are `number` (1/cm3), `surface` (um2/cm3), `volume` (um3/cm3), `mass` (ug/m3), `gmd`
+        (nm), `gsd`, and by volume `d10`, `d50` and `d90` (nm). Fractions give no totals, and `mass`
+        needs a density.
+
+        Args:
+            t: counts from the origin.
+            sizes: "measured", "all", or diameters (from, to) in nm, with None for an open end.
+                Whatever lies outside the measured sizes is an extrapolation.
+        """
+        return queries.statistics_at(self, [t], sizes)[0]
+
+    def modes(self, t: float = 0.0) -> list[dict[str, Interval]]:
+        """The `statistics` of each mode within the measured sizes, at the time `t`.
+
+        Modes are parted at the valleys between them, in the data's own weighting.
+        """
+        return queries.modes_at(self, t)
+
+    def time_to(self, name: str, size: float) -> Interval:
+        """When a percentile first reaches a size, from the origin; infinite if it never does.
+
+        Args:
+            name: "d10", "d50", "d90" or "gmd".
+            size: in nm.
+        """
+        return queries.time_to(self, name, size)
+
+    def loss_rate(self) -> Curve | None:
+        """The rate of loss in 1/s against diameter, without coagulation; its mean over the record.
+
+        None if the process removes no particles.
+        """
+        return queries.loss_curves(self)[0]
+
+    def loss_history(self) -> Curve | None:
+        """A typical particle's rate of loss in 1/s against time; None unless that wanders."""
+        return queries.loss_curves(self)[1]
 
     @cached_property
     def moments(self) -> dict[str, Interval]:
@@ -213,9 +246,8 @@ class Result:
             values, deviations = self.best.usable("moments").unbind(-1)
             band = self._band(values, deviations)
         else:
-            weights = moment_weights(self.sizes)
-            band = self._band(moment_estimates(weights, self.densities)[..., 0], None)
-            values = moment_estimates(weights, self.best.densities)[..., 0]
+            band = self._band(self.space.moments(self.densities)[..., 0], None)
+            values = self.space.moments(self.best.densities)[..., 0]
         ends = [(None, None)] * len(MOMENTS) if band is None else band.T.tolist()
         rows = zip(MOMENTS, values.mean(0).tolist(), ends, strict=True)
         return {name: Interval(value, lower, upper) for name, value, (lower, upper) in rows}
@@ -252,8 +284,13 @@ class Result:
     ) -> Evolution:
         """Run the model forward from `initial_density`, to any times and to any sizes.
 
-        `options` are those of `evolve`.
+        Args:
+            times: from the origin on.
+            sensors: what `series` holds.
+            options: those of `evolve`. A fitted `course` keeps its grid, and heeds `tolerance` alone.
         """
+        if self.course:
+            return queries.evolution(self.course, times, sensors, **options)
         if self.model is None:
             raise InputError(
                 "this result's model held a Python callable, which was not stored; "

@@ -23,6 +23,11 @@ class Status(IntEnum):
     def advice(self) -> str:
         return _ADVICE[self]
 
+    @property
+    def cause(self) -> str:
+        """The `advice` without its remedy."""
+        return self.advice.partition(";")[0]
+
 
 _ADVICE = {
     Status.CONVERGED: "the iteration converged",
@@ -34,10 +39,10 @@ _ADVICE = {
     "the kernels, then raise solver.bound or solver.epsilon",
     Status.GRADIENT_CHECK_FAILED: "the autograd gradient of J exceeds solver.gradient_tolerance at "
     "a minimizer; raise solver.epsilon, or flatten the weight with a more negative solver.v0",
-    Status.REFINEMENT_STALLED: "the refinement did not settle; check the model and its units, "
-    "raise solver.refinement.max_iterations, or use solver=carleman",
-    Status.REFINEMENT_DIVERGED: "the forward model overflowed during refinement; check the units "
-    "of the kernels, or use solver=carleman",
+    Status.REFINEMENT_STALLED: "the fit did not settle; check the model and its units, or "
+    "raise solver.refinement.max_iterations",
+    Status.REFINEMENT_DIVERGED: "the forward model overflowed during the fit, or one of its "
+    "matrices could not be factorised; check the units of the rates and of the data",
     Status.UNPHYSICAL: "the Picard iteration settled on a density that is largely negative, as it "
     "does for very dense populations; check the units of the kernels, or use solver=refined",
 }

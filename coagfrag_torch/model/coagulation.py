@@ -7,7 +7,9 @@ size. Products larger than the last node leave the grid. A kernel may have batch
 with the last batch axes of the density.
 """
 
+import copy
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -17,7 +19,7 @@ from torch.nn.functional import pad
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.formula import Number, before_points
-from coagfrag_torch.model.grid import SHARE_OFFSETS, Grid, LogGrid, SizeGrid
+from coagfrag_torch.model.grid import SHARE_OFFSETS, Grid, LogGrid, SizeGrid, share_offsets
 from coagfrag_torch.model.stencils import stencils
 
 _RANK_TOLERANCE = 1e-13
@@ -181,22 +183,38 @@ class LogCoagulation(nn.Module):
     net_loss: Tensor
     weights: Tensor
 
+    _BELOW = -int(SHARE_OFFSETS[0])
+
     def __init__(self, model: Model, grid: LogGrid, t: Number = 0.0) -> None:
         super().__init__()
-        count, kernel = len(grid), model.coagulation_kernel.table(grid.sizes, t)
-        nodes, power = torch.arange(count), model.fractal_dimension / 3
+        self._prepare(
+            grid, model.coagulation_kernel.table(grid.sizes, t), model.fractal_dimension / 3
+        )
+
+    @staticmethod
+    def of(grid: LogGrid, kernel: Tensor, power: Number) -> "LogCoagulation":
+        """From a `kernel` [..., node, node] on any device, where v^`power` adds in a merger."""
+        module = LogCoagulation.__new__(LogCoagulation)
+        nn.Module.__init__(module)
+        module._prepare(grid, kernel, power)
+        return module
+
+    def _prepare(self, grid: LogGrid, kernel: Tensor, power: Number) -> None:
+        count, device, below = len(grid), kernel.device, self._BELOW
+        nodes = torch.arange(count, device=device)
+        weights = grid.step * grid.smallest * torch.exp(grid.step * nodes.double())
         rate = grid.step * before_points(power, [nodes])
         rise = torch.log1p(torch.exp(-rate * nodes)) / rate
-        self.below = below = -int(SHARE_OFFSETS[0])
         width = math.floor(float(rise.detach().max())) + len(SHARE_OFFSETS)
+        slots = torch.arange(width, device=device)
         within = grid.shares_within_cell(rise.frac(), before_points(power, [nodes]))
-        index = rise.long()[..., None] + SHARE_OFFSETS + below
+        index = rise.long()[..., None] + share_offsets(device) + below
         shares = within.new_zeros(*rise.shape, width).scatter(-1, index, within)
         shares = shares * torch.where(nodes == 0, 0.5, 1.0)[:, None]  # equal partners count once
-        shares = shares * (torch.arange(width) != below)
+        shares = shares * (slots != below)
         gap = nodes - nodes[:, None]
         leaves = torch.where(gap < 0, 1.0, shares.sum(-1)[..., gap.clamp(min=0)] + (gap == 0) / 2)
-        targets = (nodes[:, None] + torch.arange(width) - below).clamp(0, count)
+        targets = (nodes[:, None] + slots - below).clamp(0, count)
         smaller, larger = nodes[:, None] + nodes - count + 1, nodes[:, None] + nodes
         for name, value in {
             "by_gap": kernel[..., nodes[:, None], smaller.clamp(min=0)],
@@ -204,10 +222,18 @@ class LogCoagulation(nn.Module):
             "shares": shares.flip(-2),
             "spread": _sheared(shares),
             "targets": targets,
-            "net_loss": grid.weights[:, None] * kernel * leaves,
-            "weights": grid.weights,
+            "net_loss": weights[:, None] * kernel * leaves,
+            "weights": weights,
         }.items():
             self.register_buffer(name, value.contiguous())
+
+    def picked(self, pick: Callable[[Tensor], Tensor]) -> "LogCoagulation":
+        """With `pick` applied to each table [..., node, x], to choose along its batch axes."""
+        module = copy.copy(self)
+        module._buffers = dict(self._buffers)
+        for name in ("by_gap", "by_larger", "shares", "spread", "net_loss"):
+            module._buffers[name] = pick(getattr(self, name))
+        return module
 
     def _moved(self, counts: Tensor) -> Tensor:
         """[..., node, offset]: the rate at which one particle sends shares to other nodes."""
@@ -223,7 +249,7 @@ class LogCoagulation(nn.Module):
 
     def jacobian(self, density: Tensor) -> Tensor:
         """J[..., j, i] = dQ_i / df_j."""
-        counts, count, below = density * self.weights, density.shape[-1], self.below
+        counts, count, below = density * self.weights, density.shape[-1], self._BELOW
         partners = pad(counts, (0, count - 1)).unfold(-1, count, 1)
         landed = (self.by_larger * partners) @ self.spread
         moved = self._moved(counts)

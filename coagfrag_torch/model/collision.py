@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.breakage import selection_matrix
 from coagfrag_torch.model.coagulation import Coagulation, coagulation_on, times_matrix
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.formula import Number
@@ -13,12 +14,20 @@ __all__ = ["Coagulation", "Collision", "fragmentation_matrix"]
 
 
 def fragmentation_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
-    """F[j, i] with Q_frag(f) = f @ F, where Q_frag = 2 int_v^inf V(v, u-v) f(u) du - a(v) f(v)."""
-    sizes, kernel = grid.sizes, model.fragmentation_kernel
-    if kernel.is_zero:
-        return sizes.new_zeros(len(grid), len(grid))
-    if not model.merges_spheres:
+    """F[j, i] with Q_frag(f) = f @ F, from the kernel V and from the selection function."""
+    matrix = grid.sizes.new_zeros(len(grid), len(grid))
+    if model.has("fragmentation", "selection") and not model.merges_spheres:
         raise InputError("fragmentation conserves v, so it needs model.fractal_dimension=3.")
+    if model.has("fragmentation"):
+        matrix = matrix + _binary_matrix(model, grid, t)
+    if model.has("selection"):
+        matrix = matrix + selection_matrix(model, grid, t)
+    return matrix
+
+
+def _binary_matrix(model: Model, grid: Grid, t: Number) -> Tensor:
+    """Q_frag = 2 int_v^inf V(v, u-v) f(u) du - a(v) f(v)."""
+    sizes, kernel = grid.sizes, model.fragmentation_kernel
     piece, measure = cell_quadrature(torch.cat([sizes.new_zeros(1), sizes[sizes > 0]]))
     parent = sizes[:, None]
     measure = measure * (piece < parent)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import InputError, notify, require_choice, require_positive
 from coagfrag_torch.model.coefficient import Coefficient, Definition, is_plain_number
+from coagfrag_torch.model.daughters import Daughters
 from coagfrag_torch.model.formula import Formula, Number
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
 
@@ -39,6 +40,7 @@ COEFFICIENTS = {
     "sink": _Kind("model", ("v",), 0),
     "source": _Kind("model", ("v",), 0, 1),
     "growth": _Kind("model", ("v",), 1, signed=True),
+    "selection": _Kind("kernel", ("v",), 0),
 }
 
 
@@ -80,7 +82,11 @@ class Model:
         sink: k(v), the rate at which a particle is removed.
         source: s(v), the density that is added in unit time.
         growth: g(v), the rate at which a particle's size grows. It keeps the number.
-        fractal_dimension: Df; d^Df adds when two particles merge, for v = pi d^3 / 6.
+        fractal_dimension: an effective exponent Df: d^Df adds when two particles merge, for
+            v = pi d^3 / 6. Unless it is 3, the "mass", the sum of v, is not conserved.
+        selection: S(v), the rate at which a particle breaks into `daughters`. It adds to V.
+        daughters: the law of those fragments: "uniform(count)", "power(exponent)",
+            "austin(share, fine, coarse)", "bell(spread)" or "erosion(chip)".
     """
 
     coagulation: Definition = "v + w"
@@ -94,6 +100,8 @@ class Model:
     source: Definition = 0.0
     growth: Definition = 0.0
     fractal_dimension: Number = 3.0
+    selection: Definition = 0.0
+    daughters: str = "uniform"
 
     def __post_init__(self) -> None:
         require_positive("model.length", self.length)
@@ -108,6 +116,7 @@ class Model:
                 )
         if not _within(self.fractal_dimension, 1, 3):
             raise InputError(f"model.fractal_dimension is {self.fractal_dimension!r}; give 1 to 3.")
+        self.daughter_law.values()
         probe = self.length * torch.arange(1, 65, dtype=torch.float64) / 16
         for name, coefficient in self.coefficients.items():
             if not coefficient.is_zero:
@@ -127,6 +136,10 @@ class Model:
             )
             for name, kind in COEFFICIENTS.items()
         }
+
+    @cached_property
+    def daughter_law(self) -> Daughters:
+        return Daughters.parse(self.daughters, self.parameters)
 
     @property
     def coagulation_kernel(self) -> Coefficient:
@@ -155,7 +168,7 @@ class Model:
     @property
     def formulas(self) -> list[Formula]:
         functions = (coefficient.function for coefficient in self.coefficients.values())
-        return [function for function in functions if isinstance(function, Formula)]
+        return [x for x in (*functions, *self.daughter_law.arguments) if isinstance(x, Formula)]
 
     def _derived(self, **changes: Any) -> "Model":
         """Like `replace`, without probing again what was probed when this model was built."""

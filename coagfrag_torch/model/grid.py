@@ -15,6 +15,11 @@ SHARE_OFFSETS = torch.arange(-2, 4)
 """On a `LogGrid` a particle is shared among these nodes, counted from the one below it."""
 
 
+def share_offsets(device: torch.device) -> Tensor:
+    """`SHARE_OFFSETS`, made on the device so that nothing is uploaded."""
+    return torch.arange(-2, 4, device=device)
+
+
 @dataclass(frozen=True)
 class SizeGrid:
     """`even` cells of width `spacing` from zero, then `stretched` cells that grow by `ratio`."""
@@ -114,10 +119,12 @@ class LogGrid:
         They keep the moments -2 to 3 of v^`power`, so number and mass among them.
         """
         rate = self.step * torch.as_tensor(power, dtype=torch.float64)
+        offsets = share_offsets(place.device)
+        unit = torch.eye(len(offsets), device=place.device)
         own = torch.expm1(rate * place)[..., None]
-        nodes = torch.expm1(rate[..., None] * SHARE_OFFSETS)
+        nodes = torch.expm1((rate[..., None] if rate.ndim else rate) * offsets.double())
         gaps = own - nodes
-        spans = (nodes[..., None] - nodes[..., None, :] + torch.eye(len(SHARE_OFFSETS))).prod(-1)
+        spans = (nodes[..., None] - nodes[..., None, :] + unit).prod(-1)
         # Products of the gaps before and after each node: no division by a gap that may be zero.
         ones = torch.ones_like(own)
         before = torch.cat([ones, gaps[..., :-1]], -1).cumprod(-1)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -148,17 +149,39 @@ def spectra_in(source: Source, layout: TableFormat, wide: Wide | None) -> Spectr
     return replace(spectra, clock=clock, origin=None) if clock.start else spectra
 
 
-def read_spectra(path: PathLike, *, totals: PathLike | None = None, **layout: Any) -> Spectra:
+def read_spectra(
+    path: PathLike,
+    *,
+    totals: PathLike | None = None,
+    totals_sizes: Sequence[float | None] | None = None,
+    **layout: Any,
+) -> Spectra:
     """A sizer's export as it was saved, or any table of size distributions in time.
 
     Args:
         totals: a table `t, N` of total counts to go with them.
+        totals_sizes: (from, to), the diameters in nm that the counter sees; by default all.
         layout: what the file does not say for itself; see `TableFormat`.
     """
     settings = TableFormat(**layout)
     source = open_source(path, settings)
     spectra = spectra_in(source, settings, find_wide(source, settings))
-    return spectra if totals is None else spectra.with_totals(read_totals(totals, settings))
+    return with_counter(spectra, totals, totals_sizes, settings)
+
+
+def with_counter(
+    spectra: Spectra,
+    totals: PathLike | None,
+    sizes: Sequence[float | None] | None,
+    layout: TableFormat,
+) -> Spectra:
+    """With the file of `totals`, from a counter that sees these `sizes` in nm."""
+    if totals is None:
+        if sizes is not None:
+            raise InputError("data.totals_sizes describes a counter; give its file as data.totals.")
+        return spectra
+    counted = read_totals(totals, layout)
+    return spectra.with_totals(counted if sizes is None else replace(counted, sizes=sizes))  # type: ignore[arg-type]
 
 
 def totals_table(path: PathLike, layout: TableFormat) -> Table:

@@ -12,6 +12,8 @@ from torch import Tensor
 from coagfrag_torch.errors import InputError
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9}
+GRAMS_A_MOLE = {"g/mol": 1.0, "kg/mol": 1e3}
+SIZE_UNITS = NANOMETRES | GRAMS_A_MOLE
 CUBIC_CENTIMETRES = {"cm3": 1.0, "L": 1e3, "m3": 1e6}
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _GRAMS = {"ng": 1e-9, "ug": 1e-6, "mg": 1e-3, "g": 1.0, "kg": 1e3}

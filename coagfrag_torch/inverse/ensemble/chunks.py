@@ -37,6 +37,8 @@ class _Families:
         self.family = (
             (sizes / sizes[problem.anchor]).log() / torch.tensor(_KINDRED**2).log()
         ).round()
+        if pipeline.fit and pipeline.fit.serves_any_replicate:
+            self.family = torch.zeros_like(self.family)
         self.sizes = sizes
         self.others: dict[float, Pipeline | None] = {}
 
@@ -54,11 +56,7 @@ class _Families:
 
     def _solved_apart(self, family: float, numbers: Tensor, series: Tensor) -> Batch:
         main, own = self.main, self._pipeline(family)
-        if (
-            own is None
-            or own.problem.observations.sensors != main.problem.observations.sensors
-            or own.unknowns.grid != main.unknowns.grid
-        ):
+        if own is None:
             blank = take_rows(main.solve(main.problem.anchor, main.problem.anchor + 1), 0 * numbers)
             for name, values in blank.items():
                 failed = (

@@ -12,9 +12,9 @@ from coagfrag_torch.inverse.carleman.data_projection import supported_order
 from coagfrag_torch.inverse.carleman.minimizers import BandedMinimizer, minimizer_type
 from coagfrag_torch.inverse.carleman.tuning import HIGHEST_ORDER
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches
-from coagfrag_torch.inverse.fit.unknowns import EVEN_NODES
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.spaces.even import EVEN_NODES
 
 _FAR_NODES = 35
 _CPU_WORKSPACE = 400e6

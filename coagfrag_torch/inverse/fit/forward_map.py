@@ -9,19 +9,18 @@ from torch import Tensor, nn
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, cover, even_grid
 from coagfrag_torch.forward.sensors import sensor_matrix
 from coagfrag_torch.forward.solver import extrapolate
-from coagfrag_torch.forward.step_control import adaptive_run
 from coagfrag_torch.forward.stepper import Schedule, Stepper
 from coagfrag_torch.forward.terms import Terms
-from coagfrag_torch.inverse.fit.rates import GAIN
 from coagfrag_torch.inverse.fit.samples import Samples
 from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import Grid, SizeGrid
+from coagfrag_torch.processes.rates import GAIN
 
 _STEP_TOLERANCE, _STEPS_PER_OCTAVE = 1.5e-3, 2
 _ROUGH_GRID = SizeGrid.reaching(SCALED_LENGTH / 32, 34, 2 * FIRST_REACH, 1.35)
-_LAG = 0.05
+_LAG = 0.05  # the share of t over which t dy/dt is taken
 _NUDGE = 1e-6
 
 
@@ -47,17 +46,10 @@ class Plan:
         heights = heights.cpu().clamp(min=0)
 
         def initial(grid: Grid) -> Tensor:
-            return (heights + 1e-6 * heights.amax() + 1e-12) @ unknowns.lift(grid)
+            return (heights + 1e-6 * heights.amax() + 1e-12) @ unknowns.space.lift(grid)
 
-        if unknowns.grid is None:
-            covered = cover(model, _ROUGH_GRID if rough else even_grid(model), initial, *accuracy)
-            return Plan(covered.grid, covered.run.schedule)
-        terms = Terms(model, unknowns.grid)
-        run = adaptive_run(
-            terms, initial(unknowns.grid), accuracy[0] / (1 + 2 * rough), accuracy[1]
-        )
-        assert run is not None
-        return Plan(unknowns.grid, run.schedule)
+        covered = cover(model, _ROUGH_GRID if rough else even_grid(model), initial, *accuracy)
+        return Plan(covered.grid, covered.run.schedule)
 
     @staticmethod
     def rough(problem: ScaledProblem, unknowns: Unknowns, heights: Tensor, z: Tensor) -> "Plan":
@@ -82,17 +74,15 @@ class Prediction:
     Attributes:
         gap: between two grids, which bounds the error of `values`.
         slope: t dy/dt, by which a small error in timing shows.
-        change: how far the reading and the total number have moved since t = 0, in e-foldings.
     """
 
     values: Tensor
     gap: Tensor
     slope: Tensor
-    change: Tensor
 
 
 class _Level(nn.Module):
-    """One grid. Its last reading is the total number."""
+    """One grid, with the sensors on it."""
 
     lift: Tensor
     readers: Tensor
@@ -101,8 +91,8 @@ class _Level(nn.Module):
         super().__init__()
         self.problem, self.unknowns, self.grid = problem, unknowns, grid
         readers = sensor_matrix(problem.observations.sensors, grid)
-        self.register_buffer("lift", unknowns.lift(grid))
-        self.register_buffer("readers", torch.cat([readers, grid.weights[:, None]], dim=1))
+        self.register_buffer("lift", unknowns.space.lift(grid))
+        self.register_buffer("readers", readers)
         self._stepper: Stepper | None = None
 
     def terms(self, z: Tensor) -> Terms:
@@ -122,7 +112,7 @@ class _Level(nn.Module):
 
 
 class ForwardMap(nn.Module):
-    """With `exact`, an even grid is paired with one twice as fine, and both are extrapolated."""
+    """With `exact`, the grid is paired with one twice as fine, and both are extrapolated."""
 
     sampler: Tensor
     lag_sampler: Tensor
@@ -132,10 +122,10 @@ class ForwardMap(nn.Module):
         self, problem: ScaledProblem, unknowns: Unknowns, plan: Plan, *, exact: bool = True
     ) -> None:
         super().__init__()
-        self.unknowns, self.plan, self.samples = unknowns, plan, Samples(problem)
+        self.unknowns, self.plan = unknowns, plan
+        self.samples = Samples(problem.observations, diffuses=problem.model.has("diffusion"))
         self.coarse = _Level(problem, unknowns, plan.grid)
-        paired = exact and unknowns.grid is None
-        self.fine = _Level(problem, unknowns, plan.grid.refined(2)) if paired else None
+        self.fine = _Level(problem, unknowns, plan.grid.refined(2)) if exact else None
         times = problem.observations.times
         sampler, earlier = (plan.schedule.sampling_matrix(x * times) for x in (1, 1 - _LAG))
         self.register_buffer("sampler", sampler.T.contiguous())
@@ -143,7 +133,7 @@ class ForwardMap(nn.Module):
         self.register_buffer("correction", None)
 
     def _read(self, record: Tensor, sampler: Tensor) -> Tensor:
-        return self.samples.flat(record[..., :-1, :] @ sampler)
+        return self.samples.flat(record @ sampler)
 
     def _gains(self, z: Tensor) -> Tensor:
         values, ones = self.unknowns.values(z), z.new_ones(z.shape[:-1])
@@ -161,12 +151,8 @@ class ForwardMap(nn.Module):
         if self.fine is not None:
             fine = self._read(self._run(self.fine, heights, z), self.sampler)
             values, gap = extrapolate(values, fine), fine - values
-        series = (record @ self.sampler).abs()
-        small = 1e-3 * series.amax(1, keepdim=True)
-        moved = ((series + small / 10) / (record[..., :1].abs() + small / 10)).log().nan_to_num(0.0)
-        change = self.samples.flat(torch.hypot(moved[:, :-1], moved[:, -1:]))
         slope = self._read(record, self.lag_sampler)
-        return Prediction(gains * values, gains * gap, gains * slope, change)
+        return Prediction(gains * values, gains * gap, gains * slope)
 
     def _linear_response(self, level: _Level, z: Tensor) -> Tensor:
         terms = level.terms(z[0])

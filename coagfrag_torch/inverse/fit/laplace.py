@@ -12,6 +12,15 @@ _DAMPING_FACTORS = (30.0, 0.2, 0.1, 1.0, 4.0)
 _LEAST_DAMPING = 1.0
 
 
+def cholesky_or_nan(matrix: Tensor) -> Tensor:
+    """A factorisation that fails is NaN throughout, which costs no wait for the device.
+
+    A hypothesis with such a factor has no weight, and a fit with one ends as diverged.
+    """
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill((failure != 0)[..., None, None], torch.nan)
+
+
 @dataclass(frozen=True)
 class Misfit:
     """chi^2(f) = d A d - 2 g . d + c with d = f - centre; batched. `form` is [[A, g], [g, c]]."""
@@ -98,14 +107,14 @@ def find_modes(prior: Family, misfit: Misfit, z: Tensor, steps: int) -> Modes:
             break
         gradient = (jacobian @ pull[..., None]) + z[..., None]
         precision.diagonal(dim1=-2, dim2=-1).add_(damping[..., None])
-        cholesky = torch.linalg.cholesky_ex(precision).L
+        cholesky = cholesky_or_nan(precision)
         trials = z[:, None] - lengths * torch.cholesky_solve(gradient, cholesky)[:, None, ..., 0]
         objective = (misfit.at(prior(trials))[0] + trials.square().sum(-1)).nan_to_num(torch.inf)
         lowest, best = objective.min(1)
         progress = objective[:, 0] - lowest
         z = trials.take_along_dim(best[:, None, :, None], dim=1)[:, 0]
         damping = (damping + (best == 0) * _LEAST_DAMPING) * factors[best]
-    cholesky = torch.linalg.cholesky_ex(precision).L
+    cholesky = cholesky_or_nan(precision)
     volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     score = (value + z.square().sum(-1) + volume + prior.penalty).nan_to_num(torch.inf)
     return Modes(z, density.nan_to_num(0.0, 0.0, 0.0), jacobian, cholesky, score, progress)

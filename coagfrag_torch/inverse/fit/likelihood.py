@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.fit.laplace import Misfit
+from coagfrag_torch.inverse.fit.laplace import Misfit, cholesky_or_nan
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def integrate_out(gram: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor, Tensor
     prior, rest = spreads[..., None], gram.shape[-1] - spreads.shape[-1]
     precision = prior * gram[..., rest:, rest:] * prior.mT
     precision.diagonal(dim1=-2, dim2=-1).add_(1.0)
-    cholesky = torch.linalg.cholesky_ex(precision).L
+    cholesky = cholesky_or_nan(precision)
     half = torch.linalg.solve_triangular(cholesky, prior * gram[..., rest:, :rest], upper=False)
     volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return gram[..., :rest, :rest] - half.mT @ half, volume, cholesky, half

@@ -1,12 +1,10 @@
-"""Model error as smooth random functions, of two kinds whose sizes the evidence chooses.
+"""Model error on the readings, as smooth random functions of two kinds.
 
-The first kind passes. With diffusion it fades as the solution smooths, as errors of discretisation
-do; without, it is a factor on each scan, as a wavering flow gives. The second kind lasts, as a
-wrong kernel does. Without diffusion it grows with the change that the model predicts since t = 0.
+The first kind is transient: it decays with time, as the error of a coarse grid does. The second
+lasts, as that of a wrong kernel does. The evidence chooses the size of each from a ladder.
 """
 
 import itertools
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +14,13 @@ from coagfrag_torch.inverse.fit.samples import Samples
 from coagfrag_torch.inverse.fit.state import ErrorSizes
 
 _TIME_BUMPS, _SCAN_BUMPS, _SIZE_BUMPS = 10, 4, 10
-_PASSING = (0.0, 0.01, 0.03, 0.1, 0.3)
+_TRANSIENT = (0.0, 0.01, 0.03, 0.1, 0.3)
 _LASTING = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _CAUTION = 3.0  # a wrong f0 absorbs part of an error, so more is there than the residuals show
+# The studies `accuracy`, `coverage` and `verdicts` set the next three.
+_FADE_TIME = 0.02  # in scaled units, for D = 1
+_LASTING_FLOOR = 0.1  # of a series' peak: a lasting error does not vanish where the series does
+_HIDDEN_FACTOR, _HIDDEN_UP_TO, _HIDDEN_MOST = 10.0, 0.028, 0.1
 
 
 def _bumps(places: Tensor, count: int) -> Tensor:
@@ -30,142 +32,78 @@ def _bumps(places: Tensor, count: int) -> Tensor:
     return bumps / bumps.norm(dim=0)
 
 
+def _patterns(samples: Samples, clock: Tensor) -> Tensor:
+    """[shape, sample]: for each instrument bumps in time, and for a sizer in size too."""
+    sized = (_bumps(clock, _SCAN_BUMPS)[:, None] * _bumps(samples.place, _SIZE_BUMPS)).flatten(0, 1)
+    return torch.cat(
+        [
+            (sized if kind.has_channels else _bumps(clock, _TIME_BUMPS)) * member
+            for kind, member in zip(samples.kinds, samples.member.T, strict=True)
+            if member.any()
+        ]
+    )
+
+
 class ModelError(nn.Module):
-    """Attributes: `patterns` [shape, sample], the `kind` of each, and a `ladder` of amplitudes."""
+    """Its covariance is sum over shapes of a^2 (u p) (u p)^T.
+
+    p is one of the `patterns` [shape, sample], a is the amplitude of its `kind`, and u is what an
+    amplitude of 1 means for that kind: about the signal itself.
+    """
 
     patterns: Tensor
     kind: Tensor
     ladder: Tensor
 
-    def __init__(
-        self, samples: Samples, passing: list[Tensor], lasting: list[Tensor], allowed: bool
-    ) -> None:
+    def __init__(self, samples: Samples, diffusion: float, allowed: bool) -> None:
+        """Unless it is `allowed`, every amplitude is zero."""
         super().__init__()
-        self.allowed, count = allowed, sum(map(len, passing))
-        self.register_buffer("patterns", torch.cat(passing + lasting))
-        self.register_buffer("kind", (torch.arange(len(self.patterns)) >= count).long())
-        self.register_buffer(
-            "ladder", samples.times.new_tensor([*itertools.product(_PASSING, _LASTING)])
-        )
+        times, pace = samples.times, max(diffusion, 1.0)
+        first = max(float(times[times > 0].min()), 1e-3 * float(times.max()) / pace)
+        lasting = _patterns(samples, times.clamp(min=first).log())
+        fading = (1 + pace * times / _FADE_TIME) ** -0.5
+        self.allowed = allowed
+        self.root_of_repeats = max(1.0, float(samples.repeats.median())) ** 0.5
+        self.register_buffer("patterns", torch.cat([lasting * fading, lasting]))
+        self.register_buffer("kind", torch.arange(2).repeat_interleave(len(lasting)))
+        self.register_buffer("ladder", times.new_tensor([*itertools.product(_TRANSIENT, _LASTING)]))
 
     def units(self, now: Prediction, peaks: Tensor) -> Tensor:
-        """[batch, kind, sample]: what an amplitude of 1 means."""
-        raise NotImplementedError
+        """[batch, kind, sample]. The transient kind may be an error of timing too."""
+        size = now.values.abs()
+        return torch.stack([torch.hypot(size, now.slope), size + _LASTING_FLOOR * peaks], dim=1)
 
     def rungs(self, noise: Tensor) -> Tensor:
-        """[batch, rung, kind]: the amplitudes to try, the least first, for a relative noise."""
-        return self.ladder.expand(len(noise), -1, -1)
+        """[batch, rung, kind]: the amplitudes to try, the least first, for a relative `noise`.
+
+        Diffusion turns a small early error into ringing. So a transient error that the noise could
+        hide is always allowed for: ten times the noise up to 2.8 %, and from there the noise
+        itself, up to 10 %. Pooled replicates hide less, by the root of their number.
+        """
+        single = noise * self.root_of_repeats
+        hidden = (_HIDDEN_FACTOR * single).clamp(max=_HIDDEN_UP_TO)
+        hidden = torch.maximum(hidden, single.clamp(max=_HIDDEN_MOST)) / self.root_of_repeats
+        return torch.maximum(self.ladder, nn.functional.pad(hidden[:, None, None], (0, 1)))
 
     def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
-        """From the amplitudes [batch, kind] that the evidence chose."""
-        raise NotImplementedError
-
-    def roughness(self, sizes: ErrorSizes, now: Prediction, peaks: Tensor) -> Tensor:
-        """The variance [batch, sample] that is added to the noise."""
-        return self.variance(sizes.rough, now, peaks)
+        """From the amplitudes [batch, kind] that the evidence chose, and the `least` on offer."""
+        if not self.allowed:
+            chosen = torch.zeros_like(chosen)
+        detected = torch.maximum(_CAUTION * chosen.where(chosen > least, 0.0), held)
+        return ErrorSizes(
+            allowed=torch.maximum(chosen, detected),
+            detected=detected,
+            carried=detected,
+            rough=_CAUTION * detected,
+            gain=gain,
+        )
 
     def shapes(self, now: Prediction, peaks: Tensor) -> Tensor:
         """[batch, shape, sample]."""
         return self.units(now, peaks)[:, self.kind] * self.patterns
 
     def variance(self, amplitudes: Tensor, now: Prediction, peaks: Tensor) -> Tensor:
-        """[batch, sample], for amplitudes [batch, kind]."""
-        reach = self.patterns.new_zeros(2, self.patterns.shape[1])
-        reach = reach.index_add(0, self.kind, self.patterns**2)
-        return ((amplitudes[..., None] * self.units(now, peaks)) ** 2 * reach).sum(1)
-
-
-def _patterns(samples: Samples, clock: Tensor, count: int) -> list[Tensor]:
-    """For each instrument: bumps in time, and for bins in size too."""
-    sized = (_bumps(clock, _SCAN_BUMPS)[:, None] * _bumps(samples.place, _SIZE_BUMPS)).flatten(0, 1)
-    members = zip(samples.instruments, samples.member.T, strict=True)
-    return [
-        (sized if name == "bins" else _bumps(clock, count)) * own
-        for name, own in members
-        if own.any()
-    ]
-
-
-class DiffusiveError(ModelError):
-    """For series that see f0 through diffusion, which turns a small early error into ringing."""
-
-    _FADE_TIME, _FLOOR, _HIDDEN = 0.02, 0.1, 0.028
-
-    def __init__(self, samples: Samples, diffusion: float, allowed: bool) -> None:
-        times, pace = samples.times, max(diffusion, 1.0)
-        first = max(float(times[times > 0].min()), 1e-3 * float(times.max()) / pace)
-        lasting = _patterns(samples, times.clamp(min=first).log(), _TIME_BUMPS)
-        fading = (1 + pace * times / self._FADE_TIME) ** -0.5
-        super().__init__(samples, [shapes * fading for shapes in lasting], lasting, allowed)
-        self.averaged = max(1.0, float(samples.repeats.median())) ** 0.5
-
-    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
-        size = now.values.abs()
-        return torch.stack([torch.hypot(size, now.slope), size + self._FLOOR * peaks], dim=1)
-
-    def rungs(self, noise: Tensor) -> Tensor:
-        """A fading error that the noise could hide is always allowed for.
-
-        That is ten times the noise up to 2.8 %, and from there the noise itself, up to 10 %.
-        Pooled replicates hide less, by the root of their number.
-        """
-        noise = noise * self.averaged
-        hidden = torch.maximum(noise.clamp(max=0.1), (10 * noise).clamp(max=self._HIDDEN))
-        return torch.maximum(
-            self.ladder, nn.functional.pad(hidden[:, None, None] / self.averaged, (0, 1))
-        )
-
-    def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
-        chosen = chosen * self.allowed
-        detected = torch.maximum(_CAUTION * chosen * (chosen > least), held)
-        return ErrorSizes(
-            torch.maximum(chosen, detected), detected, detected, _CAUTION * detected, gain
-        )
-
-
-class ScanError(ModelError):
-    """For scans, which see f itself. No chamber follows its model exactly, and the time before
-    the first scan cannot be checked, so the band always carries some error.
-
-    Given much freedom, the smooth error would take over the decay from the rates. So the fit
-    allows for little of it, and counts the rest as noise. That noise has a floor, a share of the
-    scan's peak, because a sizer is least true in the tails. The sections `chambers` and `measured`
-    of task=verify show the effect of these sizes; they were chosen on those cases.
-    """
-
-    first: Tensor
-    _UNCHANGED, _FLOOR, _ROUGH_FLOOR = 0.3, 0.03, 0.25
-    _ALLOWED, _STANDING, _MOST_ROUGH = (0.01, 0.03), 0.05, 0.055
-
-    def __init__(self, samples: Samples, allowed: bool) -> None:
-        scans = samples.column[samples.is_bin].unique()[:, None]
-        wavering = (samples.column == scans) * samples.is_bin * samples.repeats.rsqrt()
-        super().__init__(
-            samples, [wavering], _patterns(samples, samples.times.sqrt(), _SCAN_BUMPS), allowed
-        )
-        self.register_buffer("first", torch.searchsorted(samples.sensor, samples.sensor))
-
-    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
-        size, change = now.values.abs(), (now.change**2 + self._UNCHANGED**2).sqrt()
-        return torch.stack([size, size * change + self._FLOOR * peaks], dim=1)
-
-    def roughness(self, sizes: ErrorSizes, now: Prediction, peaks: Tensor) -> Tensor:
-        """It shows in the residuals, so it grows from the first scan on, wherever the origin is."""
-        since = replace(now, change=now.change - now.change[:, self.first])
-        return self.variance(sizes.rough, since, peaks * self._ROUGH_FLOOR / self._FLOOR)
-
-    def sizes(self, chosen: Tensor, least: Tensor, held: Tensor, gain: Tensor) -> ErrorSizes:
-        detected = torch.maximum(chosen, held) * self.allowed
-        wavering, lasting = detected.unbind(1)
-        allowed, carried, rough = (
-            torch.stack(pair, dim=1) * self.allowed
-            for pair in (
-                (wavering, lasting.clamp(*self._ALLOWED)),
-                (wavering, lasting.clamp(min=self._STANDING)),
-                (
-                    0 * wavering,
-                    torch.maximum(lasting, (_CAUTION * lasting).clamp(max=self._MOST_ROUGH)),
-                ),
-            )
-        )
-        return ErrorSizes(allowed, detected, carried, rough, gain)
+        """[batch, sample], for `amplitudes` [batch, kind]."""
+        squares = self.patterns.new_zeros(2, self.patterns.shape[1])
+        squares = squares.index_add(0, self.kind, self.patterns**2)
+        return ((amplitudes[..., None] * self.units(now, peaks)) ** 2 * squares).sum(1)

@@ -1,24 +1,20 @@
-"""The noise law, by maximum likelihood on the residuals.
-
-A sample y has the variance a^2 y^2 + b^2. A bin adds c y, as counts do, and its b and c vary
-smoothly with size, as a sizer's efficiency does. Successive samples may be correlated.
-"""
+"""The noise law, by maximum likelihood on the residuals."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.data.observations import CHANNELS
+from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.fit.samples import Data, Samples
-from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
+from coagfrag_torch.model.equation import Scales
 
-_FITTED_PER_INSTRUMENT = 4.0
-_SIZE_KNOTS = 5
-_BACKGROUND = 5.0  # a steady background averages down over no number of scans, so it counts more
+_FITTED_PER_INSTRUMENT = 4.0  # degrees of freedom that f0 takes from each, unless a fit says more
 _MOST_CORRELATION = 0.9  # what lasts longer than some ten samples counts as model error
+_FIRST_UPDATES, _LATER_UPDATES = 25, 15
+_UNDERSTATED = 2.0  # a chi-square a sample above this shows that a stated noise is too small
 
 
 @dataclass(frozen=True)
@@ -30,64 +26,85 @@ class NoiseLaw:
 
 
 class NoiseModel(nn.Module):
-    """The first components are a^2 and b^2 of each instrument in turn."""
+    """A sample y has the variance sum_k c_k profile_k |y|^power_k, with unknown components c_k.
+
+    Each instrument lists its own parts (`NoisePart`). All have a^2 y^2 + b^2, a relative noise a
+    and an absolute noise b. Successive samples of a sensor may be correlated.
+    """
 
     shapes: Tensor
-    powers: Tensor
+    bases: Tensor
     given: Tensor
+    least: Tensor
+    usual: Tensor
+    lasting: Tensor
 
-    def __init__(self, problem: ScaledProblem, samples: Samples, settings: Refinement) -> None:
+    def __init__(
+        self,
+        observations: Observations,
+        samples: Samples,
+        settings: Refinement,
+        scales: Scales | None = None,
+    ) -> None:
+        """`scales` are the units of the `observations`, if those are not the user's."""
         super().__init__()
         self.samples = samples
-        shapes, powers, given = [], [], []
-        units = {x.instrument: x.unit(problem.scales) for x in problem.observations.sensors}
-        for name, member in zip(samples.instruments, samples.member.T, strict=True):
-            relative, absolute = (
-                _stated(levels, name)
-                for levels in (settings.relative_noise, settings.absolute_noise)
-            )
-            if name == "bins" and absolute > 0:
+        shapes, bases, given, least, usual, lasting = [], [], [], [], [], []
+        units = {x.instrument: x.unit(scales) if scales else 1.0 for x in observations.sensors}
+        members, repeats = samples.member.T.cpu(), samples.repeats.cpu()
+        for name, kind, member in zip(samples.instruments, samples.kinds, members, strict=True):
+            relative = _stated(settings.relative_noise, name)
+            absolute = _stated(settings.absolute_noise, name) / units[name]
+            if kind.has_channels and absolute > 0:
                 raise InputError(
                     "solver.refinement.absolute_noise has no one meaning for bins of different "
                     "widths; leave it out, and it is estimated."
                 )
-            shapes += [member / samples.repeats] * 2
-            powers += [2, 0]
-            given += [relative**2, (absolute / units[name]) ** 2]
-        if samples.has_bins:
-            knots = torch.linspace(0, 1, _SIZE_KNOTS, dtype=torch.float64)[:, None]
-            apart = (samples.place - knots).abs() / knots[1]
-            hats = (1 - apart).clamp(min=0) * samples.is_bin
-            # These overlap, or a bin that the fit happens to follow would be left without noise.
-            bells = torch.exp(-2 * apart**2) * samples.is_bin
-            # The last one does not average down: it is the roughness of the sizer's response.
-            shapes += [
-                *(bells / samples.repeats),
-                *(hats / samples.repeats),
-                samples.is_bin.double(),
-            ]
-            powers += [1] * _SIZE_KNOTS + [0] * _SIZE_KNOTS + [2]
-            given += [torch.nan] * (2 * _SIZE_KNOTS + 1)
+            parts = kind.noise_parts(samples.place.cpu())
+            usual += [len(shapes), len(shapes) + 1]
+            given += [relative**2, absolute**2, *[torch.nan] * (len(parts) - 2)]
+            for part in parts:
+                shapes.append(member * part.profile / (repeats if part.averages else 1))
+                bases.append(3 if part.of_peak else part.power)
+                least.append(part.least**2 if settings.model_error else 0.0)
+                lasting.append(not part.averages)
         self.register_buffer("shapes", torch.stack(shapes))
-        self.register_buffer("powers", torch.tensor(powers))
+        self.register_buffer("bases", torch.tensor(bases))
         self.register_buffer("given", torch.tensor(given, dtype=torch.float64))
+        self.register_buffer("least", torch.tensor(least, dtype=torch.float64))
+        self.register_buffer("usual", torch.tensor(usual))
+        self.register_buffer("lasting", torch.tensor(lasting))
 
-    def _parts(self, signal: Tensor) -> Tensor:
-        size = signal.abs()
-        return torch.stack([torch.ones_like(size), size, size**2], 1)[:, self.powers] * self.shapes
+    def _parts(self, data: Data, signal: Tensor) -> Tensor:
+        """[batch, component, sample]: the variance for a component of 1."""
+        size, peaks = torch.broadcast_tensors(signal.abs(), data.peaks)
+        bases = torch.stack([torch.ones_like(size), size, size**2, peaks**2], dim=1)
+        return bases[:, self.bases] * self.shapes
 
     def variance(self, law: NoiseLaw, data: Data, signal: Tensor) -> Tensor:
-        variance = (law.components[:, None] @ self._parts(signal))[:, 0]
+        """[batch, sample], where the true values are `signal`. A stated deviation comes first."""
+        variance = (law.components[:, None] @ self._parts(data, signal))[:, 0]
         return torch.where(data.stated.isfinite(), data.stated**2, variance)
+
+    def lasting_levels(self, law: NoiseLaw) -> Tensor:
+        """[batch, 2]: the noise that no averaging removes, over a sample and over its scan's peak."""
+        own = law.components * self.lasting
+        return torch.stack([(own * (self.bases == base)).amax(1) for base in (2, 3)], dim=1).sqrt()
 
     def levels(self, law: NoiseLaw) -> Tensor:
         """[batch, instrument, (a, b)]."""
-        return law.components[:, : 2 * len(self.samples.instruments)].unflatten(1, (-1, 2)).sqrt()
+        return law.components[:, self.usual].unflatten(1, (-1, 2)).sqrt()
 
     def estimate(
-        self, data: Data, fitted: Tensor, floor: Tensor, earlier: NoiseLaw | None = None
+        self,
+        data: Data,
+        fitted: Tensor,
+        floor: Tensor,
+        earlier: NoiseLaw | None = None,
+        fitted_share: float = 0.0,
     ) -> NoiseLaw:
-        """`floor` is variance that is there anyway.
+        """`floor` is variance that is there anyway, and `fitted_share` the share of the samples'
+        degrees of freedom that the fit has taken.
 
         Each update scales a component by the ratio of observed to expected squares where it
         matters. The fixed point of that is the likelihood's maximum.
@@ -95,9 +112,11 @@ class NoiseModel(nn.Module):
         samples, residual = self.samples, data.values - fitted
         counted = data.present & ~data.stated.isfinite()
         count = samples.by_instrument(counted).clamp(min=1)
-        freedom = torch.maximum(count - _FITTED_PER_INSTRUMENT, count / 2)
+        freedom = torch.maximum(
+            count - (fitted_share * count).clamp(min=_FITTED_PER_INSTRUMENT), count / 2
+        )
         squares = residual.square() * counted * samples.by_sample(count / freedom)
-        parts, free = self._parts(fitted), self.given.isnan()
+        parts, free = self._parts(data, fitted), self.given.isnan()
         counted_parts = parts * counted[:, None]
         components = (
             squares @ (self.shapes > 0).T.to(squares) / counted_parts.sum(-1).clamp(min=1e-300) / 2
@@ -105,11 +124,11 @@ class NoiseModel(nn.Module):
         if earlier is not None:  # a component that has died out must be able to come back
             components = torch.maximum(earlier.components, 1e-6 * components)
         components = torch.where(free, components, self.given)
-        for _ in range(25 if earlier is None else 15):
+        for _ in range(_FIRST_UPDATES if earlier is None else _LATER_UPDATES):
             precision = 1 / ((components[:, None] @ parts)[:, 0] + floor)
             sums = counted_parts @ torch.stack([squares * precision**2, precision], dim=-1)
             ratio = sums[..., 0] / sums[..., 1].clamp(min=1e-300)
-            components = components * torch.where(free, ratio, 1)
+            components = (components * torch.where(free, ratio, 1)).maximum(self.least)
         law = NoiseLaw(components, count)
         scaled = residual * (self.variance(law, data, fitted) + floor).rsqrt()
         return NoiseLaw(components, self._correlation(scaled, data.present))
@@ -152,22 +171,7 @@ class NoiseModel(nn.Module):
         samples = self.samples
         squares = samples.by_instrument((data.values - fitted) ** 2 / variance * data.present)
         excess = squares / samples.by_instrument(data.present).clamp(min=1)
-        return samples.by_sample(torch.where(excess > 2, excess, 1.0))
-
-
-def background(samples: Samples, data: Data, predicted: Tensor) -> Tensor:
-    """A deviation [batch, sample] for counts that stay at small sizes, where the model has none.
-
-    They would else pass for the remains of a huge early mode.
-    """
-    if not samples.has_bins:
-        return torch.zeros_like(predicted)
-    last = samples.times[samples.is_bin].max()
-    late = data.present & samples.is_bin & (samples.times >= 0.6 * last)
-    both = samples.spread(torch.stack([data.values, predicted]).where(late, torch.nan))
-    measured, expected = both.nanmean(-1).nan_to_num(0.0)
-    small = expected.cummax(1).values < expected.amax(1, keepdim=True)
-    return _BACKGROUND * ((measured - 2 * expected).clamp(min=0) * small)[:, samples.sensor]
+        return samples.by_sample(torch.where(excess > _UNDERSTATED, excess, 1.0))
 
 
 def _stated(levels: tuple[float, ...] | None, instrument: str) -> float:

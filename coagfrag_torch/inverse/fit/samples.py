@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.data.instruments import grouped
+from coagfrag_torch.data.observations import Observations
+
+_LEAST_PEAK = 0.01  # of the largest: a series or a scan that is nearly empty still has this size
 
 
 @dataclass(frozen=True)
@@ -14,8 +17,9 @@ class Data:
 
     Attributes:
         values: zero where a realization lacks the sample.
+        present: false there.
         stated: standard deviations, NaN where none is stated.
-        peaks: the size of a sample's whole series, or for a bin that of its scan.
+        peaks: the size of a sample's whole series, or for a sizer's channel that of its scan.
     """
 
     values: Tensor
@@ -30,7 +34,8 @@ class Samples(nn.Module):
     sensor, column: its row and its column in the observations.
     member: [sample, instrument], 1 for its own instrument.
     follows: whether the sample before it is of the same sensor.
-    place: for a bin, where its size lies among all bins' in log v, from 0 to 1.
+    place: where its size lies among those of its instrument, in ln v, from 0 to 1.
+    repeats: how many readings it is the mean of.
     """
 
     sensor: Tensor
@@ -38,34 +43,37 @@ class Samples(nn.Module):
     times: Tensor
     member: Tensor
     follows: Tensor
-    is_bin: Tensor
     place: Tensor
     repeats: Tensor
+    rows: Tensor
 
-    def __init__(self, problem: ScaledProblem) -> None:
+    def __init__(self, observations: Observations, *, diffuses: bool = False) -> None:
+        """If f `diffuses`, a value or a slope at t = 0 says nothing that a grid resolves."""
         super().__init__()
-        observations = problem.observations
-        sensors, self.instruments = observations.sensors, observations.instruments
+        groups, sensors = grouped(observations.sensors), observations.sensors
+        self.instruments = list(groups)
+        self.kinds = [group.instrument for group in groups.values()]
         self.shape = observations.series.shape[1:]
-        is_bin = torch.tensor([sensor.kind == "bin" for sensor in sensors])
-        # With diffusion, a value or a slope at t = 0 itself says nothing that a grid resolves.
-        smooth = torch.tensor([x.kind == "bin" or x.is_total for x in sensors])[:, None]
-        used = smooth | (observations.times > 0) | (not problem.model.has("diffusion"))
-        sensor, column = (observations.series.isfinite().any(0) & used).nonzero().T
-        instrument = torch.tensor([self.instruments.index(x.instrument) for x in sensors])
-        logs = torch.tensor([x.upper or 1.0 for x in sensors], dtype=torch.float64).log()
-        low, high = logs[is_bin].aminmax() if is_bin.any() else logs.aminmax()
-        self.has_bins = bool(is_bin.any())
-        assert observations.repeats is not None
+        used = observations.series.isfinite().any(0)
+        rows = torch.zeros(len(groups), len(sensors), dtype=torch.bool)
+        places = torch.zeros(len(sensors), dtype=torch.float64)
+        for index, (instrument, own) in enumerate(groups.values()):
+            rows[index, own] = True
+            if diffuses and not instrument.integrates:
+                used[own] &= observations.times > 0
+            logs = places.new_tensor([(sensors[row].log_span or (0, 0))[1] for row in own])
+            places[own] = (logs - logs.min()) / (logs.max() - logs.min()).clamp(min=1e-9)
+        sensor, column = used.nonzero().T
+        repeats = torch.ones(self.shape) if observations.repeats is None else observations.repeats
         for name, value in {
             "sensor": sensor,
             "column": column,
             "times": observations.times[column],
-            "member": nn.functional.one_hot(instrument[sensor], len(self.instruments)).double(),
+            "member": rows.T[sensor].double(),
             "follows": sensor.diff(prepend=sensor[:1] - 1) == 0,
-            "is_bin": is_bin[sensor],
-            "place": ((logs - low) / (high - low).clamp(min=1e-9))[sensor] * is_bin[sensor],
-            "repeats": observations.repeats[sensor, column],
+            "place": places[sensor],
+            "repeats": repeats[sensor, column].double(),
+            "rows": rows,
         }.items():
             self.register_buffer(name, value.contiguous())
 
@@ -73,26 +81,42 @@ class Samples(nn.Module):
         """[..., sensor, time] to [..., sample]."""
         return series.flatten(-2).index_select(-1, self.sensor * self.shape[1] + self.column)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """The way back, with NaN where there is no sample."""
-        series = values.new_full((*values.shape[:-1], *self.shape), torch.nan)
-        series[..., self.sensor, self.column] = values
-        return series
+    def spread(self, values: Tensor, gap: float = torch.nan) -> Tensor:
+        """The way back, with `gap` where there is no sample."""
+        series = values.new_full((*values.shape[:-1], self.shape.numel()), gap)
+        places = self.sensor * self.shape[1] + self.column
+        return series.index_copy(-1, places, values).unflatten(-1, self.shape)
+
+    def responded(self, values: Tensor, present: Tensor) -> Tensor:
+        """`values` [..., sample] after the step that each instrument takes on its readings."""
+        series, read = self.spread(values, 0.0), self.spread(present, False)
+        for kind, rows in zip(self.kinds, self.rows, strict=True):
+            series = kind.respond(series, read & rows[:, None]).where(rows[:, None], series)
+        return self.flat(series)
 
     def data(self, series: Tensor, stated: Tensor) -> Data:
+        """From `series` [batch, sensor, time], and their `stated` deviations."""
         values = self.flat(series)
-        sizes = self.spread(values.abs()).nan_to_num(0.0)
+        present, values = values.isfinite(), values.nan_to_num(0.0)
+        for index, kind in enumerate(self.kinds):
+            if kind.is_relative:  # gaps and added noise have spoilt the sums
+                values = self.responded(values, present).where(self.member[:, index] > 0, values)
+        sizes = self.spread(values.abs(), 0.0)
         by_sensor = sizes.amax(-1)[:, self.sensor]
-        by_scan = self.spread(values.abs() * self.is_bin).nan_to_num(0.0).amax(-2)
-        bins = by_scan[:, self.column] + 0.01 * by_scan.amax(1, keepdim=True)
-        peaks = torch.where(self.is_bin, bins, by_sensor + 0.01 * by_sensor.amax(1, keepdim=True))
-        return Data(values.nan_to_num(0.0), values.isfinite(), self.flat(stated.to(series)), peaks)
+        peaks = by_sensor + _LEAST_PEAK * by_sensor.amax(1, keepdim=True)
+        for kind, rows, member in zip(self.kinds, self.rows, self.member.T, strict=True):
+            if kind.has_channels:
+                by_scan = (sizes * rows[:, None]).amax(-2)
+                own = by_scan[:, self.column] + _LEAST_PEAK * by_scan.amax(1, keepdim=True)
+                peaks = own.where(member > 0, peaks)
+        return Data(values, present, self.flat(stated.to(series)), peaks)
 
     def by_instrument(self, values: Tensor) -> Tensor:
         """Sums [..., instrument] of values [..., sample]."""
         return values.to(self.member.dtype) @ self.member
 
     def by_sample(self, values: Tensor) -> Tensor:
+        """Values [..., instrument], handed to each of its samples."""
         return values @ self.member.T
 
     def linked(self, present: Tensor) -> Tensor:

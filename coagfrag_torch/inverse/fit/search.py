@@ -1,44 +1,45 @@
 """A search from many starts, since the joint problem of f0 and rates has false minima.
 
-All starts go as one batch through Levenberg-Marquardt, on the coarse grid, with one hypothesis
+All starts go as one batch through damped least squares, on the coarse grid, with one hypothesis
 on f0 and a noise law that needs no fit. So their objectives can be compared.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
-from coagfrag_torch.inverse.basins import count_modes
 from coagfrag_torch.inverse.ensemble.batch import take_rows
+from coagfrag_torch.inverse.fit.descent import Quadratic, damped_step
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap
-from coagfrag_torch.inverse.fit.noise import background
-from coagfrag_torch.inverse.fit.priors.family import Family
-from coagfrag_torch.inverse.fit.priors.peaks import PeakPrior
 from coagfrag_torch.inverse.fit.priors.smooth import SmoothPrior
 from coagfrag_torch.inverse.fit.samples import Data
-from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import Refinement
 
-_RELATIVE, _ABSOLUTE = 0.05, 0.005
+_RELATIVE, _OF_PEAK = 0.05, 0.005  # the noise that the search assumes
 _ROUNDS = ((7, 4), (8, 3), (25, 3))  # iterations, and then how many starts go on
-_RIVAL_WITHIN = 6.0  # of the best objective: odds of 1 to 20
+_FIRST_DAMPING = 1 / 30  # of the objective
+_HOPEFUL_WITHIN = 20.0  # a start may yet win if this many steps like its last would do it
+_RIVAL_WITHIN, _RIVAL_APART = 6.0, 4.0  # of the best objective, odds of 1 to 20; and in spreads
+
+Observer = Callable[[Tensor, Tensor, Tensor], object]
+"""Hears the best start after each step: its heights, its rates, and its chi-square a sample."""
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """One row a start. x is the prior's z, then the rates'."""
+class _Trials:
+    """One row a start. z is the prior's, then the rates'; `unit` is the height that it scales."""
 
-    x: Tensor
+    here: Quadratic
     unit: Tensor
-    objective: Tensor
-    gradient: Tensor
-    precision: Tensor
     damping: Tensor
     gained: Tensor
-    chi_square: Tensor
+
+    @property
+    def chi_square(self) -> Tensor:
+        return self.here.objective - self.here.z.square().sum(1)
 
 
 @dataclass(frozen=True)
@@ -50,103 +51,91 @@ class Found:
     rivals: Tensor
 
 
-def _prior(unknowns: Unknowns, heights: Tensor) -> Family:
-    if unknowns.grid:
-        length = 3.0 / (unknowns.grid.step * len(unknowns.grid))
-        family = PeakPrior.on_log(
-            unknowns.sizes,
-            Refinement(amplitude=0.7, correlation_length=length),
-            [count_modes(heights)],
-        )
-        return family.only(torch.tensor([0]))
-    family = SmoothPrior(unknowns.sizes, Refinement(amplitude=1.5, correlation_length=0.2))  # type: ignore[assignment]
-    return family.only(torch.tensor([2]))
-
-
 class _Search:
-    def __init__(self, predict: ForwardMap, data: Data, heights: Tensor) -> None:
+    def __init__(self, predict: ForwardMap, data: Data) -> None:
         self.predict, self.data = predict, data
-        self.prior = _prior(predict.unknowns, heights).to(data.values.device)
-        deviation = torch.hypot(_RELATIVE * data.values, _ABSOLUTE * data.peaks)
-        self.deviation = torch.fmax(deviation, data.stated)
-        self.weights = data.present / self.deviation
+        family = SmoothPrior(
+            predict.unknowns.sizes, Refinement(amplitude=1.5, correlation_length=0.2)
+        )
+        softly_bent = torch.tensor([2])
+        self.prior = family.only(softly_bent).to(data.values.device)
+        deviation = torch.hypot(_RELATIVE * data.values, _OF_PEAK * data.peaks)
+        self.weights = data.present / torch.fmax(deviation, data.stated)
         self.count = len(predict.unknowns.rates)
 
-    def heights(self, x: Tensor, unit: Tensor) -> Tensor:
-        return unit * self.prior(x[:, None, : x.shape[1] - self.count])[:, 0]
+    def split(self, z: Tensor) -> tuple[Tensor, ...]:
+        """The prior's part and the rates'."""
+        return z.tensor_split([z.shape[-1] - self.count], dim=-1)
 
-    def rates(self, x: Tensor) -> Tensor:
-        return x[:, x.shape[1] - self.count :]
+    def heights(self, z: Tensor, unit: Tensor) -> Tensor:
+        return unit * self.prior(self.split(z)[0][:, None])[:, 0]
 
-    def evaluate(self, x: Tensor, unit: Tensor) -> _Trial:
-        heights, rates = self.heights(x, unit), self.rates(x)
+    def linearised(self, z: Tensor, unit: Tensor) -> Quadratic:
+        heights, (own, rates) = self.heights(z, unit), self.split(z)
         values, jacobian = self.predict.jacobian(heights, rates)
         by_height, by_rate = (jacobian * self.weights).split([heights.shape[1], self.count], 1)
-        z = x[:, None, : x.shape[1] - self.count]
-        shaping = unit[..., None] * self.prior.derivatives(z, 0 * heights[:, None])[0][:, 0]
-        rows, residual = (
-            torch.cat([shaping @ by_height, by_rate], 1),
-            (values - self.data.values) * self.weights,
-        )
-        precision = rows @ rows.mT
-        precision.diagonal(dim1=1, dim2=2).add_(1.0)
-        self.rates(precision.diagonal(dim1=1, dim2=2)).add_(self.predict.unknowns.bends(rates))
-        squares = residual.square().sum(1)
-        objective = (squares + x.square().sum(1)).nan_to_num(torch.inf)
-        gradient = (rows @ residual[..., None])[..., 0] + x
-        return _Trial(x, unit, objective, gradient, precision, objective / 30, objective, squares)
+        no_pull = torch.zeros_like(heights[:, None])
+        shaping = unit[..., None] * self.prior.derivatives(own[:, None], no_pull)[0][:, 0]
+        slopes = torch.cat([shaping @ by_height, by_rate], dim=1)
+        bends = torch.cat([torch.zeros_like(own), self.predict.unknowns.bends(rates)], dim=1)
+        return Quadratic.of(z, (values - self.data.values) * self.weights, slopes, bends)
 
-    def without_background(self, now: _Trial) -> _Trial:
-        """The same trials, under weights that discount what the first takes for background."""
-        predicted = self.predict(self.heights(now.x, now.unit)[:1], self.rates(now.x)[:1]).values
-        left = background(self.predict.samples, self.data, predicted)
-        self.weights = self.data.present / torch.hypot(self.deviation, left)
-        return replace(self.evaluate(now.x, now.unit), damping=now.damping)
+    def step(self, now: _Trials) -> _Trials:
+        tried = []
 
-    def step(self, now: _Trial) -> _Trial:
-        system = now.precision + torch.diag_embed(now.damping[:, None].expand_as(now.x))
-        move = torch.linalg.solve_ex(system, -now.gradient).result.nan_to_num(0.0, 0.0, 0.0)
-        x = now.x + move / move.abs().amax(1, keepdim=True).clamp(min=1.0)
-        self.rates(x).clamp_(-4, 4)
-        new = self.evaluate(x, now.unit)
-        better = new.objective < now.objective
+        def objective_at(z: Tensor) -> Tensor:
+            tried.append(self.linearised(z, now.unit))
+            return tried[0].objective
+
+        step = damped_step(now.here, now.damping, objective_at, tries=1, longest=1.0)
+        better = step.gained > 0
         kept = {
-            name: torch.where(better.view(-1, *[1] * (old.ndim - 1)), getattr(new, name), old)
-            for name, old in vars(now).items()
+            name: torch.where(better.view(-1, *[1] * (old.ndim - 1)), vars(tried[0])[name], old)
+            for name, old in vars(now.here).items()
         }
-        return replace(
-            _Trial(**kept),
-            damping=torch.where(better, now.damping / 6, 4 * now.damping + 1),
-            gained=torch.where(better, now.objective - new.objective, now.gained / 2),
-        )
+        gained = torch.where(better, step.gained, now.gained / 2)
+        return _Trials(Quadratic(**kept), now.unit, step.damping, gained)
+
+
+def _is_over(now: _Trials) -> bool:
+    objective = now.here.objective
+    hopeful = objective - _HOPEFUL_WITHIN * now.gained < objective.min()
+    settled = now.gained < 0.1 + 1e-3 * objective
+    return bool((settled | ~hopeful).all())
 
 
 def search(
-    predict: ForwardMap, data: Data, heights: Tensor, rates: Tensor, tick: Callable[[], object]
+    predict: ForwardMap, data: Data, heights: Tensor, rates: Tensor, observer: Observer
 ) -> Found:
-    """For the data of one realization, from heights [start, node] and rates [start, rate]."""
-    method = _Search(predict, data, heights)
+    """For the `data` of one realization, from `heights` [start, node] and `rates` [start, rate]."""
+    method = _Search(predict, data)
     unit = heights.amax(1, keepdim=True).clamp(min=1e-9)
-    now = method.evaluate(torch.cat([method.prior.start(heights / unit)[:, 0], rates], 1), unit)
-    for index, (steps, survivors) in enumerate(_ROUNDS):
-        if index == 1 and predict.samples.has_bins:
-            now = method.without_background(now)
+    here = method.linearised(torch.cat([method.prior.start(heights / unit)[:, 0], rates], 1), unit)
+    now, samples = (
+        _Trials(here, unit, _FIRST_DAMPING * here.objective, here.objective),
+        data.present.sum(),
+    )
+    for steps, survivors in _ROUNDS:
         for _ in range(steps):
             now = method.step(now)
-            tick()
-            hopeful = now.objective - 20 * now.gained < now.objective.min()
-            if ((now.gained < 0.1 + 1e-3 * now.objective) | ~hopeful).all():
+            best = take_rows(now, now.here.objective.argmin()[None])
+            z = best.here.z
+            observer(
+                method.heights(z, best.unit)[0], method.split(z)[1][0], best.chi_square[0] / samples
+            )
+            if _is_over(now):
                 break
-        now = take_rows(now, now.objective.argsort()[:survivors])
-    if not now.objective[0].isfinite():
+        now = take_rows(now, now.here.objective.argsort()[:survivors])
+    z, objective = now.here.z, now.here.objective
+    if not objective[0].isfinite():
         raise SolverError(
             "the forward model overflows from every start; check the units of the rates and data.",
             "refinement_diverged",
         )
-    ends = method.rates(now.x)
-    noise = (now.chi_square[0] / data.present.sum()).clamp(min=0.01)
-    covariance = torch.linalg.inv(now.precision[0])
-    spreads = method.rates(covariance.diagonal()[None]).sqrt() * noise.clamp(min=1).sqrt()
-    close = (now.objective - now.objective[0]) / noise < _RIVAL_WITHIN
-    apart = ((ends - ends[0]).abs() > 4 * spreads).any(1)
-    return Found(method.heights(now.x, now.unit)[:1], ends[:1], ends[close & apart])
+
+    ends, noise = method.split(z)[1], (now.chi_square[0] / samples).clamp(min=0.01)
+    variances = method.split(torch.linalg.inv(now.here.precision[0]).diagonal())[1]
+    spreads = (variances * noise.clamp(min=1)).sqrt()
+    as_good = (objective - objective[0]) / noise < _RIVAL_WITHIN
+    elsewhere = ((ends - ends[0]).abs() > _RIVAL_APART * spreads).any(1)
+    return Found(method.heights(z, now.unit)[:1], ends[:1], ends[as_good & elsewhere])

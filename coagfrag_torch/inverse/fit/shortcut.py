@@ -45,16 +45,16 @@ class Shortcut:
         self.method._modules = dict(method._modules)
         self.method.predict = _Tangent(method, anchor)  # type: ignore[assignment]
         self.method.mixture, posterior = method.mixture.pruned(anchor.posterior)
-        self.anchor = replace(anchor, posterior=posterior, held=0 * anchor.held)
+        self.anchor = replace(anchor, posterior=posterior, held=torch.zeros_like(anchor.held))
 
     def __call__(self, data: Data) -> list[Ended] | None:
         """None if a realization did not settle, or if the true model objects to the farthest."""
         rows = torch.arange(len(data.values), device=data.values.device)
-        state = replace(take_rows(self.anchor, 0 * rows), row=rows, data=data)
+        state = replace(take_rows(self.anchor, torch.zeros_like(rows)), row=rows, data=data)
         law = self.method.noise.estimate(
             data, state.fitted, self.method.floor(data, state.now), state.law
         )
-        ended = self.method(replace(state, law=law, reach=1 + 0 * state.reach), WARM_UP)
+        ended = self.method(replace(state, law=law, share=torch.ones_like(state.share)), WARM_UP)
         if any((part.status != Status.CONVERGED).any() for part in ended):
             return None
         last = ended[-1].state

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
-from coagfrag_torch.inverse.basins import count_modes
 from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch, join_batches, take_rows
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
 from coagfrag_torch.inverse.fit.gauss_newton import WARM_UP, Ended, GaussNewton
+from coagfrag_torch.inverse.fit.identifiability import correlations, rate_findings
+from coagfrag_torch.inverse.fit.outcome import Account
 from coagfrag_torch.inverse.fit.samples import Data, Samples
 from coagfrag_torch.inverse.fit.search import Found, search
 from coagfrag_torch.inverse.fit.shortcut import Shortcut
@@ -23,7 +24,7 @@ from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.status import Status
 
-_ROUNDS = 3
+_ROUNDS = 3  # of fitting, and then checking that the grid and the steps suit the answer
 
 
 def _first_data(problem: ScaledProblem, samples: Samples, device: torch.device) -> Data:
@@ -32,19 +33,34 @@ def _first_data(problem: ScaledProblem, samples: Samples, device: torch.device) 
 
 
 def find_start(
-    problem: ScaledProblem, unknowns: Unknowns, device: torch.device, tick: Callable[[], object]
+    problem: ScaledProblem,
+    unknowns: Unknowns,
+    device: torch.device,
+    listener: Listener | None,
+    tick: Callable[[], object],
 ) -> Found:
+    """The best of several starts. `tick` is called after each step."""
+    record = History("search", unknowns.sizes, problem.scales, listener).search_observer(unknowns)
     rates = trial_rates(unknowns)
     with collected_notices(repeat=False):
         heights = first_guesses(problem, unknowns, rates)
         plan = Plan.rough(problem, unknowns, heights[:1], rates[:1])
         predict = ForwardMap(problem, unknowns, plan, exact=False).to(device)
         data = _first_data(problem, predict.samples, device)
-        return search(predict, data, heights.to(device), rates.to(device), tick)
+        return search(
+            predict,
+            data,
+            heights.to(device),
+            rates.to(device),
+            lambda *best: (record(*best), tick()),
+        )
 
 
 class FitStage:
     """Attributes: the anchor's last `state`, its summary `first`, and its `history`."""
+
+    serves_any_replicate = False  # its grid and its time steps suit replicates of about one size
+    disagreement = None
 
     def __init__(
         self,
@@ -53,22 +69,23 @@ class FitStage:
         settings: Refinement,
         device: torch.device,
         start: Found | Tensor,
-        listener: Listener | None = None,
-        tick: Callable[[], object] = int,
+        listener: Listener | None,
+        tick: Callable[[], object],
     ) -> None:
         """`start` is what a search found, or else the Carleman estimate [1, node]."""
         self.problem, self.unknowns, self.device = problem, unknowns, device
         self.searched = isinstance(start, Found)
+        self.rivals = start.rivals if isinstance(start, Found) else start[:0, :0]
         heights, rates = (
             (start.heights, start.rates) if isinstance(start, Found) else (start, start[:, :0])
         )
         self.history = History("refined", unknowns.sizes, problem.scales, listener)
         # The plan must suit the answer, which a start only hints at: check it afterwards.
         plan, notices = self._plan(heights, rates)
-        skipped, modes = WARM_UP * self.searched, count_modes(heights) if unknowns.grid else 1
+        skipped = WARM_UP if self.searched else 0
         for _ in range(_ROUNDS):
             predict = ForwardMap(problem, unknowns, plan)
-            self.method = method = GaussNewton(problem, settings, predict, modes).to(device)
+            self.method = method = GaussNewton(problem, settings, predict).to(device)
             record = self.history.fit_observer(method, unknowns)
             begun = method.begin(_first_data(problem, predict.samples, device), heights, rates)
             (ended,) = method(begun, skipped, lambda state: (record(state), tick()))  # noqa: B023
@@ -88,7 +105,7 @@ class FitStage:
         for message in notices:
             notify(message)
         self.summary = Summary(problem, method, state)
-        self.first = self.summary(replace(ended, iterations=len(self.history.rows)))
+        self.first = self.summary(replace(ended, iterations=len(self.history.rows))).batch()
 
     def _plan(self, heights: Tensor, rates: Tensor) -> tuple[Plan, list[str]]:
         with collected_notices(repeat=False) as notices:
@@ -108,7 +125,7 @@ class FitStage:
 
     def _joined(self, ended: list[Ended]) -> Batch:
         order = torch.cat([part.state.row for part in ended]).argsort()
-        return take_rows(join_batches([self.summary(part) for part in ended]), order)
+        return take_rows(join_batches([self.summary(part).batch() for part in ended]), order)
 
     def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None) -> Batch:
         """`guesses` are Carleman's. Where that failed, the anchor's estimate is the start."""
@@ -129,3 +146,23 @@ class FitStage:
         found = self._joined(ended)
         rows = ((~is_anchor).cumsum(0) * ~is_anchor).to(self.device)
         return take_rows(join_batches([self.first, found]), rows)
+
+    def suggestion(self) -> list[str]:
+        """The held rates whose release would help most, if significantly."""
+        return self.summary.release.suggestion()
+
+    def account(self, each: Batch) -> Account:
+        """Of the anchor alone, whatever the other realizations in `each` gave."""
+        state, unknowns, samples = self.state, self.unknowns, self.method.predict.samples
+        series = {"predicted": state.now.values, "noise_deviation": state.variance.sqrt()}
+        z, covariance = state.rates[0].cpu(), state.rate_covariance[0].cpu()
+        return Account(
+            model=unknowns.model(self.problem.given, z.nan_to_num(0.0)),
+            fields={name: samples.spread(x)[0].cpu() for name, x in series.items()}
+            | {"correlations": correlations(covariance)},
+            rates=rate_findings(unknowns.rates, z, covariance),
+            rivals=[
+                {name: float(x) for name, x in unknowns.values(rival).items()}
+                for rival in self.rivals
+            ],
+        )

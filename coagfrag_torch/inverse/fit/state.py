@@ -42,7 +42,7 @@ class FitState:
         variance: of the noise.
         held: model error that counts as detected, whatever the evidence is now.
         far: too far from the data for the misfit to be put down to the model.
-        move, reach: the last step in heights and rates, and the share of it that was taken.
+        move, share: the last step in heights and rates, and the share of it that was taken.
         remainder: what the last linearisation missed, as a mean square over the variance.
         noise_change: the relative change of the noise in the last iteration.
         jacobian: the last one, if the next iteration is to use it again.
@@ -62,7 +62,7 @@ class FitState:
     far: Bool[Tensor, " batch"]
     was_far: Bool[Tensor, " batch"]
     move: Float[Tensor, "batch node+rate"]
-    reach: Float[Tensor, "batch 1"]
+    share: Float[Tensor, "batch 1"]
     remainder: Float[Tensor, " batch"]
     noise_change: Float[Tensor, " batch"]
     covariance: Float[Tensor, "batch node node"]
@@ -91,11 +91,11 @@ class FitState:
             held=kinds,
             far=far,
             was_far=far,
-            move=0 * torch.cat([heights, rates], dim=1),
-            reach=1 + zero[:, None],
+            move=torch.zeros_like(torch.cat([heights, rates], dim=1)),
+            share=torch.ones_like(heights[:, :1]),
             remainder=zero,
             noise_change=zero,
-            covariance=torch.diag_embed(0 * heights),
-            rate_covariance=torch.diag_embed(0 * rates),
-            log_evidence=zero + torch.nan,
+            covariance=torch.diag_embed(torch.zeros_like(heights)),
+            rate_covariance=torch.diag_embed(torch.zeros_like(rates)),
+            log_evidence=torch.full_like(zero, torch.nan),
         )

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.fit.laplace import Misfit, find_modes
 from coagfrag_torch.inverse.fit.priors.edges import EdgePrior
 from coagfrag_torch.inverse.fit.priors.family import RANK, Family, matern_factor
 from coagfrag_torch.inverse.fit.priors.peaks import PeakPrior
 from coagfrag_torch.inverse.fit.priors.smooth import SmoothPrior
-from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 
 # -2 log of each family's prior odds. Peaks have few parameters, so they win easily on any shape
@@ -21,6 +19,8 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
 _PENALTIES = {"smooth": 0.0, "peaks": 2.0, "edges": -2.0}
 _WIDTH = 40  # parameters that a hypothesis has at most, with up to three peaks
 _WEIGHTLESS, _MOST_KEPT = 14.0, 6  # odds of 1 to 1000; and hypotheses a family
+_WIDE_LENGTH = 0.4  # of the Gaussian that assumes little, in scaled units
+_STALE = 1.5  # once the peak has changed by this factor, the hypotheses start afresh
 _FIRST_STEPS, _LATER_STEPS = 16, 5
 
 
@@ -59,34 +59,23 @@ class Mixture(nn.Module):
     penalties: Tensor
     codes: Tensor
 
-    def __init__(self, unknowns: Unknowns, settings: Refinement, modes: int = 1) -> None:
-        """`modes` is how many the start shows."""
+    def __init__(self, nodes: Tensor, settings: Refinement) -> None:
         super().__init__()
-        nodes, wanted, self.logarithmic = unknowns.sizes, settings.prior, bool(unknowns.grid)
-        families: dict[str, Family]
-        if self.logarithmic:
-            if wanted == "edges":
-                raise InputError("solver.refinement.prior=edges needs an even grid; use auto.")
-            peaks = PeakPrior.on_log(nodes, settings, range(max(1, modes - 1), modes + 2))
-            families, wanted = {"peaks": peaks}, "peaks"
-        else:
-            families = {"smooth": SmoothPrior(nodes, settings)}
-            if wanted in ("auto", "peaks"):
-                families["peaks"] = PeakPrior.on_even(nodes)
-            if wanted in ("auto", "edges"):
-                families["edges"] = EdgePrior(nodes, settings)
+        wanted = settings.prior
+        families: dict[str, Family] = {"smooth": SmoothPrior(nodes, settings)}
+        if wanted in ("auto", "peaks"):
+            families["peaks"] = PeakPrior.on_even(nodes)
+        if wanted in ("auto", "edges"):
+            families["edges"] = EdgePrior(nodes, settings)
         self.families = nn.ModuleList(families.values())
         penalties = [_PENALTIES[x] if wanted in ("auto", x) else 1e12 for x in families]
         self.register_buffer("penalties", nodes.new_tensor(penalties))
         self.register_buffer("codes", torch.tensor([PRIOR_FAMILIES.index(x) for x in families]))
-        wide = matern_factor(nodes.log(), 2.0) if self.logarithmic else matern_factor(nodes, 0.4)
-        self.width = _WIDTH + 5 * max(0, modes - 2)
-        self.register_buffer("wide_factor", nn.functional.pad(wide, (0, 0, 0, self.width - RANK)))
+        wide = matern_factor(nodes, _WIDE_LENGTH)
+        self.register_buffer("wide_factor", nn.functional.pad(wide, (0, 0, 0, _WIDTH - RANK)))
 
     def wide_prior(self, heights: Tensor, least: Tensor | float = 0.0) -> Tensor:
         """A Gaussian that assumes little, as a factor and then a mean: [batch, rank + 1, node]."""
-        if self.logarithmic:
-            return torch.cat([self.wide_factor * heights[:, None], heights[:, None]], dim=1)
         size = heights.amax(1).clamp(min=least)[:, None, None]
         return size * nn.functional.pad(self.wide_factor, (0, 0, 0, 1))
 
@@ -108,7 +97,7 @@ class Mixture(nn.Module):
         height = misfit.centre.amax(1, keepdim=True) if earlier is None else earlier.height
         height = height.clamp(min=1e-9)
         peak = torch.zeros_like(height) if earlier is None else earlier.peak
-        stale = (height > 1.5 * peak) | (peak > 1.5 * height)
+        stale = (height > _STALE * peak) | (peak > _STALE * height)
         peak = torch.where(stale, height, peak)
         misfit, anew = misfit.in_units_of(peak), bool(stale.any())
         modes, shape = [], misfit.centre
@@ -138,8 +127,7 @@ class Mixture(nn.Module):
             estimate=peak * mean,
             within=within,
             between=between,
-            tangent=peak[..., None]
-            * stacked([x.tangent_prior(self.width) for x in modes])[rows, best],
+            tangent=peak[..., None] * stacked([x.tangent_prior(_WIDTH) for x in modes])[rows, best],
             peak=peak,
             height=peak * shape.amax(1, keepdim=True),
             z=tuple(x.z for x in modes),

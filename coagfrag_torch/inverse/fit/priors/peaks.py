@@ -1,6 +1,5 @@
 """Sums of a few peaks, such as lognormal modes, times a smooth random factor."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from coagfrag_torch.inverse.basins import FAINTEST_MODE, basins
 from coagfrag_torch.inverse.fit.priors.family import Family, matern_factor
-from coagfrag_torch.inverse.settings import Refinement
+from coagfrag_torch.inverse.spaces.basins import basins
 
 _ROUND, _POINTED, _FLAT = 2.0, 1.2, 10.0
 _EVEN_SHAPES = (
@@ -22,12 +20,11 @@ _EVEN_SHAPES = (
     (_ROUND, _FLAT),
     (_ROUND, _ROUND, _ROUND),
 )
-# On even nodes: a peak of any skew, and a lognormal, which mostly lies at small sizes.
+# A peak of any skew, and a lognormal, which mostly lies at small sizes.
 _ANY_PEAK = ((math.log(0.7), 0.8), (math.log(0.3), 0.8), (-0.2, 0.7), (0.5, 0.6), (0.0, 0.15))
 _LOGNORMAL = ((math.log(0.25), 1.0), (math.log(0.5), 0.5), (-0.2, 0.7), (0.0, 0.0), (0.0, 0.0))
-# Of the smooth factor's logarithm. Lengths are in v on even nodes, and else in log v.
+# Of the smooth factor's logarithm. Its length is in scaled units.
 _EVEN_AMPLITUDE, _EVEN_LENGTH, _EVEN_RANK = 0.5, 0.4, 12
-_AMPLITUDES, _LENGTHS, _FACTOR_RANK = (0.2, 0.5), (2.0, 4.0), 24
 
 
 class Hypothesis(NamedTuple):
@@ -90,21 +87,6 @@ class PeakPrior(Family):
         hypotheses = [Hypothesis(shape, _ANY_PEAK, 0 * factor) for shape in _EVEN_SHAPES]
         hypotheses += [Hypothesis((_ROUND,), _LOGNORMAL, own) for own in (0 * factor, factor)]
         return PeakPrior(nodes.clamp(min=float(nodes[1]) / 4).log(), hypotheses, 0.1)
-
-    @staticmethod
-    def on_log(sizes: Tensor, settings: Refinement, modes: Sequence[int] = (1, 2)) -> "PeakPrior":
-        """So many lognormal `modes`, mostly of a geometric standard deviation from 1.15 to 3."""
-        logs = sizes.log()
-        span = float(logs[-1] - logs[0])
-        amplitudes = [settings.amplitude] if settings.amplitude else _AMPLITUDES
-        lengths = [settings.correlation_length * span] if settings.correlation_length else _LENGTHS
-        factors = [matern_factor(logs, length, _FACTOR_RANK) for length in lengths]
-        priors = [(float(logs.mean()), span / 4), (math.log(1.3), 0.5), (-0.5, 1.5), (0, 0), (0, 0)]
-        hypotheses = [
-            Hypothesis((_ROUND,) * count, priors, amplitude * factor)
-            for count, amplitude, factor in itertools.product(modes, amplitudes, factors)
-        ]
-        return PeakPrior(logs, hypotheses, FAINTEST_MODE)
 
     def _peaks(self, z: Tensor) -> tuple[Tensor, ...]:
         """Each peak [..., peak, node], with the pieces that its derivatives need."""

@@ -1,14 +1,18 @@
 """Telling the modes of a distribution apart, however unequal their heights."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from coagfrag_torch.data.outline import Curve
 
 FAINTEST_MODE = 1e-3
 """On a logarithmic grid. A mode of large particles this faint may still hold most of the mass."""
 
 MOST_MODES = 5
+_SMOOTHING = 0.15  # in ln v
 _VALLEY = math.log(1.4)  # how far below the peaks on both sides a valley lies at least
 
 
@@ -39,8 +43,42 @@ def basins(heights: Tensor, most: int, faintest: float) -> Tensor:
     return torch.stack(found, dim=1)
 
 
-def count_modes(heights: Tensor) -> int:
-    """How many modes with valleys between them all of heights [batch, node] show."""
-    cuts = basins(heights, MOST_MODES - 1, FAINTEST_MODE).unbind(1)
-    valleys = torch.cat([_deepest_valley(heights, x, FAINTEST_MODE)[0] for x in cuts], dim=1)
-    return 1 + int(valleys.sum(1).min())
+class Mode(NamedTuple):
+    """A bell in ln v: its `height`, its `centre`, and its standard deviation `width`."""
+
+    height: float
+    centre: float
+    width: float
+
+
+def _smoothed(curve: Curve) -> Tensor:
+    """Over a few channels of a fine sizer, and not at all for a coarse one."""
+    bells = torch.exp(-(((curve.logs[:, None] - curve.logs) / _SMOOTHING) ** 2) / 2)
+    return bells @ curve.heights / bells.sum(1)
+
+
+def _basins_of(heights: Tensor) -> Tensor:
+    """[node]: each node's mode, with `heights` [node] cut at all of their valleys."""
+    cuts = basins(heights[None], MOST_MODES, FAINTEST_MODE).unbind(1)
+    has_more = [bool(_deepest_valley(heights[None], cut, FAINTEST_MODE)[0]) for cut in cuts[:-1]]
+    return cuts[[*has_more, False].index(False)][0]
+
+
+def valleys(curve: Curve) -> list[float]:
+    """Where the modes of a `curve` part, in ln v."""
+    return curve.logs[:-1][_basins_of(_smoothed(curve)).diff() > 0].tolist()
+
+
+def separate_modes(curve: Curve) -> list[Mode]:
+    """One mode for each part of a measured `curve` between its valleys."""
+    heights = _smoothed(curve)
+    basin = _basins_of(heights)
+    modes = []
+    for index in basin.unique():
+        # The squares of a bell are a bell too, narrower by the root of 2, and blind to faint tails.
+        own, widths = heights * (basin == index), curve.spans.diff()[:, 0]
+        shares = own**2 * widths / (own**2 @ widths)
+        centre = shares @ curve.logs
+        variance = 2 * shares @ ((curve.logs - centre) ** 2 + widths**2 / 12)
+        modes.append(Mode(float(own.max()), float(centre), float(variance.sqrt())))
+    return [mode for mode in modes if mode.height > 0]

@@ -1,0 +1,233 @@
+"""The fit of a course as a stage: set up on one realization, then applied to batches."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import CoagfragError, collected_notices
+from coagfrag_torch.inverse.course.course import Course
+from coagfrag_torch.inverse.course.estimator import Estimate, Estimator, Point
+from coagfrag_torch.inverse.course.outcomes import outcomes_of, without_slips
+from coagfrag_torch.inverse.course.unknowns import Setting
+from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
+from coagfrag_torch.inverse.fit.identifiability import correlations, rate_findings
+from coagfrag_torch.inverse.fit.outcome import Account
+from coagfrag_torch.inverse.fit.samples import Data, Samples
+from coagfrag_torch.inverse.fit.verdict import SIGNIFICANT_GAIN
+from coagfrag_torch.inverse.history import History, Listener
+from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.inverse.settings import Refinement
+from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.processes.rates import GAIN, Rate, gain_of
+
+_CHORD_STEPS = 8
+_CHORD_SETTLED = 1.0  # in chi-square: the move that is left lies within one standard deviation
+_NOTICEABLE_GAIN = 0.05  # instruments that differ by less than this agree
+
+
+class CourseStage:
+    """Attributes:
+    estimate: the anchor's, with its outcomes `first` and its `history`.
+    disagreement: if one instrument reads more than the others allow, its name and its gain.
+    """
+
+    serves_any_replicate = True
+
+    def __init__(
+        self,
+        problem: ScaledProblem,
+        rates: tuple[Rate, ...],
+        settings: Refinement,
+        device: torch.device,
+        listener: Listener | None,
+        tick: Callable[[], object],
+    ) -> None:
+        assert isinstance(problem.space, LogSpace)
+        self.problem, self.device = problem, device
+        self.setting = Setting(
+            problem.process, problem.observations, problem.outline, problem.space, rates, settings
+        )
+        self.samples = Samples(problem.observations).to(device)
+        self.history = History("refined", problem.space.sizes, problem.scales, listener)
+
+        def observe(estimator: Estimator, point: Point) -> None:
+            self._record(estimator, point)
+            tick()
+
+        anchor = torch.tensor([problem.anchor])
+        self.estimator = Estimator(self.setting, self.samples, self._data(problem.first, anchor))
+        self.estimate = replace(self.estimator.fit(observe), iterations=len(self.history.rows))
+        self.disagreement = self._disagreement()
+        self.first = self._outcomes(self.estimator, self.estimate)
+
+    def _data(self, series: Tensor, numbers: Tensor) -> Data:
+        return self.samples.data(series.to(self.device), self.problem.deviations(numbers))
+
+    def _record(self, estimator: Estimator, point: Point) -> None:
+        data, rates = estimator.data, estimator.unknowns.rates(point.x)
+        squares = (data.values - point.values) ** 2 / point.variance * data.present
+        misfit = ((data.values - point.values) / data.peaks * data.present).norm()
+        levels = estimator.noise.levels(point.law)[0, :, 0] if point.law else squares.new_zeros(1)
+        values = {
+            "chi_square": squares.sum() / data.present.sum(),
+            "misfit": misfit / (data.values / data.peaks).norm(),
+            "relative_noise": levels.mean(),
+            "model_error": squares.new_tensor(point.amplitudes["slips"]),
+            **{f"parameters/{rate.name}": rates[rate.name][0, 0] for rate in self.setting.rates},
+        }
+        density = point.run.rows[0, 0]
+        before = self.history.rows[-1]["density"].to(density) if self.history.rows else 0.0
+        self.history.add(density, density - before, values)
+
+    def _outcomes(
+        self,
+        estimator: Estimator,
+        estimate: Estimate,
+        others: tuple[Data, Tensor, Tensor] | None = None,
+    ) -> Batch:
+        found = outcomes_of(estimator, estimate, others)
+        if self.disagreement:
+            found["explains"] = torch.zeros_like(found["explains"])
+        return found
+
+    def _released(self, held: list[Rate]) -> list[tuple[float, float]]:
+        """For each held rate: the fall in -2 log evidence if it alone were free, and its value."""
+        point, posterior = self.estimate.point, self.estimate.posterior
+        wider = Estimator(self.setting.releasing(held), self.samples, self.estimator.data)
+        places = wider.unknowns.rate_places()[-len(held) :]
+        x = point.x.new_zeros(1, wider.unknowns.count)
+        x[:, wider.unknowns.places_of(self.estimator.unknowns)] = point.x
+        x[0, places] = x.new_tensor([rate.start for rate in held])
+        with collected_notices(repeat=False):
+            slopes = wider.slopes(wider.begin(x, point.dynamics.marks))[places]
+        # What the other unknowns cannot imitate of each rate's effect is what the data can judge.
+        weights = self.estimator.data.present[0] / point.variance[0]
+        shared = posterior.slopes * weights @ slopes.T
+        information = slopes**2 @ weights - (posterior.covariance @ shared * shared).sum(0)
+        pull = slopes * weights @ (self.estimator.data.values - posterior.fitted)[0]
+        information = information.clamp(min=0)
+        gains = pull**2 / (1 + information) - information.log1p()
+        moves = (pull / (1 + information)).cpu()
+        values = [float(rate.value(rate.start + z)) for rate, z in zip(held, moves, strict=True)]
+        return list(zip(gains.nan_to_num(0.0).tolist(), values, strict=True))
+
+    def _disagreement(self) -> tuple[str, float] | None:
+        names, fitted = self.samples.instruments, {rate.name for rate in self.setting.rates}
+        held = [gain_of(name) for name in names[1:] if GAIN + name not in fitted]
+        if not held or self.estimate.status != Status.CONVERGED:
+            return None
+        found = zip(self._released(held), held, strict=True)
+        (gain, value), rate = max(found, key=lambda pair: pair[0][0])
+        if gain > SIGNIFICANT_GAIN and abs(value - 1) > _NOTICEABLE_GAIN:
+            return rate.name.removeprefix(GAIN), value
+        return None
+
+    def suggestion(self) -> list[str]:
+        """The held rate whose release would help most, if significantly."""
+        setting, fitted = self.setting, {rate.name for rate in self.setting.rates}
+        held = [
+            rate
+            for rate in setting.physics.releasable(setting.outline)
+            if rate.name not in fitted and self._is_held_at_its_guess(rate)
+        ]
+        try:
+            gains = [gain for gain, _ in self._released(held)] if held else []
+        except CoagfragError:  # a formula that is invalid right beside its given values
+            return []
+        best = max(gains, default=0.0)
+        return [held[gains.index(best)].name] if best > SIGNIFICANT_GAIN else []
+
+    def _is_held_at_its_guess(self, rate: Rate) -> bool:
+        """A positive rate that is held at zero is no small step away from its prior."""
+        physics = self.setting.physics
+        value = (
+            physics.given[rate.name]
+            if rate.name in physics.given
+            else physics.equation.value_of(rate.name)
+        )
+        return bool(value or rate.linear)
+
+    @cached_property
+    def _gain(self) -> Tensor:
+        """[sample, unknown]: the anchor's answer to a change in the samples."""
+        posterior, point = self.estimate.posterior, self.estimate.point
+        weights = self.estimator.data.present / point.variance
+        return (posterior.slopes * weights).T @ posterior.covariance
+
+    def _near_anchor(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+        """x and its samples for draws that differ from the anchor by noise, and which settled.
+
+        Every step runs the true model, but all take the anchor's Jacobian, noise and amplitudes.
+        """
+        point, posterior = self.estimate.point, self.estimate.posterior
+        x, values = (own.repeat(len(data.values), 1) for own in (point.x, point.values))
+        prior_pull = posterior.covariance / posterior.spreads[:, None] ** 2
+        settled = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+        for step in range(_CHORD_STEPS):
+            move = (data.values - values) @ self._gain - x @ prior_pull
+            z = move / posterior.spreads
+            small = (z @ posterior.quadratic.precision[0] * z).sum(1) < _CHORD_SETTLED
+            settled = settled | (small & (step > 0))
+            rows = (~settled).nonzero()[:, 0]
+            if not len(rows):
+                break
+            x[rows] += move[rows]
+            run = point.dynamics.run(x[rows], like=point.run)
+            values[rows] = self.estimator.predicted(point.dynamics, run)
+        return x, values, settled
+
+    def _alone(self, data: Data) -> Batch:
+        estimator = Estimator(self.setting, self.samples, data)
+        with collected_notices(repeat=False):
+            return self._outcomes(estimator, estimator.fit())
+
+    def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None = None) -> Batch:
+        """The realizations with these `numbers`. Other replicates than the anchor's are fitted anew."""
+        is_anchor = numbers == self.problem.anchor
+        if is_anchor.all():
+            return self.first
+        data, replicates = self._data(series, numbers), len(self.problem.raw.series)
+        is_near = (numbers % replicates == self.problem.anchor) & ~is_anchor
+        parts = [self.first for _ in range(int(is_anchor.sum()))]
+        places, done = [is_anchor.nonzero()[:, 0]], is_anchor.clone()
+        if is_near.any() and self.estimate.status == Status.CONVERGED:
+            rows = is_near.nonzero()[:, 0]
+            near = take_rows(data, rows.to(self.device))
+            x, values, settled = self._near_anchor(near)
+            found = self._outcomes(self.estimator, self.estimate, (near, x, values))
+            parts.append(take_rows(found, settled))
+            places.append(rows[settled.cpu()])
+            done[places[-1]] = True
+        for row in (~done).nonzero():
+            parts.append(self._alone(take_rows(data, row.to(self.device))))
+            places.append(row)
+        return take_rows(join_batches(parts), torch.cat(places).argsort().to(self.device))
+
+    def account(self, each: Batch) -> Account:
+        """The course is that of the mean of the realizations in `each` that converged."""
+        setting, point, unknowns = self.setting, self.estimate.point, self.estimator.unknowns
+        course = Course.of(self.estimator, self.estimate)
+        good = each["status"] == Status.CONVERGED
+        if good.any():
+            course = replace(course, x=each["unknowns"][good].mean(0, keepdim=True))
+        places = unknowns.rate_places()
+        covariance = course.covariance[places][:, places]
+        values = unknowns.rates(point.x.nan_to_num(0.0))
+        offered = setting.physics.offered(setting.outline)
+        rates = {name: float(value) for name, value in values.items() if name in offered}
+        series = {
+            "predicted": point.values,
+            "noise_deviation": point.variance.sqrt(),
+            "without_slips": without_slips(self.estimator, self.estimate, point.x, point.values),
+        }
+        return Account(
+            model=setting.process.fitted_model(setting.outline, rates),
+            fields={name: self.samples.spread(x)[0].cpu() for name, x in series.items()}
+            | {"correlations": correlations(covariance)},
+            rates=rate_findings(setting.rates, point.x[0, places].cpu(), covariance),
+            course=course if good.any() else None,
+        )

@@ -1,0 +1,136 @@
+"""Rates and their priors. Each is a function of one number z, whose prior is standard normal."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.coefficient import is_plain_number
+
+Priors = Mapping[str, float | Sequence[float]]
+"""By name, bounds (lower, upper) or a spread: the standard deviation of the rate's logarithm, or
+of the value itself for an exponent, a drift or a growth rate."""
+
+GAIN = "gain_"
+_GAIN_SPREAD = 0.3
+_INSIDE = 0.9  # a guess on a bound starts this far from the middle, where z is still finite
+
+
+@dataclass(frozen=True)
+class Rate:
+    """centre + width z if `linear`, else centre e^(width z).
+
+    Attributes:
+        bounded: erf(z / sqrt 2) takes the place of z, so the prior is flat between two ends.
+        start: z of the first guess.
+        limits: the physical range. A prior that reaches past it is cut off there.
+        unit: of the value, for reports.
+        may_vanish: the evidence may narrow the prior, down to a rate that is absent.
+    """
+
+    name: str
+    centre: float
+    width: float
+    linear: bool = False
+    bounded: bool = False
+    start: float = 0.0
+    limits: tuple[float, float] | None = None
+    unit: str = ""
+    may_vanish: bool = False
+
+    def value(self, z: Tensor) -> Tensor:
+        """The rate at these z."""
+        if self.bounded:
+            z = torch.erf(z / math.sqrt(2))
+        elif self.limits:
+            low, high = (_normal_share(self._z_of(end)) for end in self.limits)
+            z = torch.special.ndtri(low + (high - low) * torch.special.ndtr(z.clamp(-7, 7)))
+        value = (
+            self.centre + self.width * z if self.linear else self.centre * (self.width * z).exp()
+        )
+        return value.clamp(*self.limits) if self.limits else value
+
+    def _z_of(self, value: float) -> float:
+        if self.linear:
+            return (value - self.centre) / self.width
+        return math.log(value / self.centre) / self.width if value > 0 else -math.inf
+
+    @property
+    def guess(self) -> float:
+        return float(self.value(torch.tensor(self.start, dtype=torch.float64)))
+
+    def bend(self, z: Tensor) -> Tensor:
+        """The curvature that Gauss-Newton would miss where the data push against the prior."""
+        if self.bounded:
+            return z**2
+        return torch.zeros_like(z) if self.linear else (-self.width * z).clamp(min=0)
+
+    def between(self, lower: float, upper: float, guess: float) -> "Rate":
+        """This rate with a flat prior between two bounds, starting at `guess`."""
+        linear = self.linear or lower <= 0
+        low, high = (lower, upper) if linear else (math.log(lower), math.log(upper))
+        middle, half = (low + high) / 2, (high - low) / 2
+        guess = min(max(guess, lower), upper)
+        place = ((guess if linear else math.log(guess)) - middle) / half
+        start = math.sqrt(2) * float(torch.erfinv(torch.tensor(_INSIDE * place)))
+        centre = middle if linear else math.exp(middle)
+        return replace(self, centre=centre, width=half, linear=linear, bounded=True, start=start)
+
+    def with_prior(self, prior: object) -> "Rate":
+        """This rate under a user's prior, as in `Priors`. Its physical range still holds."""
+        own = replace(self, may_vanish=False)
+        if isinstance(prior, list | tuple) and len(prior) == 2 and _ordered(*prior):
+            low, high = self.limits or (-math.inf, math.inf)
+            if prior[0] < low or prior[1] > high:
+                raise InputError(
+                    f"priors.{self.name} is {list(prior)}; give bounds within {low:g} to {high:g}."
+                )
+            return own.between(prior[0], prior[1], self.guess)
+        if isinstance(prior, int | float) and _ordered(0, prior):
+            centre = self.guess if self.bounded else self.centre
+            return replace(own, centre=centre, width=prior, bounded=False, start=0.0)
+        raise InputError(
+            f"priors.{self.name} is {prior!r}; give a spread > 0, or bounds [lower,upper]."
+        )
+
+
+def gain_of(instrument: str) -> Rate:
+    """A factor on all that this instrument reads."""
+    return Rate(GAIN + instrument, 1.0, _GAIN_SPREAD)
+
+
+def _normal_share(z: float) -> float:
+    return (1 + math.erf(z / math.sqrt(2))) / 2
+
+
+def _ordered(low: object, high: object) -> bool:
+    numbers = is_plain_number(low) and is_plain_number(high)
+    return numbers and -math.inf < low < high < math.inf  # type: ignore[operator]
+
+
+def choose_rates(
+    offered: Mapping[str, Rate], names: Sequence[str], priors: Priors
+) -> tuple[Rate, ...]:
+    """The `offered` rates with these `names`, each under its entry in `priors` if it has one."""
+    if isinstance(names, str):
+        raise InputError(f"unknown is {names!r}; give a list of names, such as [{names}].")
+    for name in priors.keys() - set(names):
+        raise InputError(f"priors.{name} is given, but {name} is not fitted; add it to unknown.")
+    rates = []
+    for name in dict.fromkeys(names):
+        if name not in offered:
+            raise InputError(
+                f"unknown names {name!r}, but it is no rate, or no formula uses it; choose among: "
+                f"{', '.join(offered)}."
+            )
+        rate = offered[name] if priors.get(name) is None else offered[name].with_prior(priors[name])
+        if not (rate.centre or rate.linear):
+            raise InputError(
+                f"{name} is 0, which says nothing of its size; give a rough first guess, or "
+                f"bounds as in +priors.{name}=[0,10]."
+            )
+        rates.append(rate)
+    return tuple(rates)

@@ -1,0 +1,159 @@
+"""A stirred tank, in which shear both merges flocs and breaks them."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics
+from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.processes.terms import Mesh, Operator, Term, Values
+
+_USUAL_EXPONENT, _USUAL_SHEAR_EXPONENT = 2.0, 1.6
+_MERGERS, _MERGERS_SPREAD = 5.0, 2.5  # merging x G x the record's length, a priori
+_LENGTH_OVER_REFERENCE = 1e6
+
+# The study `flocs` sets the sizes of these random functions.
+_WANDER = Amplitude(0.2, 0.01, 1.0, 0.3)
+_SLIPS = Amplitude(0.2, 0.005, 2.0, 0.2)
+
+
+@dataclass(frozen=True)
+class Tank(Breaking):
+    """Shear coagulation with breakage. A rate that is None is fitted.
+
+    K = merging G (d + d')^3 / (6 V), where V is the volume of all particles, and
+    S = breakage_rate (d / reference_size)^size_exponent (G / G0)^shear_exponent, where G0 is the
+    first shear rate that is not zero. The first five attributes are those of `Breaking`.
+
+    Attributes:
+        shear_rate: G in 1/s: a number, or a formula in t on the clock of the data's file. If it is
+            steady and unknown, leave it at 1; `merging` then holds it.
+        merging: the share of collisions that stick, times the particles' volume fraction.
+        shear_exponent: the power of G in S. Only a change of G can tell it.
+        detection_limit: the diameter in nm at which the instrument sees half of the particles.
+            0 is an instrument that misses none.
+        detection_width: in ln d, of the logistic curve by which it comes to see them all.
+    """
+
+    daughters: str = "bell"
+    shear_rate: float | str = 1.0
+    merging: float | None = None
+    shear_exponent: float | None = None
+    detection_limit: float | None = None
+    detection_width: float | None = None
+
+    advice = "Check model.shear_rate and its times, or try another law in kernel.daughters."
+    typical: ClassVar[dict[str, Any]] = {
+        "breakage_rate": 4e-4,
+        "size_exponent": 2.5,
+        "reference_size": 6e4,
+        "merging": 2e-5,
+        "shear_exponent": _USUAL_SHEAR_EXPONENT,
+    }
+    sampled_by = "volume"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (is_plain_number(self.shear_rate) or isinstance(self.shear_rate, str)):
+            raise InputError("model.shear_rate must be a number in 1/s, or a formula in t.")
+        self._shear(0.0)(torch.ones(1, dtype=torch.float64))
+
+    def _shear_formula(self, origin: float) -> str:
+        """In the time since the origin, which is at `origin` on the file's clock."""
+        text = str(self.shear_rate)
+        return re.sub(r"\bt\b", f"(t + {origin!r})", text) if origin else text
+
+    def _shear(self, origin: float) -> Coefficient:
+        return Coefficient.define("model.shear_rate", self._shear_formula(origin), ())
+
+    def _shear_at(self, outline: Outline, times: Tensor) -> Tensor:
+        point = torch.ones(1, dtype=torch.float64)
+        return self._shear(outline.origin)(point, t=times.cpu())[..., 0].expand(len(times))
+
+    def _usual_shear(self, outline: Outline) -> tuple[float, bool]:
+        """G0, and whether G changes within the record."""
+        shear = self._shear_at(outline, torch.linspace(0, outline.horizon, 1000).double())
+        if not shear.any():
+            raise InputError("model.shear_rate is 0 throughout the record; give G in 1/s.")
+        return float(shear[shear > 0][0]), bool(shear.max() > shear.min())
+
+    def physics(self, outline: Outline) -> Physics:
+        usual, changes = self._usual_shear(outline)
+        smallest = outline.size_of(outline.smallest)
+        exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
+        rates = [
+            Rate("merging", self.merging or _MERGERS / usual / outline.horizon, _MERGERS_SPREAD),
+            *self._breakage_rates(outline, _USUAL_EXPONENT),
+            Rate("shear_exponent", exponent, 0.7, linear=True, limits=(0.0, 8.0)),
+            Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm"),
+            Rate("detection_width", self.detection_width or 0.2, 0.4),
+        ]
+        given = self._given(rates)
+        if not changes:
+            given.setdefault("shear_exponent", _USUAL_SHEAR_EXPONENT)
+        if self.detection_limit == 0:
+            given.setdefault("detection_width", 1.0)
+        wandering = [name for name in ("merging", "breakage_rate") if name not in given]
+        known_shear: dict[Tensor, Tensor] = {}
+
+        def shear(times: Tensor) -> Tensor:
+            if times not in known_shear:  # the fit asks for the same few tensors again and again
+                known_shear[times] = self._shear_at(outline, times).to(times.device)
+            return known_shear[times]
+
+        def rate(name: str, x: Values) -> Tensor:
+            return x[name] * (x[f"{name}_wander"].exp() if name in wandering else 1.0)
+
+        def collisions(x: Values, mesh: Mesh) -> Operator:
+            reach = mesh.diameters[:, None] + mesh.diameters
+            return mesh.merging(reach**3 / 6 / outline.volume)
+
+        return Physics(
+            rates=tuple(rates),
+            given=given,
+            terms=(
+                Term(collisions, lambda x, t: rate("merging", x) * shear(t)),
+                Term(
+                    lambda x, mesh: self._breakage(outline, x, mesh),
+                    lambda x, t: (
+                        rate("breakage_rate", x) * (shear(t) / usual) ** x["shear_exponent"]
+                    ),
+                ),
+            ),
+            fields=tuple(Field(f"{name}_wander", "time", _WANDER) for name in wandering),
+            starts=({"breakage_rate": -1.0}, {"breakage_rate": -0.5, "detection_limit": 0.8}),
+            slips=_SLIPS,
+        )
+
+    def detected(self, values: Values, sizes: Tensor) -> Tensor:
+        limit = math.pi / 6 * values["detection_limit"] ** 3
+        return torch.sigmoid((sizes / limit).log() / 3 / values["detection_width"])
+
+    def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
+        selection, daughters = self._as_formulas(outline, values)
+        shear, usual = self._shear_formula(outline.origin), self._usual_shear(outline)[0]
+        return replace(
+            NO_TERMS,
+            length=_LENGTH_OVER_REFERENCE * self._reference(outline),
+            parameters=values,
+            coagulation=f"merging * ({shear}) * (dv + dw)**3 / {6 * outline.volume!r}",
+            selection=f"{selection} * (({shear}) / {usual!r})**shear_exponent",
+            daughters=daughters,
+        )
+
+    def given(self) -> Model:
+        """The equation, for a simulation. The profile must hold a total volume of 1."""
+        values = self._simulated_values(
+            ["merging", "breakage_rate", "size_exponent", "reference_size"]
+        )
+        exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
+        return self.fitted_model(Outline(), values | {"shear_exponent": exponent})
