@@ -17,8 +17,8 @@ from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.tank import Tank
+from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.readers.series import read_observations
-from coagfrag_torch.readers.spectra import read_spectra
 from coagfrag_torch.report.storage import load_result, save_result
 
 forward_old_names()

@@ -20,8 +20,32 @@ ADDITIVE = ("length", "molar mass")
 KINDS = ("mobility", "aerodynamic", "optical", "geometric", *ADDITIVE)
 
 
+def _even_step(centres: Tensor) -> float | None:
+    """The step of centres that are evenly spaced, and not evenly in their logarithms."""
+    steps, ratios = centres.diff(), centres.log().diff()
+    even = (
+        len(steps) > 1 and steps.max() < 1.02 * steps.min() and ratios.max() > 1.05 * ratios.min()
+    )
+    return float(steps.mean()) if even else None
+
+
+def touches_zero(centres: Tensor) -> bool:
+    """Whether the first of the classes about these `centres` begins at size zero."""
+    step = _even_step(centres)
+    return step is not None and bool(centres[0] < 0.51 * step)
+
+
 def bin_edges(diameters: Tensor) -> Tensor:
-    """[bin, 2], halfway in log d to each neighbour. Rounded centres of even bins are evened."""
+    """[bin, 2], halfway to each neighbour: in d if the `diameters` are even in d, else in log d.
+
+    Rounded centres of even bins are evened. A lower edge of zero is given a nominal value.
+    """
+    if step := _even_step(diameters):
+        middles = (diameters[1:] + diameters[:-1]) / 2
+        first = (
+            diameters[0] ** 2 / middles[0] if touches_zero(diameters) else diameters[0] - step / 2
+        )
+        return torch.cat([first[None], middles, diameters[-1:] + step / 2]).unfold(0, 2, 1).clone()
     logs, steps = diameters.log(), torch.arange(len(diameters)) - (len(diameters) - 1) / 2
     steps = steps.double()
     even = logs.mean() + steps * (logs @ steps) / (steps @ steps)

@@ -12,6 +12,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, pair
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.inverse.course.course import Measure, Seen
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.grid import LogGrid, cell_quadrature
 from coagfrag_torch.model.stencils import interpolate
@@ -122,14 +123,18 @@ class Lens:
         unit = CUBIC_MICROMETRES**power * self.dimension * math.log(10)
         return unit * (shares @ rows).T
 
-    def curves(self, densities: Tensor, matrix: Tensor, weight: str) -> Tensor:
-        """[..., point], for a `curve_matrix` of the same weight."""
-        curves = densities @ matrix
-        if not self.relative:
-            return curves
-        power = WEIGHTS.index(weight)
-        total = densities @ self._sum_between(*self.measured, power) * CUBIC_MICROMETRES**power
-        return curves / total[..., None]
+    def curves(self, volumes: Tensor, weight: str) -> Measure:
+        """The measure that gives the spectrum at these `volumes`."""
+        matrix, power = self.curve_matrix(volumes, weight), WEIGHTS.index(weight)
+        summing = self._sum_between(*self.measured, power) * CUBIC_MICROMETRES**power
+
+        def measure(densities: Tensor, seen: Seen) -> Tensor:
+            curves = densities @ matrix * seen(volumes)
+            if not self.relative:
+                return curves
+            return curves / (densities * seen(self.grid.sizes) @ summing)[..., None]
+
+        return measure
 
     def statistic_units(self, size_unit: str = "nm") -> dict[str, str]:
         """The statistics that these data can give, with their units."""

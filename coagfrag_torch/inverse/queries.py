@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from coagfrag_torch.errors import InputError, notify, require_choice, require_po
 from coagfrag_torch.forward.evolution import Evolution
 from coagfrag_torch.forward.sensors import Sensor, as_sensors, sensor_matrix
 from coagfrag_torch.forward.solver import as_times, finely
-from coagfrag_torch.inverse.course.course import Course, Measure
+from coagfrag_torch.inverse.course.course import Course, Measure, Seen
 from coagfrag_torch.inverse.course.dynamics import STEP_TOLERANCE
 from coagfrag_torch.inverse.distributions import PERCENTILES, WEIGHTS, Lens, Spectrum
 from coagfrag_torch.inverse.spaces.basins import valleys
@@ -79,7 +80,7 @@ def _measured(
     if result.course:
         return result.course.measured(times, measure, as_seen=as_seen)
     notify("This result was stored without its course in time, so this has no band; fit it again.")
-    values = measure(torch.stack([result.density(t) for t in times.tolist()]))
+    values = measure(torch.stack([result.density(t) for t in times.tolist()]), torch.ones_like)
     return values, torch.full_like(values, torch.nan)
 
 
@@ -100,14 +101,12 @@ def spectra_at(
     if not result.course and weight == "number" and not moments.any():
         return [_stored_spectrum(result, lens)] * len(moments)
     volumes = lens.curve_sizes()
-    matrix = lens.curve_matrix(volumes, weight)
-    values, deviations = _measured(
-        result, moments, lambda f: lens.curves(f, matrix, weight), as_seen=as_seen
-    )
+    values, deviations = _measured(result, moments, lens.curves(volumes, weight), as_seen=as_seen)
     values = values.clamp(min=0)
     if result.course:
         relative, of_peak = result.course.lasting
         deviations = torch.hypot(deviations, relative * values)
+        deviations = torch.hypot(deviations, of_peak * values.amax(1, keepdim=True))
     lower, upper = factor_band(values, deviations).where(deviations.isfinite(), torch.nan)
     return [Spectrum(lens.size_of(volumes), *own) for own in zip(values, lower, upper, strict=True)]
 
@@ -125,7 +124,11 @@ def _statistics(
 ) -> list[list[dict[str, Interval]]]:
     """For each time, and in it for each range of v."""
     measures, names = [lens.statistics(ends) for ends in ranges], list(lens.statistic_units())
-    values, deviations = _measured(result, times, lambda f: torch.cat([m(f) for m in measures], -1))
+
+    def measure(densities: Tensor, seen: Seen) -> Tensor:
+        return torch.cat([own(densities * seen(result.sizes)) for own in measures], dim=-1)
+
+    values, deviations = _measured(result, times, measure)
     rows = torch.stack([values, *factor_band(values, deviations)], dim=-1)
     rows = rows.unflatten(1, (len(ranges), len(names))).tolist()
 
@@ -144,11 +147,11 @@ def modes_at(result: "Result", t: float) -> list[dict[str, Interval]]:
     low, high = lens.measured
     inside = (result.sizes >= low) & (result.sizes <= high)
     logs, weight = result.sizes[inside].log(), result.observations.sensors[0].weight
-    density = _measured(result, moment, lambda f: f, as_seen=False)[0][0]
+    density = _measured(result, moment, lambda f, seen: f)[0][0]
     heights = (density * result.sizes ** (1 + weight))[inside].clamp(min=0)
     spans = logs[:, None] + lens.grid.step * logs.new_tensor([-0.5, 0.5])
     cuts = [low, *map(math.exp, valleys(MeasuredCurve(spans, heights, weight))), high]
-    return _statistics(result, lens, moment, list(zip(cuts, cuts[1:], strict=False)))[0]
+    return _statistics(result, lens, moment, list(pairwise(cuts)))[0]
 
 
 def time_to(result: "Result", name: str, size: float) -> Interval:

@@ -30,6 +30,9 @@ class Amplitude(NamedTuple):
     unseen: float = 0.0
 
 
+_USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
+
+
 class Field(NamedTuple):
     """A random function that a term may read beside the rates.
 
@@ -62,7 +65,7 @@ class Physics:
     terms: tuple[Term, ...] = ()
     fields: tuple[Field, ...] = ()
     starts: tuple[dict[str, float], ...] = ()
-    slips: Amplitude = Amplitude(0.1, 0.01, 2.0, 0.1)
+    slips: Amplitude = _USUAL_SLIPS
 
     @property
     def unknown(self) -> list[str]:

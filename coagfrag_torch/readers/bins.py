@@ -1,22 +1,37 @@
 """From a file's bins, in its own units and weighting, to spectra."""
 
+import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.spectra import Spectra, bin_edges
+from coagfrag_torch.data.spectra import ADDITIVE, Spectra
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.readers import units
+from coagfrag_torch.readers import classes, units
+from coagfrag_torch.readers.classes import Classes
 from coagfrag_torch.readers.columns import Table
+from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.instruments import Export
 from coagfrag_torch.readers.layout import TableFormat
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, NANOMETRES, Quantity
+from coagfrag_torch.readers.quantities import CUMULATIVE, EXAMPLES, Quantity
+from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, GRAMS_A_MOLE, SIZE_UNITS
+from coagfrag_torch.readers.value_units import ValueUnit, stated_unit
 
 _MOST_CELLS = 2 * 10**7
+_KIND_WORDS = {
+    "radius": r"radius|radii|\brp?(?![a-z])",
+    "molar mass": r"molar|molecular|g ?/ ?mol|kda\b|[\[(]da[\])]",
+    "aerodynamic": r"aerodynamic|\bda\b",
+    "optical": r"optical",
+    "length": r"\blength\b",
+}
+_OPEN_CHANNELS = 8  # an APS gives its open first channel the width of so many others
+_WHOLE_WITHIN = 0.1  # shares that add up to 1 or 100 within this are taken to be complete
 
 
 @dataclass(frozen=True)
@@ -24,9 +39,12 @@ class Bins:
     """Spectra as a file has them, with the texts that may tell their units.
 
     Attributes:
-        sizes: [bin] centres, or [bin, 2] edges.
+        sizes: [bin] centres or sieves, or [bin, 2] edges; in rising order.
         values: [scan, bin].
         size_texts, value_texts: the likeliest source first.
+        open_first: whether the first of the centres is a heading such as <0.523.
+        below, above: [scan], the values of a pan and of a class such as >500, if there are any.
+        open_labels: their headings.
     """
 
     path: Path
@@ -36,119 +54,219 @@ class Bins:
     value_texts: list[str]
     export: Export = field(default_factory=Export)
     open_first: bool = False
+    below: Tensor | None = None
+    above: Tensor | None = None
+    open_labels: list[str] = field(default_factory=list)
 
     def kind(self, layout: TableFormat) -> str:
-        text = units.plain(" ".join(self.size_texts[:2]))
-        found = "radius" if re.search(r"radius|radii|\brp?(?![a-z])", text) else None
-        if self.export.aerodynamic or (
-            not self.export.size_unit and re.search(r"aerodynamic|\bda\b", text)
-        ):
-            found = "aerodynamic"
-        if found and layout.size_kind not in (None, found):
+        text, given = units.plain(" ".join(self.size_texts[:2])), layout.kind
+        named = (kind for kind, words in _KIND_WORDS.items() if re.search(words, text))
+        found = self.export.kind or next(named, None)
+        if found == "mobility":  # an SMPS export says no more than "diameter"
+            found = None
+        if found and given not in (None, found) and (found, given) != ("optical", "diameter"):
             raise InputError(
-                f"{self.path} gives sizes as {found}, but data.size_kind is {layout.size_kind}; "
-                "drop it."
+                f"{self.path} gives sizes as {found}, but data.size_kind is {given}; drop it."
             )
-        return found or layout.size_kind or "diameter"
+        return found or given or "diameter"
+
+    @property
+    def unit(self) -> ValueUnit:
+        return stated_unit(self.path, [self.export.unit, *self.value_texts])
 
     def quantity(self, layout: TableFormat) -> Quantity:
-        given = layout.quantity and Quantity.named(layout.quantity)
-        named = (Quantity.named(text) for text in self.value_texts)
-        found = self.export.quantity or next(filter(None, named), None)
-        if given and found and found.per not in (given.per, "bin"):
+        """From the file, with data.quantity and the unit filling in what it leaves open."""
+        given, unit = layout.quantity and Quantity.named(layout.quantity), self.unit
+        named = [x for text in self.value_texts if (x := Quantity.named(text))]
+        # "Sample number" may stand beside a title, so what is more specific comes first.
+        named.sort(key=lambda x: x.per == "bin" and not x.shares)
+        found = self.export.quantity or next(iter(named), None)
+        if found and found.per == "bin" and not found.shares and unit.measures:
+            found = replace(found, weight=unit.measures)
+        if given and found and not _agree(given, found):
             raise InputError(
-                f"{self.path} does not hold {layout.quantity}, as data.quantity says; "
-                "drop the setting."
+                f"{self.path} does not hold {layout.quantity}, as data.quantity says, but "
+                f"{'shares' if found.shares else 'amounts'} by {found.weight}; drop the setting."
             )
         quantity = given or found
         if not quantity or quantity.weight is None or (layout.quantity and not given):
             raise InputError(
-                f"{self.path} does not say what its values are; set data.quantity to dN/dlogDp, "
-                "dN/dlnDp, dN/dDp or counts."
+                f"{self.path} does not say what its values are; set data.quantity to {EXAMPLES}."
             )
-        return quantity
+        if unit.percent and quantity.per == "diameter" and not unit.size:
+            quantity = replace(quantity, per="bin")  # some programs write q3 for a class's share
+        self._check_unit(quantity, unit)
+        return replace(quantity, shares=quantity.shares or unit.percent)
+
+    def _check_unit(self, quantity: Quantity, unit: ValueUnit) -> None:
+        per_size = quantity.per in ("diameter", "radius")
+        measures_other = unit.measures and unit.measures != quantity.weight and not quantity.shares
+        if (unit.size and not per_size) or measures_other or (unit.percent and unit.air):
+            raise InputError(
+                f"{self.path}: the unit [{unit.text}] does not fit values by {quantity.weight} that "
+                f"are per {'class' if quantity.per == 'bin' else quantity.per}; correct the heading."
+            )
+
+    def classes(self, layout: TableFormat) -> Classes:
+        """In the file's own units, with diameters in place of radii."""
+        path, quantity = self.path, self.quantity(layout)
+        sizes = self.sizes * (2 if self.kind(layout) == "radius" else 1)
+        if len(sizes) < 2 or not (sizes.view(len(sizes), -1)[:, -1] > 0).all():
+            raise InputError(f"{path}: a size must be positive, and two or more are needed.")
+        values = without_fills(path, self.values)
+        if sizes.ndim == 2:
+            found = classes.from_edges(path, sizes, values, quantity)
+        elif quantity.per in ("retained", *CUMULATIVE) or self.below is not None:
+            return classes.from_sieves(path, sizes, values, quantity, self.below)
+        else:
+            first = int(self.open_first)
+            found = classes.from_centres(sizes[first:], values[:, first:], quantity)
+        if self.open_first:
+            upper, ratio = found.edges[0, 0], found.edges[0, 1] / found.edges[0, 0]
+            wide = torch.stack([upper / ratio**_OPEN_CHANNELS, upper])[None]
+            return found.with_ends(quantity.amounts(values[:, :1], wide)[:, 0], None)
+        if quantity.per in CUMULATIVE:
+            return found
+        if self._is_relative(layout) and quantity.per in ("bin", "retained"):
+            return found.with_ends(self.below, self.above)
+        if self.open_labels and not self.export.fixed_layout:
+            notify(
+                f"{path}: {len(self.open_labels)} heading(s) from {self.open_labels[0]!r} on look "
+                "like sizes, but are left out. An open class has no width."
+            )
+        return found
 
     def in_own_units(self, layout: TableFormat) -> tuple[Tensor, Tensor, Tensor]:
         """Diameters [bin], their edges [bin, 2], and the amount in each bin [scan, bin]."""
-        sizes = self.sizes * (2 if self.kind(layout) == "radius" else 1)
-        if len(sizes) < 2 or not (sizes > 0).all():
-            raise InputError(
-                f"{self.path}: a diameter must be positive, and two or more are needed."
-            )
-        diameters = sizes if sizes.ndim == 1 else sizes.prod(1).sqrt()
-        order = diameters.argsort(stable=True)
-        diameters, values = diameters[order], self.values[:, order]
-        if sizes.ndim == 2:
-            edges = sizes[order]
-            if (edges[:, 1] <= edges[:, 0]).any() or (edges[1:, 0] < 0.999 * edges[:-1, 1]).any():
-                raise InputError(
-                    f"{self.path}: bins overlap, or have no width; correct their edges."
-                )
-        else:
-            edges = bin_edges(diameters[int(self.open_first) :])
-        quantity = self.quantity(layout)
-        if not self.open_first:
-            return diameters, edges, quantity.amounts(values, edges)
-        # An APS gives its open channel the width of eight others. It is kept as one ordinary
-        # channel with the same count.
-        upper, ratio = edges[0, 0], edges[0, 1] / edges[0, 0]
-        amounts = quantity.amounts(
-            values, torch.cat([torch.stack([upper / ratio**8, upper])[None], edges])
+        found = self.classes(layout)
+        return found.centres, found.edges, found.amounts * self.unit.factor
+
+    def _is_relative(self, layout: TableFormat) -> bool:
+        """Whether the values give the shape of each sample, and no concentration."""
+        quantity, unit = self.quantity(layout), self.unit
+        if quantity.shares or layout.per == "sample" or self.kind(layout) in ADDITIVE:
+            return True
+        if quantity.weight == "mass" and self.export.density is None and not self.export.kind:
+            return True
+        if unit.air or layout.per or self.export.air is not None:
+            return False
+        counted = re.search(r"\bcounts?\b", " ".join(self.value_texts).lower())
+        return bool(counted and quantity.per == "bin") or quantity.weight in ("volume", "mass")
+
+    def _size_unit(self, layout: TableFormat) -> str:
+        stated, usual = [units.size_units(text) for text in self.size_texts], self.export.size_unit
+        fallback = [usual] if usual and not layout.size_unit else []
+        found = units.settle(
+            self.path, "the sizes", "size_unit", layout.size_unit, *stated, fallback
         )
-        edges = torch.cat([torch.stack([upper / ratio, upper])[None], edges])
-        return torch.cat([edges[:1].prod(1).sqrt(), diameters[1:]]), edges, amounts
+        if fallback and not any(stated) and not self.export.fixed_layout:
+            notify(
+                f"{self.path} names no unit for its diameters; as in other exports of this layout, "
+                f"it is taken as {found}. If not, set data.size_unit."
+            )
+        kind = self.kind(layout)
+        if kind != "diameter" and (found in GRAMS_A_MOLE) != (kind == "molar mass"):
+            raise InputError(f"{self.path}: its sizes cannot be in {found}; correct the unit.")
+        return found
+
+    def _shares(self, found: Classes, quantity: Quantity) -> Tensor:
+        """Each sample over its own sum. Rounding leaves tiny negative values in many tables."""
+        amounts = found.amounts.where(found.amounts.isnan() | (found.amounts > 0), 0.0)
+        sums = amounts.nansum(1, keepdim=True)
+        whole = torch.minimum((sums - 1).abs(), (sums / 100 - 1).abs()) < _WHOLE_WITHIN
+        stated_whole = self.unit.percent and quantity.per in ("bin", "retained")
+        if stated_whole and not (whole | (sums == 0)).all():
+            notify(
+                f"A sample of {self.path} adds up to {float(sums[~whole][0]):.3g} %. Each is scaled "
+                "to its own sum; check that no class or pan is missing, and that the title is right."
+            )
+        return amounts / sums
+
+    def _concentrations(
+        self, found: Classes, size_unit: str, layout: TableFormat
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """Particles per cm^3 in each class, and what `Spectra` keeps of the file's own units."""
+        path, export, unit, quantity = self.path, self.export, self.unit, self.quantity(layout)
+        amounts = found.amounts * unit.factor
+        if unit.size:
+            amounts = amounts * SIZE_UNITS[size_unit] / unit.size
+        _check_totals(path, amounts.nansum(1), export.totals)
+        if export.air is not None:
+            return amounts / export.air, {"units": (size_unit, "cm3")}
+        per = units.settle(path, "the concentration", "per", layout.per, unit.air_names)
+        air, own = unit.air or CUBIC_CENTIMETRES[per], {"units": (size_unit, per)}
+        if quantity.weight == "number":
+            return amounts / air, own
+        if not unit.measures or (quantity.weight == "mass" and export.density is None):
+            raise InputError(
+                f"{path} is weighted by {quantity.weight}, but does not state the unit"
+                f"{' and the density' * (quantity.weight == 'mass')}; export it weighted by number."
+            )
+        power = {"diameter": 1, "surface": 2}.get(unit.measures, 3)
+        diameters = found.edges.prod(1).sqrt() * SIZE_UNITS[size_unit]
+        each = {1: 1.0, 2: math.pi, 3: math.pi / 6}[power] * diameters**power
+        if export.density is not None and unit.measures == "mass":
+            each = each * 1e-21 * export.density
+        counts = amounts * unit.amount / each / air
+        if unit.measures != "volume" or export.kind:  # a sizer counts, however it is exported
+            return counts, own
+        return counts, own | {
+            "weight": "volume",
+            "amount_unit": (unit.text, unit.factor * unit.amount / air),
+        }
 
     def spectra(self, layout: TableFormat, times: Tensor) -> Spectra:
         path, export, quantity = self.path, self.export, self.quantity(layout)
-        stated = [units.size_units(text) for text in self.size_texts]
-        usual = [export.size_unit] if export.size_unit and not layout.size_unit else []
-        size_unit = units.settle(path, "the sizes", "size_unit", layout.size_unit, *stated, usual)
-        if usual and not any(stated):
-            notify(
-                f"{path} names no unit for its diameters; as in other exports of this layout, "
-                f"it is taken as {size_unit}. If not, set data.size_unit."
-            )
-        texts = [export.unit, *self.value_texts]
-        per = units.settle(
-            path, "the concentration", "per", layout.per, *map(units.air_units, texts)
-        )
-        diameters, edges, amounts = self.in_own_units(layout)
-        if quantity.per in ("diameter", "radius"):
-            own = re.search(r"/ ?\(?(nm|um)\b|\b(nm|um)-1", units.plain(" ".join(texts[:2])))
-            amounts = (
-                amounts * NANOMETRES[size_unit] / NANOMETRES[own[1] or own[2] if own else size_unit]
-            )
-        _check_totals(path, amounts.nansum(1), export.totals)
-        diameters, edges = diameters * NANOMETRES[size_unit], edges * NANOMETRES[size_unit]
-        if not (diameters[0] > 0.1 and diameters[-1] < 2e7):
+        size_unit, found, kind = self._size_unit(layout), self.classes(layout), self.kind(layout)
+        kind = "molar mass" if size_unit in GRAMS_A_MOLE else kind
+        sizes, edges = found.centres * SIZE_UNITS[size_unit], found.edges * SIZE_UNITS[size_unit]
+        own: dict[str, Any]
+        if relative := self._is_relative(layout) or kind in ADDITIVE:
+            if quantity.weight not in ("number", "volume", "mass"):
+                raise InputError(f"{path} is weighted by {quantity.weight}; use number or volume.")
+            counts = self._shares(found, quantity)
+            weight = "number" if quantity.weight == "number" else "volume"
+            own = {"units": (size_unit, "cm3"), "weight": weight, "relative": True}
+        else:
+            counts, own = self._concentrations(found, size_unit, layout)
+        if kind not in ADDITIVE and not (sizes[0] > 0.1 and sizes[-1] < (2e9 if relative else 2e7)):
             raise InputError(
-                f"{path}: its diameters would run from {diameters[0]:.3g} to {diameters[-1]:.3g} "
+                f"{path}: its diameters would run from {sizes[0]:.3g} to {sizes[-1]:.3g} "
                 "nm, which no particles do; check the unit."
             )
-        each = units.amount_per_particle(
-            path, quantity.weight or "", " ".join(texts), edges.prod(1).sqrt(), export.density
-        )
-        values = amounts / each / CUBIC_CENTIMETRES[per] / (edges[:, 1] / edges[:, 0]).log10()
+        if kind in ("diameter", "radius"):
+            kind = "geometric" if relative or "weight" in own else "mobility"
+        uncounted = self.open_first and not relative
         offset, (times, order) = float(times.min()), (times - times.min()).sort(stable=True)
         flags = [export.flags[i] for i in order.tolist()] if export.flags else []
-        found = Spectra(
+        spectra = Spectra(
             times,
-            diameters,
-            values[order],
+            sizes,
+            counts[order] / (edges[:, 1] / edges[:, 0]).log10(),
             edges,
-            kind="aerodynamic" if self.kind(layout) == "aerodynamic" else "mobility",
+            kind=kind,
             temperature=export.temperature,
             pressure=export.pressure,
             flags={t: text for t, text in zip(times.tolist(), flags, strict=False) if text},
-            open_bins=int(self.open_first),
-            units=(size_unit, per),
+            open_bins=int(uncounted),
+            open_ends=(False, False) if uncounted else found.open_ends,
             origin=-offset,
             offset=offset,
+            **own,
         )
-        filled = values.isfinite().any(0)
+        filled = counts.isfinite().any(0)
         if filled.sum() < 2:
             raise InputError(f"{path} has headings but no numbers; export the table again.")
-        return found.bins(filled)
+        return spectra.bins(filled)
+
+
+def _agree(given: Quantity, found: Quantity) -> bool:
+    """A word such as "concentration" leaves open what the values are per. All else must match."""
+    if found.per != given.per and (found.per != "bin" or (found.shares and not given.shares)):
+        return False
+    weights = {given.weight, found.weight} - {None}
+    says_little = found == Quantity("bin")
+    return len(weights) < 2 or weights == {"volume", "mass"} or says_little
 
 
 def _check_totals(path: Path, ours: Tensor, theirs: Tensor | None) -> None:
@@ -167,9 +285,13 @@ def bins_of(table: Table, rows: Tensor | None = None, scans: int = 1) -> Bins:
             f"{table.path} has lower edges but no upper ones; add Dp_upper, or give Dp."
         )
     names = ["Dp_lower", "Dp_upper"] if edged else ["Dp"]
-    value = "dNdlogDp" if "dNdlogDp" in table.columns else "count"
+    value = next(x for x in ("dNdlogDp", "count", "share", "cumulative") if x in table.columns)
+    # Zero is the lower edge of a first class, or the pan under a stack of sieves.
+    may_be_zero = edged or value in ("share", "cumulative")
     for name in names:
-        table.refuse(name, ~(table.columns[name] > 0), "a diameter must be positive")
+        sizes = table.columns[name]
+        table.refuse(name, sizes.isnan(), "the cell is empty; fill in the size, or delete the row")
+        table.refuse(name, sizes < 0 if may_be_zero else sizes <= 0, "a diameter must be positive")
     lower, column = table.columns[names[0]].unique(return_inverse=True)
     sizes = lower
     if edged:
@@ -190,9 +312,15 @@ def bins_of(table: Table, rows: Tensor | None = None, scans: int = 1) -> Bins:
     values = torch.full((scans * len(sizes),), torch.nan, dtype=torch.float64).scatter(
         0, cell, table.columns[value]
     )
-    size_texts = [table.units.get(names[0], ""), split_unit(table.headings.get(names[0], ""))[0]]
-    value_texts = [
-        f"{split_unit(table.headings.get(value, ''))[0]} {table.units.get(value, '')}",
-        table.units.get(value, ""),
+    size_texts = [
+        f"[{table.units.get(names[0], '')}]",
+        split_unit(table.headings.get(names[0], ""))[0],
     ]
-    return Bins(table.path, sizes, values.view(scans, -1), size_texts, value_texts)
+    value_texts = [
+        f"{split_unit(table.headings.get(value, ''))[0]} [{table.units.get(value, '')}]",
+        table.headings.get(value, ""),
+    ]
+    values, texts = values.view(scans, -1), (size_texts, value_texts)
+    if not edged and sizes[0] == 0:
+        return Bins(table.path, sizes[1:], values[:, 1:], *texts, below=values[:, 0])
+    return Bins(table.path, sizes, values, *texts)

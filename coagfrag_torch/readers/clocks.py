@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import is_missing, is_number, to_numbers
@@ -59,6 +60,28 @@ class Clock:
                 "as 2024-03-01T14:30:00."
             )
         return self.lag_of(_from_text([str(moment)], "auto", lambda _: name)[0], name)
+
+    def later_by(self, seconds: float) -> "Clock":
+        lag = timedelta(seconds=seconds)
+        return Clock(self.start and self.start + lag, self.other_start and self.other_start + lag)
+
+    def settled(self, path: Path, titles: Sequence[str]) -> "Clock":
+        """Of two readings, the one that a title or the file's name gives with its year first.
+
+        If none does, the month comes first, and a notice says so.
+        """
+        if self.start is None or self.other_start is None:
+            return self
+        written = re.findall(r"(\d{4})\D?(\d\d)\D?(\d\d)", " ".join([path.name, *titles]))
+        days = {"".join(fields) for fields in written}
+        named = [x for x in (self.start, self.other_start) if f"{x:%Y%m%d}" in days]
+        if len(named) == 1:
+            return Clock(named[0])
+        notify(
+            f"The dates of {path} could have the day or the month first. The first scan is taken to "
+            f"be on {self.start.day} {self.start:%B %Y}; if not, set data.dates=day_first."
+        )
+        return self
 
     def lag_of(self, other: "Clock", name: str = "the totals' time") -> float:
         """Seconds from this start to the other's. Of two readings of a date, the nearer counts."""
@@ -175,9 +198,8 @@ def _from_text(
         (_NO_DAY + timedelta(seconds=x.min() if days[0] else x.min() % _DAY)).replace(tzinfo=zone)
         for x in readings
     ]
-    return Clock(starts[0], starts[-1] if starts[-1] != starts[0] else None), readings[
-        0
-    ] - readings[0].min()
+    clock = Clock(starts[0], starts[-1] if starts[-1] != starts[0] else None)
+    return clock, readings[0] - readings[0].min()
 
 
 def read_clock(

@@ -13,12 +13,12 @@ from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.cells import Row
 from coagfrag_torch.readers.clocks import Clock, read_clock
+from coagfrag_torch.readers.header_search import first_found, readings
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
-from coagfrag_torch.readers.layout import HEADER_WITHIN, PathLike, TableFormat
+from coagfrag_torch.readers.layout import HEADER_WITHIN, TableFormat
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row, to_numbers
-from coagfrag_torch.readers.sources import Source, open_source
-
-_LONGEST_HEADER = 100_000
+from coagfrag_torch.readers.size_labels import is_pan
+from coagfrag_torch.readers.sources import Source, Tabular, open_source
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Table:
 
 
 def read_table(
-    source: PathLike | Source,
+    source: Tabular | Source,
     aliases: Mapping[str, tuple[str, ...]],
     needs: tuple[tuple[str, ...], ...],
     layout: TableFormat | None = None,
@@ -58,10 +58,8 @@ def read_table(
     path, schema = file.path, Schema(aliases, needs, layout.columns)
     if file.arrays is not None:
         table = _from_arrays(path, file.arrays, schema, layout)
-    elif file.sheets is not None:
-        table = _from_workbook(path, file.sheets, schema, layout)
     else:
-        table = _from_text(path, file.lines, schema, layout)
+        table = _from_cells(file, schema, layout)
     filled = torch.stack(list(table.columns.values())).isfinite().any(0)
     if not filled.any():
         raise InputError(f"{path} has headings but no numbers; export the table again.")
@@ -84,13 +82,7 @@ def has_columns(
             for name in source.arrays
         ]
         return not schema.lacking(schema.candidates(names))
-    if source.sheets is not None:
-        return any(
-            _merit(row, schema)[0]
-            for rows in source.sheets.values()
-            for row in rows[:HEADER_WITHIN]
-        )
-    return _merit(_find_header(source.path, source.lines, schema)[0], schema)[0]
+    return any(_merit(row, schema)[0] for reading in readings(source) for row in reading.head)
 
 
 def _headings(row: Row) -> list[str]:
@@ -107,63 +99,35 @@ def _merit(row: Row, schema: Schema) -> tuple[bool, int, int]:
     return not schema.lacking(found), len(found), len(row.cells) * (not found)
 
 
-def _find_header(path: Path, lines: list[str], schema: Schema) -> tuple[Row, str]:
-    """The likeliest header, and the delimiter."""
-    options, numeric = [], 0
-    for index, line in enumerate(lines[:HEADER_WITHIN]):
-        # np.savetxt writes the header as a comment.
-        bare = line[:_LONGEST_HEADER].lstrip("#%/ ")
-        for rank, delimiter in enumerate(cells.DELIMITERS):
-            if bare.count('"') % 2 == 0 and (delimiter in bare or rank == 0):
-                for row in cells.split_lines(path, [bare], delimiter, index + 1):
-                    options.append((_merit(row, schema), row, rank))
-        numeric += is_number(bare[:1]) and not schema.positions
-        if is_number(bare[:1]) and (numeric > 50 or any(merit[0] for merit, *_ in options)):
-            break
+def _from_cells(source: Source, schema: Schema, layout: TableFormat) -> Table:
+    path = source.path
+
+    def likeness(row: Row) -> tuple[object, ...]:
+        # A title may mention the columns, so of equal headers the last one counts.
+        merit = _merit(row, schema)
+        return merit, row.number if merit[0] and merit[1] else -row.number
+
+    if source.sheets:
+        first_found(
+            source, "the columns", lambda x: any(_merit(r, schema)[0] for r in x.head) or None
+        )
+    options = [(row, reading) for reading in readings(source) for row in reading.head]
     if not options:
         raise InputError(f"{path} has no table in its first {HEADER_WITHIN} rows; check it.")
-
-    def order(option: tuple[tuple[bool, int, int], Row, int]) -> tuple[object, ...]:
-        # A title may mention the columns, so of equal headers the last one counts.
-        merit, row, rank = option
-        return merit, row.number if merit[0] and merit[1] else -row.number, -rank
-
-    _, header, rank = max(options, key=order)
-    return header, cells.DELIMITERS[rank]
-
-
-def _from_text(path: Path, lines: list[str], schema: Schema, layout: TableFormat) -> Table:
-    header, delimiter = _find_header(path, lines, schema)
-    body = list(cells.split_lines(path, lines[header.number :], delimiter, header.number + 1))
-    if lines[-1].strip() and len(body) > 1 and _seems_cut(body[-2:]):
+    header, reading = max(options, key=lambda option: likeness(option[0]))
+    body = reading.below(header.number)
+    if source.lines and source.lines[-1].strip() and len(body) > 1 and _seems_cut(body[-2:]):
         notify(
             f"{path} ends without a line break, in a number shorter than the one above it. If "
             f"the file was cut off, delete row {body[-1].number}."
         )
-    return _from_rows(path, header, body, schema, layout, delimiter)
+    return _from_rows(path, header, body, schema, layout, reading.delimiter)
 
 
 def _seems_cut(rows: list[Row]) -> bool:
     above, last = (str(row.cells[-1]).lower() for row in rows)
     shorter = len(last) < len(above) - 2 or ("e" in above and "e" not in last)
     return is_number(last) and shorter and len(above) > 6  # short numbers were typed, and vary
-
-
-def _from_workbook(
-    path: Path, sheets: Mapping[str, list[Row]], schema: Schema, layout: TableFormat
-) -> Table:
-    headers = {
-        name: max(rows[:HEADER_WITHIN], key=lambda row: _merit(row, schema))
-        for name, rows in sheets.items()
-    }
-    fitting = [name for name, header in headers.items() if _merit(header, schema)[0]]
-    if len(fitting) > 1:
-        raise InputError(
-            f"{path}: sheets {fitting} all hold the columns; pick one with data.sheet."
-        )
-    name = max(headers, key=lambda name: _merit(headers[name], schema))
-    body = [row for row in sheets[name] if row.number > headers[name].number]
-    return _from_rows(path, headers[name], body, schema, layout, None)
 
 
 def _from_rows(
@@ -192,6 +156,9 @@ def _from_rows(
             _check_width(path, row, header, max(where.values()), delimiter)
 
     texts = dict(zip(where, zip(*map(picked, body), strict=True), strict=False))
+
+    if "Dp" in texts:  # the pan under a stack of sieves has the size zero
+        texts["Dp"] = tuple("0" if is_pan(cell) else cell for cell in texts["Dp"])
 
     def place(name: str, row: int) -> str:
         return f"{path}, row {body[row].number}, column {where[name] + 1} ({name})"

@@ -1,14 +1,16 @@
-"""What TSI's SMPS and APS exports say beside their spectra."""
+"""What an instrument's export says beside its spectra."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.headers import split_unit
-from coagfrag_torch.readers.units import WEIGHTS, Quantity, plain
+from coagfrag_torch.readers.layouts import Layout, top_text
+from coagfrag_torch.readers.quantities import WEIGHTS, Quantity
+from coagfrag_torch.readers.units import plain
 from coagfrag_torch.readers.wide import Wide
 
 _FLAGS = (
@@ -20,6 +22,17 @@ _LEADING_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?", re.IGNORECAS
 # The units that the software uses for each weighting, where an export leaves them out.
 _SMPS_UNITS = {"diameter": "mm/cm3", "surface": "nm2/cm3", "volume": "nm3/cm3", "mass": "ug/m3"}
 _APS_UNITS = {"diameter": "mm/cm3", "surface": "um2/cm3", "volume": "um3/cm3", "mass": "mg/m3"}
+_PRESSURES = (
+    "Sample Pressure",
+    "Sheath Pressure",
+    "Inlet Pressure",
+    "Ambient Pressure",
+    "Pressure",
+)
+_CORRECTIONS = {
+    "multiple charges": ("Multiple Charge Correction",),
+    "diffusion losses": ("Diffusion Correction", "Diffusion Loss Correction"),
+}
 _KILOPASCALS = {"kpa": 1.0, "pa": 1e-3, "hpa": 0.1, "mbar": 0.1, "atm": 101.325}
 
 
@@ -30,18 +43,23 @@ class Export:
     Attributes:
         unit: of the values, such as nm3/cm3.
         size_unit: what this kind of instrument gives its diameters in.
+        kind: of those diameters; None if the file is no export of a known instrument.
+        fixed_layout: whether the instrument knows no other unit of size.
+        edges: [bin, 2], if the file gives them apart from the bins' headings.
+        air: [scan, 1], the cm^3 that were sampled, if the values are raw counts.
         density: [scan, 1], in g/cm^3, for a spectrum weighted by mass.
         totals: [scan], as the instrument gives them.
-        lowest: the lower edge of an open first bin.
     """
 
     quantity: Quantity | None = None
     unit: str = ""
     size_unit: str | None = None
-    aerodynamic: bool = False
+    kind: str | None = None
+    fixed_layout: bool = False
+    edges: Tensor | None = None
+    air: Tensor | None = None
     density: Tensor | None = None
     totals: Tensor | None = None
-    lowest: float | None = None
     temperature: float | None = None
     pressure: float | None = None
     flags: list[str] = field(default_factory=list)
@@ -60,17 +78,16 @@ def _values(table: Wide, *names: str) -> tuple[Tensor | None, str]:
         return torch.tensor([_number(cell) for cell in column], dtype=torch.float64), unit
     for name in names:
         if (text := table.setting(name)) is not None:
-            return torch.full((len(table.scans),), _number(text), dtype=torch.float64), split_unit(
-                text
-            )[1]
+            same = torch.full((len(table.scans),), _number(text), dtype=torch.float64)
+            return same, split_unit(text)[1]
     return None, ""
 
 
 def _conditions(table: Wide) -> tuple[float | None, float | None]:
-    warmth, scale = _values(table, "Sample Temp", "Sheath Temp", "Temperature")
+    warmth, scale = _values(table, "Sample Temp", "Sheath Temp", "Temperature", "Temp")
     offset = {"c": 273.15, "k": 0.0}.get(re.sub(r"[^a-z]|deg", "", plain(scale)))
     temperature = None if warmth is None or offset is None else float(warmth.nanmedian()) + offset
-    force, unit = _values(table, "Sample Pressure", "Sheath Pressure", "Inlet Pressure", "Pressure")
+    force, unit = _values(table, *_PRESSURES)
     factor = _KILOPASCALS.get(plain(unit) or ("mbar" if table.find("Inlet Pressure") else ""))
     pressure = None if force is None or factor is None else float(force.nanmedian()) * factor
     return tuple(x if x and x > 0 else None for x in (temperature, pressure))  # type: ignore[return-value]
@@ -101,22 +118,81 @@ def read_export(table: Wide) -> Export:
     )
     if is_export and quantity and not unit and (label is not None or table.setting("Weight")):
         unit = (_SMPS_UNITS if label is None else _APS_UNITS).get(quantity.weight or "", "#/cm3")
-    density, lowest = _values(table, "Density")[0], _values(table, "Lower Channel Bound")[0]
-    columns = [table.column(x) for x in map(table.find, _FLAGS) if x is not None]
+    density, own = _values(table, "Density")[0], table.instrument
+    complaints = (*_FLAGS, *(own.flags if own else ()))
+    columns = [table.column(x) for x in map(table.find, complaints) if x is not None]
     flags = [
         "; ".join(str(x) for x in row if not _ALL_WELL.fullmatch(plain(str(x))))
         for row in zip(*columns, strict=True)
     ]
     temperature, pressure = _conditions(table)
-    return Export(
+    _check_corrections(table)
+    # The APS's Stokes correction mends a bias of dense particles in the nozzle, and what it gives
+    # is the true aerodynamic diameter (Ananth and Wilson, 1988).
+    kind = "aerodynamic" if aps is not None else "mobility" if is_export else None
+    export = Export(
         quantity=quantity,
-        unit=f"{unit} {stated}",
+        unit=f"[{unit}] {stated}",
         size_unit=("nm" if label is None else "um") if is_export else None,
-        aerodynamic=aps is not None and plain(table.setting("Stokes Correction") or "") != "on",
+        kind=kind,
         density=None if density is None else density[:, None],
         totals=totals,
-        lowest=None if lowest is None else float(lowest[0]),
         temperature=temperature,
         pressure=pressure,
         flags=flags,
+    )
+    return _completed(export, table, own) if own else export
+
+
+def _check_corrections(table: Wide) -> None:
+    def is_off(name: str) -> bool:
+        return plain(table.setting(name) or "") in ("false", "off", "no")
+
+    if missing := [what for what, names in _CORRECTIONS.items() if any(map(is_off, names))]:
+        notify(
+            f"{table.path} was exported with no correction for {' or '.join(missing)}. The sizes "
+            "and the rates are then biased; export it again with both corrections on."
+        )
+
+
+def _sampled_air(table: Wide, flow: float) -> Tensor:
+    """[scan, 1] in cm^3: the flow, over the time in which the detector was live."""
+    interval = re.fullmatch(r"(\d+):(\d+):(\d+)", table.setting("Sample Interval") or "")
+    dead, factor = (_values(table, x)[0] for x in ("Deadtime", "DeadTime Correction Factor"))
+    if interval and dead is not None:
+        seconds = 3600 * int(interval[1]) + 60 * int(interval[2]) + int(interval[3])
+        live = seconds - dead * (1.0 if factor is None else factor)
+        if (live > 0).all():
+            return flow * live[:, None]
+    raise InputError(
+        f"{table.path} holds raw counts, but lacks a sample interval or a dead time that fits it; "
+        "copy the log from the instrument again."
+    )
+
+
+def _edges(table: Wide, names: tuple[str, str]) -> Tensor | None:
+    """From rows above the header. Those "with RI" hold if a refractive index was applied."""
+    suffix = " with RI" * (plain(table.setting("Refractive Index Applied") or "") == "yes")
+    found = []
+    for name in names:
+        for row in table.above:
+            if name + suffix in row.cells:
+                own = row.cells[row.cells.index(name + suffix) + 1 :]
+                found.append([_number(cell) for cell in own if cell != ""])
+    whole = [len(own) for own in found] == [len(table.bins)] * 2
+    return torch.tensor(found, dtype=torch.float64).T if whole else None
+
+
+def _completed(export: Export, table: Wide, layout: Layout) -> Export:
+    if layout.needs and not re.search(layout.needs[0], top_text(table.above), re.DOTALL):
+        raise InputError(f"{table.path} is a {layout.name} file; export it as {layout.needs[1]}.")
+    if layout.holds:
+        export = replace(export, quantity=Quantity.named(layout.holds), unit=layout.holds)
+    return replace(
+        export,
+        kind=layout.kind,
+        size_unit=layout.size_unit,
+        fixed_layout=True,
+        edges=_edges(table, layout.edges) if layout.edges else None,
+        air=_sampled_air(table, layout.flow) if layout.flow else None,
     )

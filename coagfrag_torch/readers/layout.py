@@ -1,7 +1,7 @@
 """What a file cannot say for itself."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from coagfrag_torch.errors import InputError, require_choice
@@ -14,9 +14,9 @@ _CHOICES = {
     "decimal": _DECIMALS,
     "dates": ("auto", "day_first", "month_first"),
     "time_unit": ("s", "min", "h", "d", "epoch", "excel"),
-    "size_unit": ("nm", "um", "mm", "cm", "m"),
-    "size_kind": ("diameter", "radius", "aerodynamic"),
-    "per": ("cm3", "L", "m3"),
+    "size_unit": ("nm", "um", "mm", "cm", "m", "g/mol", "kg/mol"),
+    "size_kind": ("diameter", "radius", "aerodynamic", "optical", "length", "molar_mass"),
+    "per": ("cm3", "L", "m3", "sample"),
 }
 
 
@@ -31,10 +31,11 @@ class TableFormat:
         sheet: of a workbook, or a struct of a .mat file; by default the one with the columns.
         dates: "day_first" or "month_first", where the dates themselves do not settle it.
         time_unit: of times that are plain numbers: s, min, h, d, "epoch" or "excel".
-        size_unit: of the sizes of spectra: nm, um, mm, cm or m.
-        size_kind: "diameter", "radius" or "aerodynamic".
-        quantity: what spectra hold, such as dN/dlogDp, dN/dlnDp, dN/dDp or counts.
-        per: the volume of air that they count in: cm3, L or m3.
+        size_unit: of the sizes of spectra: nm, um, mm, cm or m; g/mol or kg/mol.
+        size_kind: "diameter", "radius", "aerodynamic", "optical", "length" or "molar_mass".
+        quantity: what spectra hold, such as dN/dlogDp, dN/dDp, counts, volume_fraction or passing.
+        per: the volume of air that they count in: cm3, L or m3; "sample" if it is not known.
+        sample_times: with one file a sample, the time of each, in `time_unit` or else in s.
     """
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
@@ -47,6 +48,7 @@ class TableFormat:
     size_kind: str | None = None
     quantity: str | None = None
     per: str | None = None
+    sample_times: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -58,6 +60,10 @@ class TableFormat:
     def for_columns(self, known: Collection[str]) -> "TableFormat":
         """Without the headings that are mapped for another kind of table."""
         return replace(self, columns={x: own for x, own in self.columns.items() if x in known})
+
+    @property
+    def kind(self) -> str | None:
+        return self.size_kind and self.size_kind.replace("_", " ")
 
     @property
     def decimal_mark(self) -> str | None:

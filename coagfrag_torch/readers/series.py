@@ -12,23 +12,24 @@ from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.data.spectra import Spectra, pair, within
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.readers.clocks import Moment
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
+from coagfrag_torch.readers.distributions import holds_spectra, spectra_of
+from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.headers import ANY_SENSOR
 from coagfrag_torch.readers.layout import PathLike, TableFormat
 from coagfrag_torch.readers.profiles import read_drift, read_kernel, read_profile, read_truth
 from coagfrag_torch.readers.sources import Source, open_source
 from coagfrag_torch.readers.spectra import (
-    SPECTRA_COLUMNS,
-    SPECTRA_NEEDS,
+    NOT_READ,
     TIME_COLUMNS,
     TOTALS_COLUMNS,
     TOTALS_NEEDS,
-    read_totals,
-    spectra_in,
     totals_table,
+    with_counter,
 )
-from coagfrag_torch.readers.wide import find_wide
+from coagfrag_torch.readers.units import SIZE_UNITS
 
 __all__ = [
     "read_data",
@@ -89,32 +90,44 @@ def read_data(
     sizes: Sequence[float | None] | None = None,
     origin: Moment | None = None,
     totals: PathLike | None = None,
+    totals_sizes: Sequence[float | None] | None = None,
 ) -> Observations | Spectra:
-    """Spectra or series, told apart by their headings."""
+    """Spectra or series, told apart by their headings.
+
+    Args:
+        paths: replicates of series; or one file of spectra, or one file for each sample.
+        layout: what the files do not say for themselves.
+        times, sizes: (from, to), the part to use; sizes are in the file's own unit.
+        origin: the moment whose distribution is wanted.
+        totals, totals_sizes: a counter's file, and the diameters that it sees, in the unit of the
+            file of spectra.
+    """
     if not paths:
         raise InputError("the list of data files is empty; name at least one.")
     sources = [open_source(path, layout) for path in paths]
     if not has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS, layout):
-        wide = find_wide(sources[0], layout)
-        if wide or has_columns(sources[0], SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout):
-            if len(sources) > 1:
-                raise InputError(
-                    "spectra come from one file at a time; sweep over data.path with -m."
-                )
-            spectra = spectra_in(sources[0], layout.for_columns(SPECTRA_COLUMNS), wide)
-            if totals is not None:
-                spectra = spectra.with_totals(read_totals(totals, layout))
-            return spectra.select(times, sizes, origin)
+        if holds_spectra(sources[0], layout):
+            spectra = spectra_of(sources, layout)
+            if totals_sizes is not None:
+                unit = SIZE_UNITS[spectra.units[0]]
+                ends = pair(totals_sizes, "totals_sizes")
+                totals_sizes = [unit * x if is_plain_number(x) else x for x in ends]  # type: ignore[misc, operator]
+            return with_counter(spectra, totals, totals_sizes, layout).select(times, sizes, origin)
         if not layout.columns and has_columns(sources[0], TOTALS_COLUMNS, TOTALS_NEEDS, layout):
             raise InputError(
                 f"{paths[0]} holds total counts, and totals alone do not determine f0; give it as "
                 "data.totals, with scans or series as data.path."
             )
+        if not (layout.columns or has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS[1:], layout)):
+            raise InputError(
+                f"{paths[0]} {NOT_READ} For series of sensors, map your headings with data.columns."
+            )
     series = _replicates(sources, layout, times, origin, totals)
-    if sizes is not None:
-        raise InputError(
-            f"data.sizes picks diameters of spectra, and {paths[0]} holds series; drop it."
-        )
+    for name, ends in (("sizes", sizes), ("totals_sizes", totals_sizes)):
+        if ends is not None:
+            raise InputError(
+                f"data.{name} gives diameters of spectra, and {paths[0]} holds series; drop it."
+            )
     return series
 
 
@@ -179,6 +192,7 @@ def _observations(table: Table, zero: float) -> Observations:
         names = [*CHANNELS, *names]
     blank = torch.full_like(times, torch.nan)
     series = torch.stack([table.columns.get(name, blank) for name in names])
+    series = without_fills(table.path, series, signed=True)
     spreads = torch.stack([table.columns.get(f"{name}_std", blank) for name in names])
     for name, spread in zip(names, spreads, strict=True):
         table.refuse(f"{name}_std", spread < 0, "a standard deviation cannot be negative")

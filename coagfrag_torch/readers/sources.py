@@ -1,13 +1,15 @@
 """A file as lines, sheets or arrays. Its content tells which, so a wrong extension does no harm."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from coagfrag_torch.errors import InputError, require_choice
-from coagfrag_torch.readers import cells
+from coagfrag_torch.readers import cells, frames
 from coagfrag_torch.readers.arrays import mat_arrays, npz_arrays
 from coagfrag_torch.readers.layout import PathLike, TableFormat
 
@@ -18,9 +20,26 @@ class Source:
     lines: list[str] = field(default_factory=list)
     sheets: Mapping[str, list[cells.Row]] | None = None
     arrays: Mapping[str, np.ndarray | None] | None = None
+    dataset: Any = None
 
 
-def open_source(source: PathLike, layout: TableFormat) -> Source:
+Tabular = PathLike | Any
+"""A file, a pandas DataFrame, or an xarray Dataset or DataArray."""
+
+
+def _of_dataset(path: Path, data: Any, layout: TableFormat) -> Source:
+    if frames.is_own(data):
+        return Source(path, dataset=data)
+    return Source(path, sheets={"": frames.dataset_rows(path, data, layout.sheet)}, dataset=data)
+
+
+def open_source(source: Tabular, layout: TableFormat) -> Source:
+    if hasattr(source, "itertuples"):
+        return Source(Path("the DataFrame"), sheets={"": frames.frame_rows(source)})
+    if hasattr(source, "coords"):
+        return _of_dataset(Path("the Dataset"), source, layout)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a {type(source).__name__} is no table; give a file or a DataFrame.")
     path = Path(source).expanduser()
     content = cells.read_bytes(path)
     if not content.strip():
@@ -37,6 +56,8 @@ def open_source(source: PathLike, layout: TableFormat) -> Source:
             require_choice("data.sheet", layout.sheet, sheets)
             sheets = {layout.sheet: sheets[layout.sheet]}
         return Source(path, sheets=sheets)
+    if content.startswith(frames.NETCDF_MARKS):
+        return _of_dataset(path, frames.open_netcdf(path, content), layout)
     if b"\0" in content[:200] and (content[:6] == b"MATLAB" or path.suffix.lower() == ".mat"):
         return Source(path, arrays=mat_arrays(path, content))
     return Source(path, cells.text_lines(path, content, layout.encoding))

@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,25 +14,28 @@ from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers import units
 from coagfrag_torch.readers.bins import Bins, bins_of
 from coagfrag_torch.readers.clocks import Clock, read_clock
-from coagfrag_torch.readers.columns import Table, read_table
+from coagfrag_torch.readers.columns import Table, has_columns, read_table
+from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, split_unit
-from coagfrag_torch.readers.instruments import read_export
-from coagfrag_torch.readers.layout import PathLike, TableFormat
+from coagfrag_torch.readers.instruments import Export, read_export
+from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import to_numbers
-from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.size_labels import is_pan
+from coagfrag_torch.readers.sources import Source, Tabular
 from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SECONDS
-from coagfrag_torch.readers.wide import SIZE_HEADINGS, Wide, find_wide
+from coagfrag_torch.readers.value_units import stated_unit
+from coagfrag_torch.readers.wide import EDGE_HEADINGS, SIZE_HEADINGS, Wide
 
 TIME_COLUMNS = {"t": ("time", "times"), **CLOCK_COLUMNS}
+_TIME_WITH_UNIT = re.compile(r"(?:t ?= ?)?([\d.,]+(?:e[-+]?\d+)?) ?[\[(]?([a-z]+)[\])]?")
 _COUNT_HEADINGS = ("dN", "N", "count", "counts", "number", "concentration", "conc")
 SIZE_COLUMNS = {
     "Dp": SIZE_HEADINGS,
-    "Dp_lower": ("d_lower", "Dp_min", "lower diameter", "r_lower", "lower radius"),
-    "Dp_upper": ("d_upper", "Dp_max", "upper diameter", "r_upper", "upper radius"),
+    **EDGE_HEADINGS,
     "dNdlogDp": tuple(
         f"d{weight}/d{scale}{size}"
         for weight, scale, size in itertools.product(
-            "NSVM", ("log", "log10", "lg", "ln", ""), ("Dp", "D", "Da", "r", "Rp")
+            "NSVM", ("log", "log10", "lg", "ln", ""), ("Dp", "D", "Da", "r", "Rp", "L", "M")
         )
         if scale or size != "D"
     ),
@@ -41,6 +43,14 @@ SIZE_COLUMNS = {
 }
 SPECTRA_COLUMNS = TIME_COLUMNS | SIZE_COLUMNS
 SPECTRA_NEEDS = (tuple(TIME_COLUMNS), ("Dp", "Dp_lower"), ("dNdlogDp", "count"))
+_SHARE_COLUMNS = SPECTRA_COLUMNS | {
+    "share": (
+        *(f"{x} {y}" for x in ("volume", "mass", "weight", "number") for y in ("", "fraction")),
+        *("q3", "p3", "retained", "mass retained", "volume density", "dw/dlogM"),
+    ),
+    "cumulative": ("passing", "cumulative passing", "undersize", "cumulative retained", "oversize"),
+}
+_SHARE_NEEDS = (*SPECTRA_NEEDS[:2], ("share", "cumulative"))
 TOTALS_NEEDS = (tuple(TIME_COLUMNS), ("N",))
 TOTALS_COLUMNS = {
     **TIME_COLUMNS,
@@ -48,7 +58,14 @@ TOTALS_COLUMNS = {
 }
 
 
-def _seconds(table: Table, layout: TableFormat) -> Tensor:
+NOT_READ = (
+    "holds no table of sizes that is known here. A table needs times, sizes with their unit, and a "
+    "title such as 'dN/dlogDp [1/cm3]' or 'Volume (%)'; docs/files.md shows the forms. Read any "
+    "other instrument with pandas or xarray, and give read_spectra the DataFrame or the Dataset."
+)
+
+
+def seconds_of(table: Table, layout: TableFormat) -> Tensor:
     times = table.columns["t"]
     table.refuse("t", times.isnan(), "the time is missing; fill it in, or delete the row")
     if table.clock.start is not None:
@@ -58,15 +75,80 @@ def _seconds(table: Table, layout: TableFormat) -> Tensor:
 
 
 def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
-    table = read_table(source, SPECTRA_COLUMNS, SPECTRA_NEEDS, layout)
-    times, rows = _seconds(table, layout).unique(return_inverse=True)
+    columns, needs = SPECTRA_COLUMNS, SPECTRA_NEEDS
+    if not has_columns(source, columns, needs, layout):
+        if has_columns(source, _SHARE_COLUMNS, _SHARE_NEEDS, layout):
+            columns, needs = _SHARE_COLUMNS, _SHARE_NEEDS
+        elif not has_columns(source, columns, needs[1:2], layout) and not layout.columns:
+            raise InputError(f"{source.path} {NOT_READ}")
+    table = read_table(source, columns, needs, layout)
+    times, rows = seconds_of(table, layout).unique(return_inverse=True)
     return bins_of(table, rows, len(times)), times, table.clock
 
 
-def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
-    path, bins, labels = table.path, table.bins, table.labels
-    if not table.scans:
-        raise InputError(f"{path} has headings but no numbers; export the table again.")
+def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock]:
+    path, labels = table.path, table.labels
+    columns = {name: table.column(position) for name, position in table.clocks.items()}
+    time_texts = [labels[table.clocks["t"]].rpartition("\\")[2]] if "t" in columns else []
+    with_units = [_TIME_WITH_UNIT.fullmatch(str(x).lower()) for x in columns.get("t", [])]
+    stated = {name: split_unit(labels[position])[1] for name, position in table.clocks.items()}
+    if table.clocks.get("t") == table.bins.start - 1 and units.size_units(stated["t"]):
+        stated["t"] = ""
+    each_text = [time_texts] * len(table.scans)
+    if with_units and all(with_units):
+        columns["t"] = [x[1] for x in with_units if x]
+        each_text = [[x[2]] for x in with_units if x]
+
+    def place(name: str, scan: int) -> str:
+        return table.place(scan, table.clocks[name])
+
+    clock, times = read_clock(columns, stated, layout, place)
+    if times is None:
+        factors = {
+            own: SECONDS[
+                units.settle(
+                    path, "time", "time_unit", layout.time_unit, *map(units.time_units, own)
+                )
+            ]
+            for own in set(map(tuple, each_text))
+        }
+        plain = to_numbers(columns["t"], 1, lambda scan: place("t", scan), layout.decimal_mark)
+        seconds = [x * factors[tuple(own)] for x, own in zip(plain, each_text, strict=True)]
+        times = torch.tensor(seconds, dtype=torch.float64)
+    for scan in times.isnan().nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{place(next(iter(columns)), scan)}: the time is missing; fill it in, "
+            "or delete the scan."
+        )
+    started = [table.setting(name) for name in ("Test Start Date", "Test Start Time")]
+    if clock.start is None and all(started):
+        start = read_clock({"t": [f"{started[0]} {started[1]}"]}, {}, layout, lambda *_: str(path))[
+            0
+        ]
+        clock = start.later_by(float(times.min()))
+    return times, clock
+
+
+def _size_texts(table: Wide, export: Export) -> list[str]:
+    labels, start = table.labels, table.bins.start
+    first = "" if is_pan(labels[start]) else re.split(r"[=\d]", labels[start])[0]
+    texts = [
+        " ".join([*{size.unit for size in table.sizes}, first]),
+        labels[start - 1] if start else "",
+    ]
+    if export.fixed_layout:
+        return texts[:1]
+    if export.size_unit:
+        return texts + [
+            labels[x] for x in map(table.find, ("Median", "Lower Size")) if x is not None
+        ]
+    titles = (" ".join(map(str, row.cells)) for row in table.above)
+    about_size = [x for x in titles if re.search(r"diam|radi|\bsize|\bdp\b", x.lower())]
+    return [texts[0], " ".join([texts[1], *about_size])]
+
+
+def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
+    bins, labels, sizes = table.bins, table.labels, table.sizes
     flat = list(itertools.chain.from_iterable(scan[bins.start : bins.stop] for scan in table.scans))
     numbers = to_numbers(
         flat,
@@ -74,104 +156,57 @@ def _from_wide(table: Wide, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
         lambda i: table.place(i // len(bins), bins[i % len(bins)]),
         layout.decimal_mark,
     )
-    values = torch.from_numpy(np.array(numbers)).view(-1, len(bins))
-
-    columns = {name: table.column(position) for name, position in table.clocks.items()}
-    time_texts = [labels[table.clocks["t"]].rpartition("\\")[2]] if "t" in columns else []
-    if (
-        "t" in columns
-        and (
-            found := [re.fullmatch(r"(?:t ?= ?)?([\d.,]+) ?([a-z]+)", str(x)) for x in columns["t"]]
-        )
-        and all(found)
-    ):
-        columns["t"], time_texts = (
-            [x[1] for x in found if x],
-            [" ".join({x[2] for x in found if x})],
-        )
-    stated = {name: split_unit(labels[position])[1] for name, position in table.clocks.items()}
-    if table.clocks.get("t") == bins.start - 1 and units.size_units(stated["t"]):
-        stated["t"] = ""
-
-    def place(name: str, scan: int) -> str:
-        return table.place(scan, table.clocks[name])
-
-    clock, times = read_clock(columns, stated, layout, place)
-    if times is None:
-        unit = units.settle(
-            path, "time", "time_unit", layout.time_unit, *map(units.time_units, time_texts)
-        )
-        plain = to_numbers(columns["t"], 1, lambda scan: place("t", scan), layout.decimal_mark)
-        times = SECONDS[unit] * torch.tensor(plain, dtype=torch.float64)
-    for scan in times.isnan().nonzero()[:1, 0].tolist():
-        raise InputError(
-            f"{place(next(iter(columns)), scan)}: the time is missing; fill it in, "
-            "or delete the scan."
-        )
+    values, export = torch.from_numpy(np.array(numbers)).view(-1, len(bins)), read_export(table)
 
     # An open bin such as <20 goes before the bin at 20.
-    order = sorted(range(len(bins)), key=lambda i: (table.sizes[i].size, not table.sizes[i].open))
-    export, sizes, values = read_export(table), [table.sizes[i] for i in order], values[:, order]
-    edged = all(size.upper for size in sizes)
-    titles = [" ".join(map(str, row.cells)) for row in table.above]
-    beside = labels[bins.start - 1] if bins.start else ""
-    size_texts = [
-        " ".join({size.unit for size in sizes}) + " " + re.split(r"[=\d]", labels[bins.start])[0],
-        beside,
-    ]
-    if export.size_unit:
-        size_texts += [
-            labels[x] for x in map(table.find, ("Median", "Lower Size")) if x is not None
-        ]
-    else:
-        size_texts[1] += " " + " ".join(
-            x for x in titles if re.search(r"diam|radi|size|\bdp\b", x.lower())
+    order = sorted(range(len(bins)), key=lambda i: (sizes[i].size, not sizes[i].open))
+    edged, below, above = any(size.upper for size in sizes), None, None
+    if sizes[order[0]].open and (edged or not sizes[order[0]].size):
+        below = values[:, order.pop(0)]
+    if beyond := [i for i in order if sizes[i].beyond]:
+        above, order = values[:, beyond[-1]], [i for i in order if i != beyond[-1]]
+    if any(sizes[i].beyond for i in order) or any(sizes[i].open for i in order[1:]):
+        raise InputError(
+            f"{table.path} has several open classes, as a running sum has; give classes that do "
+            "not overlap, or plain sizes under the title 'Cumulative passing (%)'."
         )
-    centres = [[x.size, x.upper] if edged else x.size for x in sizes]
-    value_texts = (
-        [" ".join([beside, *labels[: bins.start], *titles])] if not export.quantity else titles[-2:]
-    )
-    found_bins = Bins(
-        path,
-        torch.tensor(centres, dtype=torch.float64),
-        values,
-        size_texts,
-        value_texts,
+    own = [[sizes[i].size, sizes[i].upper] if edged else sizes[i].size for i in order]
+    given = torch.tensor(own, dtype=torch.float64) if export.edges is None else export.edges
+    titles = [" ".join(map(str, row.cells)).strip() for row in reversed(table.above)]
+    beside = [label for label in reversed(labels[: bins.start]) if label]
+    return Bins(
+        table.path,
+        given,
+        values[:, order],
+        _size_texts(table, export),
+        titles[:2] if export.quantity else [*beside[:1], *titles, *beside[1:]],
         export,
-        sizes[0].open,
+        sizes[order[0]].open,
+        below,
+        above,
+        [labels[i] for i, size in zip(bins, sizes, strict=True) if size.open or size.beyond],
     )
-    return found_bins, times, clock
 
 
 def spectra_in(source: Source, layout: TableFormat, wide: Wide | None) -> Spectra:
-    bins, times, clock = _from_wide(wide, layout) if wide else _from_long(source, layout)
+    """From the `wide` table that was found in the `source`, or else from its long one."""
+    if wide is None:
+        bins, times, clock = _from_long(source, layout)
+    elif not wide.scans:
+        raise InputError(f"{source.path} has headings but no numbers; export the table again.")
+    else:
+        bins, (times, clock) = _wide_bins(wide, layout), _wide_times(wide, layout)
     spectra = bins.spectra(layout, times)
-    return replace(spectra, clock=clock, origin=None) if clock.start else spectra
-
-
-def read_spectra(
-    path: PathLike,
-    *,
-    totals: PathLike | None = None,
-    totals_sizes: Sequence[float | None] | None = None,
-    **layout: Any,
-) -> Spectra:
-    """A sizer's export as it was saved, or any table of size distributions in time.
-
-    Args:
-        totals: a table `t, N` of total counts to go with them.
-        totals_sizes: (from, to), the diameters in nm that the counter sees; by default all.
-        layout: what the file does not say for itself; see `TableFormat`.
-    """
-    settings = TableFormat(**layout)
-    source = open_source(path, settings)
-    spectra = spectra_in(source, settings, find_wide(source, settings))
-    return with_counter(spectra, totals, totals_sizes, settings)
+    if clock.start:
+        titles = [str(cell) for row in (wide.above if wide else []) for cell in row.cells]
+        return replace(spectra, clock=clock.settled(source.path, titles), origin=None)
+    # An instrument's own clock does not start with the experiment.
+    return replace(spectra, origin=None) if bins.export.fixed_layout else spectra
 
 
 def with_counter(
     spectra: Spectra,
-    totals: PathLike | None,
+    totals: Tabular | None,
     sizes: Sequence[float | None] | None,
     layout: TableFormat,
 ) -> Spectra:
@@ -184,7 +219,7 @@ def with_counter(
     return spectra.with_totals(counted if sizes is None else replace(counted, sizes=sizes))  # type: ignore[arg-type]
 
 
-def totals_table(path: PathLike, layout: TableFormat) -> Table:
+def totals_table(path: Tabular, layout: TableFormat) -> Table:
     own = {name: x for name, x in layout.columns.items() if name == "N"}
     table = read_table(
         path,
@@ -195,18 +230,21 @@ def totals_table(path: PathLike, layout: TableFormat) -> Table:
     table.refuse(
         "t", table.columns["t"].isnan(), "the time is missing; fill it in, or delete the row"
     )
-    table.refuse("N", table.columns["N"] < 0, "a count cannot be negative")
-    return table
+    counts = without_fills(table.path, table.columns["N"])
+    table.refuse("N", counts < 0, "a count cannot be negative")
+    return replace(table, columns=table.columns | {"N": counts})
 
 
-def read_totals(path: PathLike, layout: TableFormat) -> Totals:
+def read_totals(path: Tabular, layout: TableFormat) -> Totals:
     """A table `t, N`. Its own headings come first; the settings serve where it has none."""
     table = totals_table(path, layout)
-    stated = units.air_units(table.units.get("N", ""))
-    unit = units.settle(
-        table.path, "the concentration", "per", None if stated else layout.per, stated
-    )
+    unit = stated_unit(table.path, [f"[{table.units.get('N', '')}]"])
+    if unit.measures or unit.size or unit.percent:
+        raise InputError(f"{table.path}: [{unit.text}] is no number of particles; give counts.")
+    given = None if unit.air or layout.per == "sample" else layout.per
+    air = units.settle(table.path, "the concentration", "per", given, unit.air_names)
+    counts = table.columns["N"] * unit.factor / (unit.air or CUBIC_CENTIMETRES[air])
     timed = (
         replace(layout, time_unit=None) if units.time_units(table.units.get("t", "")) else layout
     )
-    return Totals(_seconds(table, timed), table.columns["N"] / CUBIC_CENTIMETRES[unit], table.clock)
+    return Totals(seconds_of(table, timed), counts, table.clock)

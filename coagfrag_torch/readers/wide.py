@@ -3,23 +3,30 @@
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.cells import Cell, Row
+from coagfrag_torch.readers.header_search import Reading, first_found
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
-from coagfrag_torch.readers.layout import HEADER_WITHIN, TableFormat
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.layouts import Layout, recognised
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row
+from coagfrag_torch.readers.quantities import CUMULATIVE, Quantity
 from coagfrag_torch.readers.size_labels import SizeLabel, find_bins, read_bins
 from coagfrag_torch.readers.sources import Source
 
 SIZE_HEADINGS = (
     *("Dp", "d", "diameter", "size", "midpoint", "diameter midpoint", "particle diameter"),
     *("mobility diameter", "aerodynamic diameter", "Da", "r", "Rp", "radius", "particle radius"),
+    *("optical diameter", "particle size", "size class", "size classes", "sieve", "sieve size"),
+    *("aperture", "length", "chain length", "molar mass", "molecular weight", "MW"),
 )
+EDGE_HEADINGS = {
+    "Dp_lower": ("d_lower", "Dp_min", "lower diameter", "r_lower", "lower radius", "lower size"),
+    "Dp_upper": ("d_upper", "Dp_max", "upper diameter", "r_upper", "upper radius", "upper size"),
+}
 _CLOCKS = {
     heading_key(alias): name
     for name, aliases in {
@@ -39,6 +46,7 @@ class Wide:
         clocks: the positions of the labels that tell the time, by "t", "stamp" or "date".
         above: the rows of settings or titles that stand before it.
         place: names the cell of a scan and a label, for a refusal.
+        instrument: the layout that the file was recognised as, if any.
     """
 
     path: Path
@@ -49,6 +57,7 @@ class Wide:
     clocks: dict[str, int]
     above: list[Row]
     place: Callable[[int, int], str]
+    instrument: Layout | None = None
 
     def column(self, position: int) -> list[Cell]:
         return [scan[position] if position < len(scan) else "" for scan in self.scans]
@@ -75,9 +84,8 @@ def _clocks(labels: Sequence[Cell], layout: TableFormat) -> dict[str, int]:
     return {name: found.index(name) for name in found if name}
 
 
-def _as_rows(
-    path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
-) -> Wide | None:
+def _as_rows(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
+    head = reading.head
     for index, header in enumerate(head):
         if (clocks := _header_clocks(header.cells, layout)) and (bins := find_bins(header.cells)):
             below = head[index + 1 : index + 4]
@@ -86,7 +94,7 @@ def _as_rows(
         return None
     if _clocks_below(below, layout) or _size_heading(below[:1]):
         return None
-    body = [row for row in list(rest())[index + 1 :] if row.cells != header.cells]
+    body = [row for row in reading.below(header.number) if row.cells != header.cells]
     _check_widths(path, body, header, max(bins.stop, max(clocks.values()) + 1))
     bins, sizes = read_bins(
         header.cells,
@@ -151,14 +159,58 @@ def _clocks_below(rows: list[Row], layout: TableFormat) -> bool:
     return "t" not in layout.columns and bool(_clocks([row.cells[0] for row in rows], layout))
 
 
+def _is_among(cell: Cell, headings: Iterable[str]) -> bool:
+    return heading_key(re.split(r"[\[(\\]", str(cell))[0]) in map(heading_key, headings)
+
+
 def _size_heading(rows: list[Row]) -> bool:
-    keys = set(map(heading_key, SIZE_HEADINGS))
-    return any(heading_key(re.split(r"[\[(\\]", str(row.cells[0]))[0]) in keys for row in rows)
+    return any(_is_among(row.cells[0], SIZE_HEADINGS) for row in rows)
 
 
-def _as_columns(
-    path: Path, head: list[Row], rest: Callable[[], Iterable[Row]], layout: TableFormat
-) -> Wide | None:
+def _with_ranges(reading: Reading) -> Reading:
+    """Two leading columns of lower and upper edges become one of ranges, such as 10-20."""
+
+    def has_edges(row: Row) -> bool:
+        edges = zip(row.cells, EDGE_HEADINGS.items(), strict=False)
+        return len(row.cells) > 2 and all(_is_among(x, (name, *own)) for x, (name, own) in edges)
+
+    if not (header := next(filter(has_edges, reading.head), None)):
+        return reading
+    index = reading.head.index(header)
+
+    def joined(row: Row) -> Row:
+        lower, upper = (*row.cells, "")[:2]
+        label = f">{lower}" if is_missing(upper) or upper == "inf" else f"{lower}-{upper}"
+        return Row(row.number, [label, *row.cells[2:]])
+
+    name, unit = split_unit(str(header.cells[0]))
+    heading = f"{'radius' if re.search('radius|^r_', name.lower()) else 'Dp'} [{unit}]"
+    head = [*reading.head[:index], Row(header.number, [heading, *header.cells[2:]])]
+    head += map(joined, reading.head[index + 1 :])
+    return replace(reading, head=head, below=lambda x: list(map(joined, reading.below(x))))
+
+
+def _at_one_time(reading: Reading, time: float) -> Reading:
+    """A table of one sample, with its values' heading as a title and this `time` in its place."""
+    headers = (row for row in reading.head if _size_heading([row]) and row.cells[1:])
+    if not (header := next(headers, None)):
+        return reading
+    index = reading.head.index(header)
+    named = [Quantity.named(str(cell)) for cell in header.cells]
+    usable = [i for i, own in enumerate(named) if i and own]
+    column = min(usable, key=lambda i: named[i].per in CUMULATIVE, default=1)  # type: ignore[union-attr]
+
+    def picked(row: Row) -> Row:
+        return Row(row.number, [row.cells[0], *row.cells[column : column + 1]])
+
+    title = Row(header.number, [header.cells[column]])
+    head = [*reading.head[:index], title, Row(header.number, [header.cells[0], f"{time:f} s"])]
+    head += map(picked, reading.head[index + 1 :])
+    return replace(reading, head=head, below=lambda x: list(map(picked, reading.below(x))))
+
+
+def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
+    head = reading.head
     titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
     if titled is None or not find_bins([row.cells[0] for row in head], titled):
         return None
@@ -166,7 +218,7 @@ def _as_columns(
     times = [cell for cell in head[titled].cells[1:] if not is_missing(cell)]
     if not clocks and not (times and all(re.match(r"(?:t ?= ?)?\d", str(x)) for x in times)):
         return None
-    clocks, rows = clocks or {"t": titled}, list(rest())
+    clocks, rows = clocks or {"t": titled}, head[: titled + 1] + reading.below(head[titled].number)
     labels = [row.cells[0] for row in rows]
     bins, sizes = read_bins(
         labels,
@@ -197,41 +249,31 @@ def _as_columns(
     )
 
 
-def find_wide(source: Source, layout: TableFormat) -> Wide | None:
-    """None if the file holds no such table."""
-    path, found = source.path, {}
-    for name, rows in (source.sheets or {}).items():
-        # A workbook's table may start in any column, and its rows end where their cells do.
-        margin = min(next(i for i, x in enumerate(row.cells) if x != "") for row in rows)
-        width = max(len(row.cells) for row in rows)
-        rows = [
-            Row(row.number, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows
-        ]
-        for reader in (_as_rows, _as_columns):
-            if name not in found and (
-                wide := reader(path, rows[:HEADER_WITHIN], rows.copy, layout)
-            ):
-                found[name] = wide
-    if len(found) > 1:
-        raise InputError(
-            f"{path}: sheets {list(found)} all hold spectra; pick one with data.sheet."
-        )
-    if found:
-        return found.popitem()[1]
-    # Settings and even the header may stand behind a comment mark.
-    lines = source.lines
-    leading = len(
-        list(itertools.takewhile(lambda x: x[:1] in ("#", "%", ""), lines[:HEADER_WITHIN]))
+def _from_margin(reading: Reading) -> Reading:
+    """A workbook's table may start in any column, and its rows end where their cells do."""
+    if reading.sheet is None:
+        return reading
+    rows = reading.below(0)
+    margin = min(next(i for i, x in enumerate(row.cells) if x != "") for row in rows)
+    width = max(len(row.cells) for row in rows)
+    rows = [Row(row.number, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows]
+    return replace(
+        reading,
+        head=rows[: len(reading.head)],
+        below=lambda number: [row for row in rows if row.number > number],
     )
-    lines = [line.lstrip("#% ") for line in lines[:leading]] + lines[leading:]
-    lines = [line if line.count('"') % 2 == 0 else line.replace('"', "") for line in lines]
-    for delimiter in cells.DELIMITERS:
-        if sum(delimiter in line for line in lines[:HEADER_WITHIN]) < 2:
-            continue
-        head = list(cells.split_lines(path, lines[:HEADER_WITHIN], delimiter))
-        for reader in (_as_rows, _as_columns):
-            if wide := reader(
-                path, head, partial(cells.split_lines, path, lines, delimiter), layout
-            ):
-                return wide
-    return None
+
+
+def find_wide(source: Source, layout: TableFormat, time: float | None = None) -> Wide | None:
+    """None if the file holds no such table. With a `time` in s, it holds one sample."""
+
+    def find(reading: Reading) -> Wide | None:
+        reading = _with_ranges(_from_margin(reading))
+        if time is not None:
+            return _as_columns(source.path, _at_one_time(reading, time), layout)
+        if instrument := recognised(reading.head):
+            reading = replace(reading, head=instrument.headed(reading.head))
+        found = _as_rows(source.path, reading, layout) or _as_columns(source.path, reading, layout)
+        return found and replace(found, instrument=instrument)
+
+    return first_found(source, "spectra", find)

@@ -15,7 +15,7 @@ from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.processes.chamber import Chamber
-from coagfrag_torch.readers.spectra import read_spectra
+from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 DIAMETERS = torch.logspace(1.1, 2.9, 87, dtype=torch.float64)

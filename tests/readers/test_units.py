@@ -1,6 +1,6 @@
 import pytest
 
-from coagfrag_torch.readers.units import Quantity
+from coagfrag_torch.readers.quantities import Quantity
 
 
 @pytest.mark.parametrize(

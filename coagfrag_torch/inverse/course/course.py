@@ -19,8 +19,11 @@ from coagfrag_torch.inverse.status import Status
 _CPU = torch.device("cpu")
 _SPILL = 0.03  # of the mass, by which a forecast may crowd the end of the grid more than f0 did
 
-Measure = Callable[[Tensor], Tensor]
-"""From densities [..., node] to any numbers [..., quantity]."""
+Seen = Callable[[Tensor], Tensor]
+"""From sizes to the factors [..., size] by which the sizer's view of them differs from f."""
+
+Measure = Callable[[Tensor, Seen], Tensor]
+"""From densities [..., node], and how they are seen, to any numbers [..., quantity]."""
 
 
 @dataclass(frozen=True)
@@ -153,9 +156,11 @@ class Course:
         self._check_reach(course, densities)
         moved = densities.repeat(1 + unknowns.count, 1, 1)
         moved[1 : 1 + unknowns.moving] += NUDGE * course.dynamics.tangents(course.run, sampler)
-        if as_seen:
-            moved *= seen_shares(unknowns, nudged(course.run.x), unknowns.mesh.sizes)[:, None]
-        values = measure(moved)
+
+        def seen(sizes: Tensor) -> Tensor:
+            return seen_shares(unknowns, nudged(course.run.x), sizes)[:, None]
+
+        values = measure(moved, seen if as_seen else torch.ones_like)
         return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
 
     @torch.no_grad()

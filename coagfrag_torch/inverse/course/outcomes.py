@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.inverse.course.estimator import Estimate, Estimator
-from coagfrag_torch.inverse.course.readings import channel_gains
 from coagfrag_torch.inverse.course.unknowns import slopes_of
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.fit.identifiability import rate_intervals
@@ -62,7 +61,9 @@ def outcomes_of(
     data, x, values = others or (estimator.data, point.x, point.values)
 
     def f0(x: Tensor) -> Tensor:
-        return unknowns.initial_density(x) * channel_gains(unknowns, x, unknowns.mesh.sizes)
+        return unknowns.initial_density(x) * estimator.readings.ripple.factors(
+            x, unknowns.mesh.sizes
+        )
 
     def for_each(value: Tensor | float) -> Tensor:
         own = value if isinstance(value, Tensor) else x.new_tensor([value])

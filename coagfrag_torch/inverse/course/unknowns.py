@@ -125,7 +125,7 @@ class Unknowns:
                 continue
             # A gain by channel can only be told from noise if the channels are read again.
             if present[rows].sum(1).median() > 1:
-                blocks[f"ripple {name}"] = Block(len(rows), _RIPPLE)
+                blocks[f"ripple {name}"] = Block(len(rows) + 2, _RIPPLE)
             if not instrument.is_relative:
                 blocks[f"waver {name}"] = Block(int(present[rows].any(0).sum()), _WAVER)
         return blocks

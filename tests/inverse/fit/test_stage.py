@@ -1,5 +1,6 @@
 import pytest
 import torch
+from coagfrag_torch.inverse.fit.rates import unknown_rates
 
 from coagfrag_torch import (
     Model,
@@ -15,7 +16,6 @@ from coagfrag_torch import (
 )
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
 from coagfrag_torch.inverse.fit.forward_map import ForwardMap, Plan
-from coagfrag_torch.inverse.fit.rates import unknown_rates
 from coagfrag_torch.inverse.fit.unknowns import Unknowns
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.studies.accuracy import covered_share, median_error

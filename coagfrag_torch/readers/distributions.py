@@ -1,0 +1,120 @@
+"""`read_spectra`: size distributions from one file, or from one file a sample."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.coefficient import is_plain_number
+from coagfrag_torch.readers import frames, units
+from coagfrag_torch.readers.columns import has_columns
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.percentiles import has_percentiles, percentiles_in
+from coagfrag_torch.readers.sources import Source, Tabular, open_source
+from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, SPECTRA_NEEDS, spectra_in, with_counter
+from coagfrag_torch.readers.wide import find_wide
+
+_TIME_IN_NAME = re.compile(
+    r"(?<![\d.])(\d+(?:\.\d+)?)[ _]?(s|sec|min|h|hr)(?![a-z])", re.IGNORECASE
+)
+
+
+def read_spectra(
+    path: Tabular | Sequence[Tabular],
+    *,
+    totals: Tabular | None = None,
+    totals_sizes: Sequence[float | None] | None = None,
+    **layout: Any,
+) -> Spectra:
+    """A sizer's export as it was saved, or any table of size distributions in time.
+
+    Args:
+        path: a file, a pandas DataFrame or an xarray Dataset; or a list with one file a sample.
+        totals: a table `t, N` of total counts to go with them.
+        totals_sizes: (from, to), the diameters in nm that the counter sees; by default all.
+        layout: what the file does not say for itself; see `TableFormat`.
+    """
+    settings = TableFormat(**layout)
+    paths = path if isinstance(path, list | tuple) else [path]
+    spectra = spectra_of([open_source(own, settings) for own in paths], settings)
+    return with_counter(spectra, totals, totals_sizes, settings)
+
+
+def holds_spectra(source: Source, layout: TableFormat) -> bool:
+    """Whether the file has sizes or percentiles among its headings."""
+    return bool(
+        source.dataset is not None
+        or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
+        or find_wide(source, layout)
+        or has_percentiles(source, layout)
+    )
+
+
+def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
+    """Several `sources` are the samples of one experiment."""
+    if not sources:
+        raise InputError("the list of data files is empty; name at least one.")
+    if len(sources) > 1 or layout.sample_times is not None:
+        return _joined(sources, layout)
+    source = sources[0]
+    if source.dataset is not None and frames.is_own(source.dataset):
+        return frames.own_spectra(source.dataset)
+    wide = find_wide(source, layout)
+    has_sizes = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
+    if not has_sizes and has_percentiles(source, layout):
+        return percentiles_in(source, layout)
+    return spectra_in(source, layout.for_columns(SPECTRA_COLUMNS), wide)
+
+
+def _sample_times(sources: Sequence[Source], layout: TableFormat) -> list[float]:
+    """In s: those that are given, or else those in the files' names, as in ground_10min.csv."""
+    if (given := layout.sample_times) is not None:
+        if len(given) != len(sources) or not all(map(is_plain_number, given)):
+            raise InputError(
+                f"data.sample_times must be {len(sources)} numbers, one for each file."
+            )
+        return [time * units.SECONDS.get(layout.time_unit or "s", 1.0) for time in given]
+    times = []
+    for source in sources:
+        if len(found := _TIME_IN_NAME.findall(source.path.stem)) != 1:
+            raise InputError(
+                f"the name of {source.path} does not tell when the sample was taken; give "
+                "data.sample_times, or name it as in sample_10min.csv."
+            )
+        times.append(float(found[0][0]) * units.SECONDS[units.time_units(found[0][1]).pop()])
+    return times
+
+
+def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
+    for source in sources:
+        timed = find_wide(source, layout) or has_columns(
+            source, SPECTRA_COLUMNS, SPECTRA_NEEDS, layout
+        )
+        if timed and len(spectra_of([source], replace(layout, sample_times=None)).times) > 1:
+            raise InputError(
+                f"{source.path} holds a whole record, and records come one at a time; sweep over "
+                "data.path with -m."
+            )
+    samples, timeless = [], replace(layout, time_unit=None)
+    for source, time in zip(sources, _sample_times(sources, layout), strict=True):
+        if not (wide := find_wide(source, timeless, time)):
+            raise InputError(
+                f"{source.path} holds no sample; give it the columns 'Size [um]' and 'Volume (%)', "
+                "or others like them."
+            )
+        samples.append(spectra_in(source, timeless, wide))
+        first, last = samples[0], samples[-1]
+        same = first.edges.shape == last.edges.shape and first.edges.allclose(last.edges, 1e-3)
+        if not same or (first.weight, first.relative) != (last.weight, last.relative):
+            raise InputError(
+                f"{source.path} and {sources[0].path} differ in their classes or their weighting; "
+                "export all samples alike."
+            )
+    samples.sort(key=lambda sample: sample.offset)
+    times = torch.tensor([sample.offset for sample in samples], dtype=torch.float64)
+    values = torch.cat([sample.values for sample in samples])
+    return replace(samples[0], times=times - times[0], values=values, flags={})
