@@ -2,9 +2,14 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+
+from coagfrag_torch.python_terms import in_python_terms
+
+_INNER = ("coagfrag_torch", "torch", "contextlib", "functools")
 
 
 class CoagfragError(Exception):
@@ -24,7 +29,12 @@ class SolverError(CoagfragError, RuntimeError):
 
 
 class Notice(UserWarning):
-    """The computation went on, but the user should know this."""
+    """The computation went on, but the user should know this.
+
+    Its text gives advice for Python, and `as_written` the same for the command line.
+    """
+
+    as_written: str | None = None
 
 
 class GraveNotice(Notice):
@@ -32,7 +42,13 @@ class GraveNotice(Notice):
 
 
 def notify(message: str, *, grave: bool = False) -> None:
-    warnings.warn(message, GraveNotice if grave else Notice, stacklevel=3)
+    """Warn at the line of the user's own program from which the package was called."""
+    notice = (GraveNotice if grave else Notice)(in_python_terms(message))
+    notice.as_written = message
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(notice, stacklevel=level)
 
 
 @contextmanager
@@ -48,7 +64,10 @@ def collected_notices(*, repeat: bool = True) -> Iterator[list[str]]:
         grave: dict[str, bool] = {}
         for item in sorted(caught, key=lambda item: item.category is not GraveNotice):
             if issubclass(item.category, Notice):
-                grave.setdefault(str(item.message), item.category is GraveNotice)
+                grave.setdefault(
+                    getattr(item.message, "as_written", None) or str(item.message),
+                    item.category is GraveNotice,
+                )
             else:
                 warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
         messages += grave

@@ -14,7 +14,8 @@ from coagfrag_torch.report.spectra_figures import held_out_figure
 
 def perform(run: Run) -> None:
     config, model = run.config, build_model(run.config)
-    for hide in config["check"]["hide"] or [None]:
+    parts = config["check"]["hide"]
+    for hide in HIDDEN_PARTS if parts is None else parts or [None]:
         require_choice("check.hide", hide, HIDDEN_PARTS)
     spectra = build_data(config, model)[0]
     if not isinstance(spectra, Spectra):
@@ -30,12 +31,15 @@ def perform(run: Run) -> None:
         "priors": config["priors"],
         "progress": True,
     }
-    trials = [
-        hold_out(model, spectra, hide, config["check"]["share"], **options)
-        for hide in config["check"]["hide"]
+    parts = parts or [x for x in HIDDEN_PARTS if x != "sizes" or not spectra.relative]
+    trials = [hold_out(model, spectra, hide, config["check"]["share"], **options) for hide in parts]
+    rows = [
+        {"hidden": trial.hidden, **vars(trial.comparison), "rule_of_thumb": trial.rule_of_thumb}
+        for trial in trials
     ]
-    rows = [{"hidden": trial.hidden, **vars(trial.comparison)} for trial in trials]
-    run.metrics |= {"check": rows, "held_out_error": max(row["error"] for row in rows)}
+    at_origin = [trial for trial in trials if not trial.t] or trials
+    run.metrics |= {"check": rows, "held_out_error": max(x.comparison.error for x in at_origin)}
     write_rows(run.folder / "check.csv", rows)
     save_figure(run.folder / "check.png", held_out_figure(trials))
     say(table_text(rows))
+    say("A gap before the first scan can be harder than any of these: change is fastest at first.")

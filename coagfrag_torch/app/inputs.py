@@ -2,27 +2,19 @@
 
 from collections.abc import Collection
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
+from coagfrag_torch.app.schema import RATE_KEYS
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles
 from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.sources import names_table
 
 Settings = dict[str, Any]
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz", ".mat")
-
-
-def names_table(value: object) -> bool:
-    return isinstance(value, str) and (
-        value.lower().endswith(_TABLE_SUFFIXES)
-        or (len(value) < 200 and Path(value).is_file() and "." in value)
-    )
 
 
 def table_format(config: Settings, known: Collection[str], *, main: bool = False) -> TableFormat:
@@ -34,27 +26,30 @@ def table_format(config: Settings, known: Collection[str], *, main: bool = False
     return TableFormat(**stated)
 
 
-def _only(kind: type, values: Settings, neutral: Settings, remedy: str) -> Settings:
-    """The settings that `kind` takes. Any other must be at its `neutral` value."""
+_KERNEL_KEYS = ("coagulation", "fragmentation", "loss", "selection", "daughters", "parameters")
+_ABSENT = {"length": Model.length, "loss": Model.loss, "parameters": {}, "density": 1.0}
+
+
+def _only(kind: type, values: Settings, remedy: str) -> Settings:
+    """The settings that `kind` takes. Any other must be zero, or left as it was."""
     names = {item.name for item in fields(kind)}
     for name in sorted(values.keys() - names):
-        if values[name] != neutral[name]:
-            section = "kernel" if name in ("coagulation", "fragmentation", "loss") else "model"
+        if values[name] not in (None, _ABSENT.get(name, 0)) or (
+            values[name] == 0 and name in RATE_KEYS
+        ):
+            section = "kernel" if name in _KERNEL_KEYS else "model"
             raise InputError(f"{section}.{name} would be ignored; {remedy}.")
     return {name: x for name, x in values.items() if name in names and x is not None}
 
 
-def build_model(config: Settings) -> Model | Chamber:
+def build_model(config: Settings) -> Model | Process:
+    """model.name is "equation", or any process that has been imported."""
     values = config["kernel"] | config["model"]
-    require_choice("model.name", values["name"], ("equation", "chamber"))
-    if values.pop("name") == "chamber":
-        absent = dict.fromkeys(("coagulation", "fragmentation", "drift", "diffusion"), 0)
-        neutral = absent | {"length": Model.length, "loss": Model.loss}
-        return Chamber(
-            **_only(
-                Chamber, values, neutral, "model=chamber has its own kernel and sizes, so drop it"
-            )
-        )
+    require_choice("model.name", name := values.pop("name"), Process.known)
+    if name != "equation":
+        kind, options = Process.known[name], values.pop("options")
+        remedy = f"model={name} has its own terms and sizes, so drop it"
+        return kind(**_only(kind, values | options, remedy))
     for name in ("coagulation", "fragmentation"):
         if names_table(values[name]):
             layout = table_format(config, profiles.KERNEL_COLUMNS)
@@ -64,7 +59,8 @@ def build_model(config: Settings) -> Model | Chamber:
             layout = table_format(config, profiles.DRIFT_COLUMNS)
             values[name] = profiles.read_drift(values[name], layout)
     kernels = {name: values[name] for name in ("coagulation", "fragmentation")}
-    return Model(**_only(Model, values, vars(Chamber()), "add model=chamber") | kernels)
+    values |= values.pop("options")
+    return Model(**_only(Model, values, "add model=chamber, model=mill or model=tank") | kernels)
 
 
 def build_solver(config: Settings) -> Solver:

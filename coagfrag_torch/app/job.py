@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -28,8 +27,11 @@ from coagfrag_torch.errors import (
     require_choice,
     require_count,
 )
+from coagfrag_torch.report.page import write_report
+from coagfrag_torch.threads import pin_threads, threads
 
 TASKS = ("reconstruct", "inspect", "check", "simulate", "verify", "reproduce", "benchmark")
+_STUDIES = ("verify", "reproduce", "benchmark")
 SUCCESS = "converged"
 OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
 """With objective=auto, the first of these that a job has."""
@@ -40,8 +42,12 @@ def _perform(run: Run) -> None:
     require_choice("objective", run.config["objective"], ("auto", *OBJECTIVES))
     if run.config["threads"] is not None:
         require_count("threads", run.config["threads"], 1, 1024)
-        torch.set_num_threads(run.config["threads"])
-    importlib.import_module(f"coagfrag_torch.app.{run.config['task']}").perform(run)
+    pin_threads(run.config["threads"])
+    try:
+        with threads(pay=run.config["task"] in _STUDIES):
+            importlib.import_module(f"coagfrag_torch.app.{run.config['task']}").perform(run)
+    finally:
+        pin_threads(None)
 
 
 def _failure(error: BaseException) -> dict[str, str]:
@@ -81,6 +87,7 @@ def execute(run: Run) -> bool:
         print(f"warning: {notice}", file=sys.stderr)
     run.record(notices)
     if run.metrics["status"] != INVALID_INPUT:
+        write_report(run.folder, read_metrics(run.folder))
         say(f"{'files':<13}{run.folder}")
     if "message" in run.metrics:
         complain(run.metrics["message"])

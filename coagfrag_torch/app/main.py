@@ -2,12 +2,14 @@
 
 import gc
 import os
+import sys
 from pathlib import Path
 
 import hydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from coagfrag_torch import __version__
 from coagfrag_torch.app.console import complain
 from coagfrag_torch.app.job import hydra_job
 from coagfrag_torch.app.schema import register_schema
@@ -31,6 +33,9 @@ def _explain(error: Exception) -> str:
 
 
 def main() -> None:
+    if "--version" in sys.argv[1:]:  # Hydra would print its own
+        print(f"coagfrag_torch {__version__}")
+        return
     gc.freeze()  # what is imported stays for good, and searching it for garbage is slow
     register_schema()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra hand its errors to us

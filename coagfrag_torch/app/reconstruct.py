@@ -7,23 +7,25 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.app import forecast
 from coagfrag_torch.app.console import say
 from coagfrag_torch.app.inputs import Settings, build_model, build_noise, build_solver
 from coagfrag_torch.app.run import Run, is_interruption
 from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import Truth
-from coagfrag_torch.errors import CoagfragError, InputError, notify
-from coagfrag_torch.forward.solver import Evolution, as_times
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.report import exports, figures, spectra_figures
+from coagfrag_torch.report import exports
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.checkpoints import Checkpoints
 from coagfrag_torch.report.dashboard import Dashboard
 from coagfrag_torch.report.files import write_columns
-from coagfrag_torch.report.metrics import result_metrics, summary_text
+from coagfrag_torch.report.gallery import figures_of
+from coagfrag_torch.report.metrics import result_metrics
 from coagfrag_torch.report.storage import RESULT_FILE, save_result
+from coagfrag_torch.report.summaries import summary_text
 
 _FIELD_TIMES = 21
 _NOT_HPARAMS = ("task", "threads", "device", "ensemble", "forecast", "study", "check", "columns")
@@ -32,10 +34,9 @@ _NOT_HPARAMS = ("task", "threads", "device", "ensemble", "forecast", "study", "c
 def perform(run: Run) -> None:
     config, split, device = run.config, run.config["ensemble"], run.device
     solver, noise, model = build_solver(config), build_noise(config), build_model(config)
-    if config["forecast"]["times"] is not None:
-        as_times(config["forecast"]["times"])
     data, truth = build_data(config, model)
     scans = isinstance(data, Spectra)
+    forecast.check_settings(config, of_spectra=scans)
     count = noise.realizations * (1 if isinstance(data, Spectra) else len(data.series))
     store = Checkpoints(run.folder / "chunks", split["resume"])
     with Dashboard(run.folder, truth) as dashboard:
@@ -71,6 +72,8 @@ def perform(run: Run) -> None:
         }
         if "epsilon" in result.choices:
             run.metrics["misfit"] = float(result.choices["epsilon"].criterion.min())
+        if targets := forecast.times_to_sizes(config, result):
+            run.metrics["time_to"] = targets
         say(summary_text(run.metrics))
         _write_tables(run, result, truth, first=count * split["part"] // split["parts"])
         pictures = _write_figures(run, result, truth)
@@ -112,16 +115,11 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
     folder, carleman = run.folder, result.carleman or result
     if result.converged.any():
         exports.write_initial_density(folder / "initial_density.csv", result)
-        if spectra := result.spectra:
+        if result.spectra:
             exports.write_initial_spectrum(folder / "initial_spectrum.csv", result)
-            fitted = result.fields["fitted_spectra"]
-            exports.write_spectra(
-                folder / "fitted_spectra.csv",
-                spectra.times + spectra.offset,
-                spectra.diameters,
-                fitted,
-                spectra,
-            )
+            exports.write_fitted_spectra(folder / "fitted_spectra.csv", result)
+        if result.course:
+            exports.write_losses(folder, result)
     if carleman.modes_until and carleman.converged.any():
         if carleman is not result:
             exports.write_initial_density(folder / "carleman_density.csv", carleman)
@@ -134,49 +132,8 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
         write_columns(folder / "ensemble.csv", exports.ensemble_statistics(result, truth))
 
 
-def _forecast(run: Run, result: Result) -> Evolution | None:
-    times = run.config["forecast"]["times"]
-    if not result.converged.any() or (times is None and not result.refined):
-        return None
-    try:
-        return result.forecast(
-            times or [k * result.observations.horizon for k in (0.5, 1, 2)], refinement=1
-        )
-    except CoagfragError as error:
-        notify(f"There is no forecast: {error}")
-        return None
-
-
 def _write_figures(run: Run, result: Result, truth: Truth | None) -> dict[str, bytes]:
-    spectral = result.logarithmic and result.converged.any()
-    drawn = {
-        "reconstruction": (
-            spectra_figures.spectrum_figure if spectral else figures.reconstruction_figure
-        )(result, truth)
-    }
-    if result.refined:
-        drawn["fit"] = (
-            spectra_figures.maps_figure(result)
-            if result.spectra
-            else figures.fit_figure(result.best)
-        )
-    if result.rates and result.converged.any():
-        drawn["rates"] = figures.rates_figure(result)
-    if result.converged.sum() > 1:
-        drawn["ensemble"] = figures.ensemble_figure(result, truth)
-    if result.choices:
-        drawn["choices"] = figures.choices_figure(result.choices)
-    if (forecast := _forecast(run, result)) and result.spectra:
-        later = exports.as_spectra(forecast.sizes, forecast.density)
-        exports.write_spectra(run.folder / "forecast.csv", forecast.times, *later, result.spectra)
-        drawn["forecast"] = spectra_figures.forecast_figure(result, forecast)
-    elif forecast:
-        exports.write_field(
-            run.folder / "forecast.csv", forecast.times, forecast.sizes, forecast.density
-        )
-        drawn["forecast"] = (
-            figures.evolution_figure(forecast)
-            if result.logarithmic
-            else figures.forecast_figure(forecast, float(result.sizes[-1]))
-        )
+    drawn = figures_of(result, truth)
+    if later := forecast.write_forecast(run, result):
+        drawn["forecast"] = later
     return {name: save_figure(run.folder / f"{name}.png", figure) for name, figure in drawn.items()}

@@ -18,6 +18,7 @@ from coagfrag_torch import __version__
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.report.files import occupied, write_bytes, write_json
+from coagfrag_torch.report.page import REPORT_FILE
 from coagfrag_torch.report.storage import FORMAT_VERSION
 
 METRICS_FILE = "metrics.json"
@@ -77,7 +78,11 @@ class Run:
         record = self.folder / METRICS_FILE
         if record.exists() and read_metrics(self.folder).get("status") not in RETRYABLE:
             raise occupied(record)
-        for stale in (record, *self.folder.glob("events.out.tfevents.*")):
+        for stale in (
+            record,
+            self.folder / REPORT_FILE,
+            *self.folder.glob("events.out.tfevents.*"),
+        ):
             stale.unlink(missing_ok=True)
         for name, content in ((CONFIG_FILE, self.config), (OVERRIDES_FILE, list(self.overrides))):
             (self.folder / name).unlink(missing_ok=True)

@@ -8,10 +8,12 @@ from hydra.core.config_store import ConfigStore
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import Sampling
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.holdout import HIDDEN_PARTS, HIDDEN_SHARE
+from coagfrag_torch.inverse.holdout import HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.mill import Mill
+from coagfrag_torch.processes.tank import Tank
 from coagfrag_torch.readers import profiles, series, spectra
 from coagfrag_torch.readers.layout import TableFormat
 
@@ -23,15 +25,17 @@ _COLUMN_NAMES = (
     | profiles.DRIFT_COLUMNS
     | profiles.KERNEL_COLUMNS
 )
-CHAMBER_KEYS = (
-    "temperature",
-    "pressure",
-    "density",
-    "coagulation_factor",
-    "dilution",
-    "wall_loss",
-    "settling",
+_TERMS = ("length", "diffusion", "drift", "sink", "source", "growth")
+_BREAKAGE = ("selection", "daughters", "parameters")
+RATE_KEYS = tuple(
+    dict.fromkeys(
+        item.name
+        for process in (Chamber, Mill, Tank)
+        for item in fields(process)
+        if item.name not in (*_TERMS, *_BREAKAGE)
+    )
 )
+"""The settings of the processes. Each is null unless given, and then the process's default holds."""
 
 
 def _entries(source: type, *names: str, without: tuple[str, ...] = ()) -> list[Any]:
@@ -53,12 +57,14 @@ def _section(name: str, *entries: Any) -> Any:
 ModelConfig = _section(
     "ModelConfig",
     ("name", str, "equation"),
-    *_entries(Model, "length", "diffusion", "drift", "sink", "source", "growth"),
-    *_entries(Chamber, *CHAMBER_KEYS, "fractal_dimension"),
+    *_entries(Model, *_TERMS),
+    *((name, Any if name == "shear_rate" else float | None, None) for name in RATE_KEYS),
+    ("options", dict[str, Any], field(default_factory=dict)),
 )
 KernelConfig = _section(
     "KernelConfig",
-    *_entries(Model, "coagulation", "fragmentation", "loss"),
+    *_entries(Model, "coagulation", "fragmentation", "loss", "selection"),
+    ("daughters", str | None, None),
     ("parameters", dict[str, float], field(default_factory=dict)),
 )
 BasisConfig = _section("BasisConfig", *_entries(BasisSettings))
@@ -75,6 +81,7 @@ DataConfig = _section(
     ("path", Any, None),
     ("truth", str | None, None),
     ("totals", str | None, None),
+    ("totals_sizes", Any, None),
     ("times", Any, None),
     ("sizes", Any, None),
     ("origin", Any, None),
@@ -98,6 +105,9 @@ class EnsembleConfig:
 @dataclass
 class ForecastConfig:
     times: list[float] | None = None
+    d10: float | None = None
+    d50: float | None = None
+    d90: float | None = None
 
 
 @dataclass
@@ -109,7 +119,7 @@ class StudyConfig:
 
 @dataclass
 class CheckConfig:
-    hide: list[str] = field(default_factory=lambda: list(HIDDEN_PARTS))
+    hide: list[str] | None = None
     share: float = HIDDEN_SHARE
 
 

@@ -13,7 +13,7 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import evolved
 from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.forward.sensors import Sensor
-from coagfrag_torch.report import exports, figures, spectra_figures
+from coagfrag_torch.report import course_figures, exports, figures
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import write_columns
 
@@ -24,11 +24,11 @@ _FIELD_TIMES = 21
 def _write_scans(run: Run, exact: Spectra, noise: Noise) -> None:
     counts = replace(exact, origin=None).observations()
     drawn, bins = noise.apply(counts).series, len(exact.diameters)
-    widths, scanned = (exact.edges[:, 1] / exact.edges[:, 0]).log10(), drawn[0, 0].isfinite()
+    widths, scanned = exact.log_widths, drawn[0, 0].isfinite()
     for index, series in enumerate(drawn):
         suffix, values = f"_{index}" if index else "", series[:bins, scanned].T / widths
         exports.write_spectra(
-            run.folder / f"observations{suffix}.csv", exact.times, exact.diameters, values, None
+            run.folder / f"observations{suffix}.csv", exact.times, exact.diameters, values, exact
         )
         if exact.totals:
             totals = {
@@ -37,10 +37,10 @@ def _write_scans(run: Run, exact: Spectra, noise: Noise) -> None:
             }
             write_columns(run.folder / f"totals{suffix}.csv", totals)
     exports.write_spectra(
-        run.folder / "noise_free.csv", exact.times, exact.diameters, exact.values, None
+        run.folder / "noise_free.csv", exact.times, exact.diameters, exact.values, exact
     )
     first = replace(exact, values=drawn[0, :bins, scanned].T / widths)
-    save_figure(run.folder / "observations.png", spectra_figures.inspection_figure(first))
+    save_figure(run.folder / "observations.png", course_figures.inspection_figure(first))
 
 
 def perform(run: Run) -> None:

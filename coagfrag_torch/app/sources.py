@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from coagfrag_torch.app.inputs import Settings, names_table, table_format
+from coagfrag_torch.app.inputs import Settings, table_format
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.synthetic import (
@@ -26,8 +26,10 @@ from coagfrag_torch.errors import (
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.chamber import TYPICAL_RATES, Chamber
+from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles, series
+from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
 
 Data = Observations | Spectra
@@ -45,13 +47,13 @@ def build_profile(config: Settings) -> Definition:
     return profile
 
 
-def simulated_model(model: Model | Chamber) -> Model:
-    if isinstance(model, Model):
-        return model
-    if typical := {name: TYPICAL_RATES[name] for name in model.unknown}:
+def simulated_model(model: Model | Process) -> Process:
+    """With a value for each of its rates."""
+    process, typical = as_process(model).with_typical_rates()
+    if typical:
         values = ", ".join(f"{name} = {value:g}" for name, value in typical.items())
         notify(f"The simulation takes typical values for the rates that are not given: {values}.")
-    return replace(model, **typical).given()  # type: ignore[arg-type]
+    return process
 
 
 def read_measured(config: Settings) -> Data:
@@ -64,16 +66,17 @@ def read_measured(config: Settings) -> Data:
     layout = table_format(
         config, series.OBSERVATION_COLUMNS | SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True
     )
-    choice = (data[name] for name in ("times", "sizes", "origin", "totals"))
+    choice = (data[name] for name in ("times", "sizes", "origin", "totals", "totals_sizes"))
     return series.read_data([str(path) for path in paths], layout, *choice)
 
 
-def _truth(config: Settings, model: Model | Chamber, data: Data) -> Truth | None:
+def _truth(config: Settings, model: Model | Process, data: Data) -> Truth | None:
     if (path := config["data"]["truth"]) is None:
         return None
     layout = table_format(config, profiles.PROFILE_COLUMNS)
     if isinstance(data, Spectra):
-        return profiles.read_truth(path, layout, physical=True, moment=data.zero + data.offset)
+        truth = profiles.read_truth(path, layout, physical=True, moment=data.zero + data.offset)
+        return replace(truth, weight=int(data.weight == "volume"))
     truth = profiles.read_truth(path, layout)
     if (
         isinstance(model, Model)
@@ -89,7 +92,7 @@ def _truth(config: Settings, model: Model | Chamber, data: Data) -> Truth | None
     return truth
 
 
-def _scans(config: Settings, model: Model, profile: Definition, times: torch.Tensor) -> Spectra:
+def _scans(config: Settings, model: Process, profile: Definition, times: torch.Tensor) -> Spectra:
     data, bins = config["data"], config["data"]["diameters"]
     if not (isinstance(bins, list) and len(bins) == 3):
         raise InputError(f"data.diameters is {bins!r}; give [from,to,count], in nm.")
@@ -105,12 +108,14 @@ def _scans(config: Settings, model: Model, profile: Definition, times: torch.Ten
     )
     spectra = simulate_spectra(model, profile, torch.cat([times.new_zeros(1), times]), diameters)
     if data["sensors"]:
-        counted = simulate(model, profile, spectra.times, [Sensor.number()])
-        spectra = replace(spectra, totals=Totals(spectra.times, counted.series[0, 0]))
+        totals = Totals(spectra.times, spectra.times, sizes=data["totals_sizes"] or (None, None))
+        ends = (x and float(spectra.volumes(times.new_tensor(x))) for x in totals.sizes)
+        counted = simulate(model, profile, spectra.times, [Sensor.number(*ends)])
+        spectra = spectra.with_totals(replace(totals, values=counted.series[0, 0]))
     return spectra.select(data["times"], data["sizes"], data["origin"])
 
 
-def build_data(config: Settings, model: Model | Chamber) -> tuple[Data, Truth | None]:
+def build_data(config: Settings, model: Model | Process) -> tuple[Data, Truth | None]:
     """The data before any noise is added."""
     data = config["data"]
     require_choice("data.source", data["source"], ("synthetic", "paper", "file"))
@@ -121,20 +126,20 @@ def build_data(config: Settings, model: Model | Chamber) -> tuple[Data, Truth | 
         "path",
         "truth",
         "totals",
+        *["totals_sizes"] * (data["sensors"] is None),
         *["times", "sizes", "origin"] * (data["diameters"] is None),
     ):
         if data[name] is not None:
             raise InputError(f"data.{name} is read only with data=file; add data=file.")
-    profile, model = build_profile(config), simulated_model(model)
+    profile, process = build_profile(config), simulated_model(model)
     sampling = Sampling(data["horizon"], data["samples"], data["irregular"])
     if data["source"] == "paper":
         if data["sensors"] or data["diameters"]:
             raise InputError("data=paper has the paper's three series only; use data=synthetic.")
-        return simulate_as_printed(model, profile, sampling)[:2]
+        return simulate_as_printed(process.given(), profile, sampling)[:2]
     times = sampling.times(config["seed"])
     if data["diameters"] is not None:
-        spectra = _scans(config, model, profile, times)
-        return spectra, None if spectra.zero else Truth.sampled(model, profile)
-    return simulate(model, profile, times, data["sensors"] or BOUNDARY), Truth.sampled(
-        model, profile
-    )
+        spectra = _scans(config, process, profile, times)
+        return spectra, None if spectra.zero else Truth.sampled(process, profile)
+    observations = simulate(process, profile, times, data["sensors"] or BOUNDARY)
+    return observations, Truth.sampled(process, profile)

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -20,7 +21,9 @@ from coagfrag_torch.app.run import (
     read_metrics,
     read_overrides,
 )
+from coagfrag_torch.report.display import with_unit
 from coagfrag_torch.report.files import table_text, write_rows
+from coagfrag_torch.report.page import REPORT_FILE, write_sweep_report
 
 SUMMARY_FILE = "summary.csv"
 
@@ -60,9 +63,31 @@ def _ranks(jobs: dict[str, dict[str, Any]]) -> dict[str, int]:
     return ranks
 
 
+def _jobs(sweep: Path) -> dict[str, dict[str, Any]]:
+    return {str(folder.relative_to(sweep)): read_metrics(folder) for folder in _job_folders(sweep)}
+
+
+def _findings(metrics: dict[str, Any]) -> dict[str, object]:
+    """The verdict, the moment, and each statistic and rate with the ends of its interval."""
+    found: dict[str, object] = {}
+    if "fit" in metrics:
+        found["explains_data"] = metrics["fit"]["explains_data"]
+    if "origin" in metrics:
+        found["origin in file [s]"] = metrics["origin"]["file_time"]
+    records = metrics.get("statistics", metrics.get("moments", {})) | metrics.get("parameters", {})
+    for name, record in records.items():
+        for end, heading in (
+            ("value", name),
+            ("lower", f"{name} lower"),
+            ("upper", f"{name} upper"),
+        ):
+            found[with_unit(heading, record.get("unit"))] = record[end]
+    return found
+
+
 def summary_rows(sweep: Path) -> list[dict[str, object]]:
     """One row a job, with the overrides that differ between jobs."""
-    jobs = {str(folder.relative_to(sweep)): read_metrics(folder) for folder in _job_folders(sweep)}
+    jobs = _jobs(sweep)
     settings = {
         name: dict(text.partition("=")[::2] for text in read_overrides(sweep / name))
         for name in jobs
@@ -96,7 +121,15 @@ def _finish(sweep: Path) -> None:
     merge_parts(sweep)
     if not (rows := summary_rows(sweep)):
         return
-    write_rows(sweep / SUMMARY_FILE, rows)
+    jobs = _jobs(sweep)
+    findings = [_findings(metrics) for metrics in jobs.values()]
+    blank = dict.fromkeys(name for own in findings for name in own)
+    whole = [row | blank | own for row, own in zip(rows, findings, strict=True)]
+    write_rows(sweep / SUMMARY_FILE, whole)
+    brief = [
+        {x: y for x, y in row.items() if not re.search(r" (lower|upper)\b", x)} for row in whole
+    ]
+    write_sweep_report(sweep, brief, jobs)
     shown = [key for key in rows[0] if key != "cause" and any(row[key] is not None for row in rows)]
     say(table_text([{key: row[key] for key in shown} for row in rows]))
     say(f"{'summary':<13}{sweep / SUMMARY_FILE}")
@@ -119,7 +152,8 @@ class SweepSummary(Callback):
         if any(record.get("status") not in RETRYABLE for record in records):
             complain(f"{sweep} holds results, which are never overwritten; set hydra.sweep.dir.")
             raise SystemExit(1)
-        (sweep / SUMMARY_FILE).unlink(missing_ok=True)
+        for name in (SUMMARY_FILE, REPORT_FILE):
+            (sweep / name).unlink(missing_ok=True)
         launcher = config.hydra.launcher
         asked = ("gpus_per_node", "gpus_per_task", "gres")
         if "gpus_per_node" in launcher and not any(map(launcher.get, asked)):

@@ -1,17 +1,21 @@
 """Scans that a fit should not be given: those that the instrument flagged, and disturbed ones."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.screen import outliers, what_is_done
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify
 
-_BANDS, _SIDE = 8, 15
-_SIGNIFICANT, _NOTICEABLE = 6.0, 0.05
-_LEAST_SCANS = 8
+_BANDS = 8
+_NOTICEABLE = 0.05  # of a scan's particles
+_NOTICEABLE_AT_AN_END = 0.3  # what is expected of the first and the last scan is extrapolated
+_EMPTY = 1e-3  # of the nearest scans that hold particles: the instrument was off, or on a filter
+_FEW_COUNTS = 20
 _FILLED_FROM = 0.7  # a record that starts below this share of its peak is still being filled
 
 
@@ -30,93 +34,59 @@ def _counting_noise(spectra: Spectra) -> Tensor:
     return torch.stack([part.median() for part in parts]).sqrt() / 2 * zeros
 
 
-def _windows(count: int, side: int) -> Tensor:
-    """[scan, neighbour]: the nearest scans, without the scan itself."""
-    width, scans = min(2 * side + 1, count), torch.arange(count)[:, None]
-    index = (scans - side).clamp(0, count - width) + torch.arange(width - 1)
-    return index + (index >= scans)
-
-
-def _expected(times: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the most that each scan's neighbours lead one to expect.
-
-    A decay bends, so one straight line would be wrong wherever it is fast. The range is spanned
-    by robust lines through the near and the far neighbours, in the values and in their logarithms.
-    """
-    floor = 1e-3 * values.amax(0) + 1e-300
-    guesses = []
-    for side in (2, _SIDE):
-        index = _windows(len(times), side)
-        lags = (times[index] - times[:, None])[..., None]
-        half = index.shape[1] // 2
-        for logarithmic in (False, True):
-            near = (values + floor).log()[index] if logarithmic else values[index]
-            rise, run = near[:, -half:] - near[:, :half], lags[:, -half:] - lags[:, :half]
-            slope = (rise / run.clamp(min=1e-300)).median(1, keepdim=True).values
-            guess = (near - slope * lags).median(1).values
-            guesses.append(guess.exp() - floor if logarithmic else guess)
-    near, far = torch.stack(guesses[:2]), torch.stack(guesses[2:])
-    # Inside a burst the near neighbours are disturbed too; where the trend is slow, trust the far.
-    slow = (far[0] - far[1]).abs() < 0.005 * values[:, :1].median()
-    inner = torch.minimum(torch.arange(len(times)), torch.arange(len(times)).flip(0)) >= _SIDE
-    stacked = torch.cat([torch.where(slow & inner[:, None], far, near), far])
-    return stacked.amin(0), stacked.amax(0)
-
-
-def _outlying(excess: Tensor, noise: Tensor, total: Tensor) -> Tensor:
-    """Scans with a band that is off by far more than the noise, and by a share of all particles."""
-    return ((excess[0] > _SIGNIFICANT * noise) & (excess[1] > _NOTICEABLE * total)).any(1)
-
-
-def _noise(residuals: Tensor) -> Tensor:
-    """[scan, band], from second differences: over the whole record or nearby, whichever is more."""
-    bends = torch.nn.functional.pad(residuals.diff(2, 0).abs().T[None], (1, 1), "replicate")[0].T
-    nearby = bends[_windows(len(bends), 2 * _SIDE)].median(1).values
-    return torch.maximum(nearby, bends.median(0).values) / (0.6745 * 6**0.5)
+def _matters(roots: Tensor, expected: Tensor) -> Tensor:
+    gaps = (roots**2 - expected.clamp(min=0) ** 2).abs()
+    total = torch.maximum(expected[:, :1] ** 2, 0.01 * (roots[:, 0] ** 2).quantile(0.9))
+    matters = gaps > _NOTICEABLE * total
+    matters[[0, -1]] &= gaps[[0, -1], :1] > _NOTICEABLE_AT_AN_END * total[[0, -1]]
+    return matters
 
 
 def disturbed_scans(spectra: Spectra) -> Tensor:
     """[scan], true where a scan stands out from its neighbours. No model is used."""
-    disturbed = torch.zeros(len(spectra.times), dtype=torch.bool)
-    bands = _bands(spectra)
-    # Once the worst scans are out, the lesser ones beside them show.
-    for _ in range(3):
-        kept = (~disturbed).nonzero()[:, 0]
-        if len(kept) < _LEAST_SCANS:
-            break
-        values = bands[kept]
-        low, high = _expected(spectra.times[kept], values)
-        expected = values.clamp(low.clamp(min=0), high.clamp(min=0))
-        excess = torch.stack([values - expected, values**2 - expected**2]).abs()
-        total = torch.maximum(expected[:, :1] ** 2, 0.01 * (bands[:, 0] ** 2).quantile(0.9))
-        found = _outlying(excess, _noise(values).maximum(_counting_noise(spectra)), total)
-        found[[0, -1]] &= excess[1, [0, -1], 0] > 0.3 * total[[0, -1], 0]  # they are extrapolated
-        if not found.any():
-            break
-        disturbed[kept[found]] = True
-    return disturbed
+    return outliers(spectra.times, _bands(spectra), _counting_noise(spectra), _matters)
 
 
-def misfitting_scans(spectra: Spectra, fitted: Tensor) -> Tensor:
-    """[scan], true where `fitted` values miss a scan by far more than they miss most."""
-    if len(spectra.times) < _LEAST_SCANS:
-        return torch.zeros(len(spectra.times), dtype=torch.bool)
-    gaps = fitted.where(spectra.values.isfinite(), torch.nan)
-    values, expected = _bands(spectra), _bands(replace(spectra, values=gaps))
-    excess = torch.stack([values - expected, values**2 - expected**2]).abs()
-    usual = excess[0][_windows(len(values), 4 * _SIDE)].median(1).values / 0.6745
-    total = torch.maximum(expected[:, :1], 0.1 * expected[:, 0].max()) ** 2
-    return _outlying(
-        excess, usual.maximum(_noise(values)).maximum(_counting_noise(spectra)), 3 * total
-    )
+def empty_scans(spectra: Spectra) -> Tensor:
+    """[scan], true for each run of scans that drop at once to nothing, or rise from nothing."""
+    totals = spectra.counts.nan_to_num(0.0).clamp(min=0).sum(1)
+    empty, smallest_count = totals == 0, totals.new_zeros(())
+    if (spectra.counts == 0).any() and not empty.all():
+        smallest_count = spectra.counts[spectra.counts > 0].min()
+    for order in (range(len(totals)), range(len(totals) - 1, -1, -1)):
+        last_full = totals.new_zeros(())
+        for scan in order:
+            if totals[scan] < _EMPTY * last_full:
+                empty[scan] = True
+            elif totals[scan] > 0:
+                last_full = totals[scan]
+    # Where a scan holds only a few counts, none at all is a reading like any other.
+    full = (~empty).nonzero()[:, 0]
+    if not len(full):
+        return empty
+    nearest = full[(torch.arange(len(totals))[:, None] - full).abs().argmin(1)]
+    return empty & (totals[nearest] > _FEW_COUNTS * smallest_count) | (empty & spectra.relative)
 
 
 def scan_names(times: Tensor, chosen: Tensor) -> str:
-    """The chosen scans by their times, with runs drawn together."""
+    """The chosen scans by their `times`, with runs drawn together."""
+    return f"t = {_runs(chosen, lambda scan: f'{times[scan]:.7g}')} s"
+
+
+def _runs(chosen: Tensor, name: Callable[[int], str]) -> str:
     edges = torch.nn.functional.pad(chosen.int(), (1, 1)).diff()
-    runs = zip(times[edges[:-1] > 0].tolist(), times[edges[1:] < 0].tolist(), strict=True)
-    names = [f"{a:.7g}" if a == b else f"{a:.7g} to {b:.7g}" for a, b in runs]
-    return f"t = {', '.join(names[:12])}{', ...' * (len(names) > 12)} s"
+    starts, stops = ((x).nonzero()[:, 0].tolist() for x in (edges[:-1] > 0, edges[1:] < 0))
+    runs = zip(starts[:12], stops, strict=False)
+    names = [name(a) if a == b else f"{name(a)} to {name(b)}" for a, b in runs]
+    return ", ".join(names) + ", ..." * (len(starts) > 12)
+
+
+def named_scans(spectra: Spectra, chosen: Tensor) -> str:
+    """The chosen scans on the file's own clock."""
+    if spectra.clock.start is None:
+        return scan_names(spectra.times + spectra.offset, chosen)
+    by_time = _runs(chosen, lambda scan: f"{spectra.date(float(spectra.times[scan])):%H:%M:%S}")
+    return f"{by_time} ({scan_names(spectra.times, chosen)} from the file's first scan)"
 
 
 def flagged_scans(spectra: Spectra) -> Tensor:
@@ -137,29 +107,35 @@ def flagged_scans(spectra: Spectra) -> Tensor:
             flagged |= having
             notify(
                 f"The instrument flagged {count} scan(s) as {text!r}, at "
-                f"{scan_names(spectra.times, having)}. They are left out."
+                f"{named_scans(spectra, having)}. They are left out."
             )
     return flagged
 
 
-def report_disturbed(
-    spectra: Spectra, disturbed: Tensor, *, drop: bool, how: str = "look disturbed"
-) -> None:
+def report_disturbed(spectra: Spectra, disturbed: Tensor, *, drop: bool) -> None:
     if disturbed.any():
-        action = (
-            "They are left out; set data.drop_spikes=false to keep them."
-            if drop
-            else "They are kept; set data.drop_spikes=true to leave them out."
+        notify(
+            f"{int(disturbed.sum())} scan(s) look disturbed, at {named_scans(spectra, disturbed)}. "
+            + what_is_done(drop=drop)
         )
-        where = scan_names(spectra.times, disturbed)
-        notify(f"{int(disturbed.sum())} scan(s) {how}, at {where}. {action}")
+
+
+def unusable_scans(spectra: Spectra) -> Tensor:
+    """[scan], true for those that are flagged or empty; with notices."""
+    flagged, empty = flagged_scans(spectra), empty_scans(spectra)
+    if (empty & ~flagged).any():
+        notify(
+            f"{int(empty.sum())} scan(s) are empty, at {named_scans(spectra, empty)}. They are "
+            "left out."
+        )
+    return flagged | empty
 
 
 def usable(spectra: Spectra) -> Spectra:
     """Without flagged and empty scans, open bins, and what lies before the origin."""
     if spectra.open_bins:
         spectra = spectra.bins(torch.arange(len(spectra.diameters)) >= spectra.open_bins)
-    kept = ~flagged_scans(spectra) & spectra.values.isfinite().any(1)
+    kept = ~unusable_scans(spectra) & spectra.values.isfinite().any(1)
     if spectra.origin is not None and (early := spectra.times < spectra.origin).any():
         kept &= ~early
         notify(f"{int(early.sum())} scan(s) lie before data.origin, and are left out.")
@@ -172,11 +148,14 @@ def usable(spectra: Spectra) -> Spectra:
 
 def filling_advice(spectra: Spectra) -> str | None:
     """If the record opens with a rise in the total, a sentence that says where the decay begins."""
+    spectra = spectra.scans(~empty_scans(spectra) | empty_scans(spectra).all())
     number = spectra.number
     if len(number) >= 5:  # a median of three, so that one disturbed scan is no peak
         number = torch.cat([number[:1], number.unfold(0, 3, 1).median(1).values, number[-1:]])
     peak = int(number.argmax())
-    if not (peak and number[: max(1, peak // 4)].mean() < _FILLED_FROM * number[peak]):
+    if spectra.relative or not (
+        peak and number[: max(1, peak // 4)].mean() < _FILLED_FROM * number[peak]
+    ):
         return None
     near = slice(peak - 1, peak + 2)
     end = float(spectra.times[near][spectra.number[near].argmax()])

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,8 +14,12 @@ from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.coefficient import is_plain_number
+from coagfrag_torch.model.stencils import crossing
 from coagfrag_torch.readers.clocks import Clock, Moment
 from coagfrag_torch.readers.units import SIZE_UNITS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ADDITIVE = ("length", "molar mass")
 KINDS = ("mobility", "aerodynamic", "optical", "geometric", *ADDITIVE)
@@ -78,7 +83,7 @@ class Totals:
         object.__setattr__(self, "sizes", (low, high))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Spectra:
     """Size distributions in time.
 
@@ -281,13 +286,47 @@ class Spectra:
         """The origin, resolved."""
         return float(self.times[0]) if self.origin is None else self.origin
 
+    def date(self, time: float) -> datetime:
+        """Of one of `times`, to the second. The file must have dates or clock times."""
+        assert self.clock.start is not None
+        return (self.clock.start + timedelta(seconds=round(time))).replace(microsecond=0)
+
     def moment(self, time: float) -> str:
-        """One of `times` in words, with its date if there is one."""
-        text = f"{time:.7g} s after the file's first scan"
+        """One of `times` in words, on the file's own clock."""
         if self.clock.start is None:
-            return text if self.offset else f"t = {time:.7g} s"
-        date = (self.clock.start + timedelta(seconds=round(time))).replace(microsecond=0)
-        return f"{date.time() if date.year == 1900 else date} ({text})"
+            return f"t = {time + self.offset:.7g} s"
+        date = self.date(time)
+        return str(date.time() if date.year == 1900 else date)
+
+    def summary(self) -> str:
+        """A few lines on what the spectra hold."""
+        from coagfrag_torch.report.summaries import spectra_summary
+
+        return spectra_summary(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of all scans, and of their totals or their percentiles."""
+        from coagfrag_torch.report.course_figures import inspection_figure
+
+        return inspection_figure(self)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
+        from coagfrag_torch.report.datasets import spectra_dataset
+
+        return spectra_dataset(self)
+
+    def percentile_sizes(self, levels: Sequence[float]) -> Tensor:
+        """[scan, level]: the sizes below which lie these shares of each scan's volume."""
+        volumes = self.counts.nan_to_num(0.0).clamp(min=0)
+        if not (self.relative and self.weight == "volume"):
+            volumes = volumes * self.volumes(self.edges.prod(1).sqrt())
+        below = torch.nn.functional.pad(volumes.cumsum(1), (1, 0)) / volumes.sum(1, keepdim=True)
+        logs = torch.cat([self.edges[:1, 0], self.edges[:, 1]]).log()
+        return torch.stack([crossing(below, logs, level) for level in levels], dim=1).exp()
 
     def _class_sensor(self, lower: float, upper: float | None, label: str | None) -> Sensor:
         apparatus = "fractions" if self.relative else None

@@ -17,7 +17,8 @@ from coagfrag_torch.forward.solver import Evolution, as_times, evolve
 from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
 from coagfrag_torch.model.stencils import interpolate_density
-from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
 
 PROFILES = {
     "sine": "where(v <= 1, pi/2 * sin(pi*v), 0)",
@@ -30,10 +31,16 @@ PROFILES = {
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A known f0. It scores results, and is never shown to a solver."""
+    """A known f0. It scores results, and is never shown to a solver.
+
+    Attributes:
+        sizes, values: v, and f0 there.
+        weight: 1 if its errors are those of the distribution by volume, and 0 if by number.
+    """
 
     sizes: Tensor
     values: Tensor
+    weight: int = 0
 
     def __post_init__(self) -> None:
         if not self.values.abs().max() > 0:
@@ -41,29 +48,31 @@ class Truth:
 
     @staticmethod
     def sampled(
-        model: Model | Chamber, profile: Definition, sizes: Tensor | None = None
+        model: Model | Process, profile: Definition, sizes: Tensor | None = None
     ) -> "Truth":
         """`profile` at `sizes`, by default 200 midpoints of [0, L].
 
         If most particles are far smaller than L, as in a chamber, they are even in log v instead.
         """
-        model = model.model() if isinstance(model, Chamber) else model
+        process = as_process(model)
+        model, weight = process.with_typical_rates()[0].given(), int(process.sampled_by == "volume")
+        profile = _as_simulated(process, model, profile)
         if sizes is None and not model.has("diffusion"):
-            cells = Profile.define(model, _named(profile)).cells
+            cells = Profile.define(model, profile).cells
             if cells[1].any() and extent(*cells, 0.5)[0] < model.length / 50:
                 low, high = extent(*cells, 1e-4)
                 sizes = torch.logspace(math.log10(low), math.log10(high), 200, dtype=torch.float64)
         if sizes is None:
             sizes = model.length * (torch.arange(200, dtype=torch.float64) + 0.5) / 200
-        function = Coefficient.define("profile", _named(profile), parameters=model.parameters)
-        return Truth(sizes, function(sizes))
+        function = Coefficient.define("profile", profile, parameters=model.parameters)
+        return Truth(sizes, function(sizes), weight)
 
     def errors(self, sizes: Tensor, densities: Tensor) -> dict[str, Tensor]:
         """Relative errors of densities [..., node], interpolated to the truth's points.
 
         On a logarithmic grid they are those of dN/dlog v, which are also those of dN/dlogDp.
         """
-        weight = self.sizes if sizes[0] > 0 else 1.0
+        weight = self.sizes ** (1 + self.weight) if sizes[0] > 0 else 1.0
         parts = [
             (interpolate_density(sizes, part, self.sizes) - self.values) * weight
             for part in densities.reshape(-1, len(sizes)).split(1024)
@@ -99,39 +108,78 @@ def _named(profile: Definition) -> Definition:
     return PROFILES.get(profile, profile) if isinstance(profile, str) else profile
 
 
+def _as_simulated(process: Process, model: Model, profile: Definition) -> Definition:
+    """Samples that are fractions fix no amount, so their profile is given a total volume of 1."""
+    profile = _named(profile)
+    if not process.sampled_by:
+        return profile
+    sizes, counts = Profile.define(model, profile).cells
+    if not counts.any():
+        raise InputError("the profile is zero at all sizes; check its units, which are nm^3.")
+    function = Coefficient.define("profile", profile, parameters=model.parameters)
+    return function.rescaled(1.0, 1 / float(counts @ sizes))
+
+
 def simulate(
-    model: Model | Chamber,
+    model: Model | Process,
     profile: Definition,
     times: Tensor | Sequence[float] | None = None,
     sensors: Sequence[Sensor | str] = BOUNDARY,
 ) -> Observations:
-    """Noise-free observations of a named profile, a formula or a callable; see `evolve`."""
+    """Noise-free observations.
+
+    Args:
+        model: a `Model`, or a process with its rates.
+        profile: one of the paper's four by name, or as for `evolve`.
+        times: by default 300 even steps up to 0.5.
+        sensors: what to observe; by default the paper's three boundary series.
+    """
     evolution = evolved(model, profile, Sampling().times() if times is None else times, sensors)
     return Observations(evolution.times, evolution.series, sensors=as_sensors(sensors))
 
 
 def evolved(
-    model: Model | Chamber,
+    model: Model | Process,
     profile: Definition,
     times: Tensor | Sequence[float],
     sensors: Sequence[Sensor | str],
     device: torch.device | str = "cpu",
 ) -> Evolution:
     """Without diffusion a fit has one grid and no extrapolation, so the data need a finer one."""
-    diffuses = isinstance(model, Model) and model.has("diffusion")
-    tolerance = 0.01 if diffuses else 2e-3
+    process = as_process(model)
+    model = process.given()
+    profile, tolerance = (
+        _as_simulated(process, model, profile),
+        0.01 if model.has("diffusion") else 2e-3,
+    )
     return evolve(
-        model, _named(profile), times, sensors=sensors, tolerance=tolerance, device=device
+        model,
+        profile,
+        times,
+        sensors=sensors,
+        tolerance=tolerance,
+        device=device,
+        weight="volume" if process.sampled_by == "volume" else "both",
     )
 
 
 def simulate_spectra(
-    model: Model | Chamber,
+    model: Model | Process,
     profile: Definition,
     times: Tensor | Sequence[float],
     diameters: Tensor | Sequence[float],
 ) -> Spectra:
-    """Noise-free scans, for volumes in nm^3, times in s and numbers per cm^3."""
+    """Noise-free scans, for volumes in nm^3, times in s and numbers per cm^3.
+
+    A mill or a tank gives volume fractions.
+
+    Args:
+        model: a `Model`, or a process with its rates.
+        profile: f0, as for `evolve`.
+        times: of the scans.
+        diameters: the centres of the bins, in nm.
+    """
+    sampled_by = as_process(model).sampled_by
     times = as_times(times).sort().values
     centres = torch.as_tensor(diameters, dtype=torch.float64)
     blank = Spectra(
@@ -141,8 +189,14 @@ def simulate_spectra(
         origin=-float(times[0]),
         offset=float(times[0]),
     )
+    if sampled_by:
+        blank = replace(
+            blank, weight=sampled_by, relative=True, kind="geometric", units=("um", "cm3")
+        )
     counts = evolved(model, profile, times, blank.sensors()).series.T.clamp(min=0)
-    return replace(blank, values=counts / (blank.edges[:, 1] / blank.edges[:, 0]).log10())
+    if sampled_by:
+        counts = counts / counts.sum(1, keepdim=True)
+    return replace(blank, values=counts / blank.log_widths)
 
 
 def simulate_as_printed(

@@ -17,6 +17,8 @@ class Evolution:
         series: what the sensors read; by default phi_L, psi_0 and psi_L.
         error: the estimated relative L1 error of the density, weighted by number or by mass,
             whichever is worse. It bounds the errors of both totals too.
+        mass_below, mass_above: the mass that has left by then: as dust below the smallest size,
+            and as gel above the largest. None stands for no noticeable loss.
     """
 
     sizes: Float[Tensor, " node"]
@@ -24,6 +26,8 @@ class Evolution:
     density: Float[Tensor, "*batch time node"]
     series: Float[Tensor, "*batch sensor time"]
     error: float = math.nan
+    mass_below: Float[Tensor, "*batch time"] | None = None
+    mass_above: Float[Tensor, "*batch time"] | None = None
 
     @property
     def number(self) -> Tensor:

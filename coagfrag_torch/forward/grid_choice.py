@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import notify
+from coagfrag_torch.forward.balance import fragment_counts, has_countless_fragments
 from coagfrag_torch.forward.profiles import extent
 from coagfrag_torch.forward.step_control import Run, adaptive_run
 from coagfrag_torch.forward.terms import Terms
@@ -32,10 +33,11 @@ def outer_mass(grid: Grid, density: Tensor) -> float:
     return float((outer / mass.sum(-1).clamp(min=1e-300)).max())
 
 
-def _inner_number(grid: Grid, density: Tensor) -> float:
+def _inner_share(grid: Grid, density: Tensor, *, by_mass: bool) -> float:
+    """Of the number or the mass, at the first two nodes."""
     if isinstance(grid, SizeGrid):
         return 0.0
-    number = density.abs() * grid.weights.to(density)
+    number = density.abs() * (grid.weights * grid.sizes ** int(by_mass)).to(density)
     return float((number[..., :2].sum(-1) / number.sum(-1).clamp(min=1e-300)).max())
 
 
@@ -83,6 +85,9 @@ def first_grid(model: Model, sizes: Tensor, counts: Tensor, tolerance: float) ->
     )
     step = _WIDEST_STEP / 2 ** (halvings / 2)
     low, high = extent(sizes, counts, tolerance / 100)
+    ratios, fragments = fragment_counts(model)  # chips may lie far below all that is there at first
+    if not has_countless_fragments(model, low):
+        low *= float(ratios[fragments.cumsum(0) >= fragments.sum() / 4][0])
     if spread:  # the boundary at the first node must be as good as one at zero
         low = min(low, tolerance * spread / 10)
     return LogGrid.spanning(low * math.exp(-2 * step), 30 * high * math.exp(2 * step), step)
@@ -99,10 +104,11 @@ def _extended(grid: Grid, down: float, up: float) -> Grid:
 
 @dataclass(frozen=True)
 class Covered:
-    """A run on a grid that holds it, or else on the widest one that was tried."""
+    """A run on a grid that holds it, or else on the widest one that was tried: it has `spilt`."""
 
     grid: Grid
     run: Run
+    spilt: bool = False
 
 
 def cover(
@@ -112,8 +118,14 @@ def cover(
     step_tolerance: float,
     per_octave: float,
     spill: float = OUTER_MASS_TOLERANCE,
+    *,
+    by_mass: bool = False,
+    upward: bool = True,
 ) -> Covered:
-    """Solve in scaled units, and extend the grid at whichever end the solution spills over."""
+    """Solve in scaled units, and extend the grid at whichever end the solution spills over.
+
+    `by_mass` asks nothing of the number. Unless `upward`, only the lower end may be extended.
+    """
     factor = 2.0 if isinstance(grid, SizeGrid) else 30.0
     for attempt in range(_MOST_EXTENSIONS + 1):
         start = initial(grid)
@@ -123,15 +135,19 @@ def cover(
             grid.reach >= _GELLED_FROM and attempt > 0 and gels(model, grid.reach)
         )
         shares = [0.0, 0.0]
+        # Particles that evaporate do leave by the lower end, and a longer grid would not hold them.
+        shrinks = attempt > 1 and bool((model.coefficients["growth"](grid.sizes[:1]) < 0).all())
 
         def spills(state: Tensor) -> bool:
             outer = 0.0 if unbounded else outer_mass(grid, state)  # noqa: B023
-            shares[:] = max(shares[0], _inner_number(grid, state)), max(shares[1], outer)  # noqa: B023
-            return not last and max(shares) > spill  # noqa: B023
+            inner = _inner_share(grid, state, by_mass=by_mass) * (not shrinks)  # noqa: B023
+            shares[:] = max(shares[0], inner), max(shares[1], outer)  # noqa: B023
+            return not last and max(shares[: 1 + upward]) > spill  # noqa: B023
 
-        if run := adaptive_run(terms, start, step_tolerance, per_octave, spills):
+        if run := adaptive_run(terms, start, step_tolerance, per_octave, spills, by_mass=by_mass):
             break
-        grid = _extended(grid, *(factor if share > spill / 10 else 1.0 for share in shares))
+        down, up = (factor if share > spill / 10 else 1.0 for share in shares)
+        grid = _extended(grid, down, up if upward else 1.0)
         factor = min(factor**2, 1e6)
     assert run is not None
     if unbounded:
@@ -146,4 +162,4 @@ def cover(
             f"Up to {shares[0]:.1%} of the particles reach the smallest size of the grid, "
             f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. Distrust the number; check the rates there."
         )
-    return Covered(grid, run)
+    return Covered(grid, run, max(shares) > spill)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.model.features import Places, resolved, size_features
 from coagfrag_torch.model.grid import Grid, SizeGrid, deposit
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.model.tabulated import TabulatedProfile
@@ -19,6 +20,7 @@ _DEPTH = 48.0  # how far below L a profile is looked for, in log v: 21 decades
 _SURVEYED, _SAMPLED = 8192, 2048
 _EVEN_POINTS = 3 * 2**13  # a whole number of them in each cell of an even grid
 _NEGLIGIBLE = 1e-9
+_CELL_TOLERANCE = 1e-7
 
 Counter = Callable[[Tensor, Tensor], Tensor]
 """The particles [..., cell] in cells with these edges and centres."""
@@ -31,10 +33,17 @@ def _log_cells(low: float, high: float, count: int) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Profile:
-    """A density on (0, `length`]; it may be a batch."""
+    """A density on (0, `length`]; it may be a batch.
+
+    Attributes:
+        narrow: from rising sizes, those within them at which it may jump or peak. If there is such
+            a function, `count` samples the density, and cells are refined until that serves.
+    """
 
     count: Counter
     length: float
+    narrow: Callable[[Tensor], Places] | None = None
+    name: str = "profile"
 
     @staticmethod
     def of_density(density: Callable[[Tensor], Tensor], length: float) -> "Profile":
@@ -48,7 +57,9 @@ class Profile:
             return Profile(lambda edges, _: profile.cumulative(edges).diff(), length)
         if callable(profile) or isinstance(profile, str | int | float):
             density = Coefficient.define("profile", profile, parameters=model.parameters)
-            return Profile.of_density(density, length)
+            return replace(
+                Profile.of_density(density, length), narrow=partial(size_features, density)
+            )
         values = torch.as_tensor(profile, dtype=torch.float64).cpu()
         if values.ndim == 0 or values.shape[-1] < 2 or not values.isfinite().all():
             raise InputError(
@@ -58,28 +69,46 @@ class Profile:
         return Profile.of_density(lambda sizes: interpolate(nodes, values, sizes), length)
 
     @cached_property
+    def _survey(self) -> Tensor:
+        return _log_cells(self.length * math.exp(-_DEPTH), self.length, _SURVEYED)[0]
+
+    @cached_property
+    def _seeds(self) -> Places | None:
+        seeds = self.narrow and self.narrow(self._survey)
+        return seeds if seeds and len(seeds.at) else None
+
+    def _counted(self, edges: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """Sizes and counts in these cells, which are split wherever they would miss something."""
+        if self._seeds is None:
+            return centres, self.count(edges, centres)
+
+        def density(rows: Tensor, at: Tensor) -> Tensor:
+            unit_cells = torch.arange(len(at) + 1, dtype=at.dtype)
+            return self.count(unit_cells, at).detach().abs().reshape(-1, len(at)).sum(0)
+
+        cells = resolved(density, edges[None], self._seeds, 1, _CELL_TOLERANCE, self.name)
+        edges = torch.cat([cells.lower.sort().values, edges[-1:]])
+        centres = (edges[1:] + edges[:-1]) / 2
+        return centres, self.count(edges, centres)
+
+    @cached_property
     def cells(self) -> tuple[Tensor, Tensor]:
-        """Sizes [cell], even in log v over where the particles are, and counts [..., cell]."""
-        edges, centres = _log_cells(self.length * math.exp(-_DEPTH), self.length, _SURVEYED)
-        counts = self.count(edges, centres).detach().abs().reshape(-1, _SURVEYED)
-        if not counts.any():  # it may be a single narrow bin
-            edges, centres = _log_cells(self.length / 1e4, self.length, 64 * _SURVEYED)
-            counts = self.count(edges, centres).detach().abs().reshape(-1, len(centres))
+        """Sizes [cell] over where the particles are, and counts [..., cell]."""
+        edges = self._survey
+        centres, counts = self._counted(edges, (edges[1:] * edges[:-1]).sqrt())
         if not counts.any():
-            return centres[-1:], self.count(edges[-2:], centres[-1:])
+            return centres[-1:], counts[..., -1:]
         low, high = extent(centres, counts, _NEGLIGIBLE)
         # Whole blocks of cells, so that a small change of the profile moves no point.
-        first, last = torch.searchsorted(centres, centres.new_tensor([low, high])).tolist()
-        ends = edges[max(0, (first - 1) // 8 * 8)], edges[min(len(centres), (last + 9) // 8 * 8)]
-        edges, centres = _log_cells(float(ends[0]), float(ends[1]), _SAMPLED)
-        return centres, self.count(edges, centres)
+        first, last = torch.searchsorted(edges, edges.new_tensor([low, high])).tolist()
+        ends = edges[max(0, (first - 2) // 8 * 8)], edges[min(_SURVEYED, (last + 8) // 8 * 8)]
+        return self._counted(*_log_cells(float(ends[0]), float(ends[1]), _SAMPLED))
 
     def on(self, grid: Grid, size: float = 1.0) -> Tensor:
         """The nodal density [..., node], for a grid whose unit of size is `size`."""
         if isinstance(grid, SizeGrid):
             edges = torch.linspace(0, self.length, _EVEN_POINTS + 1, dtype=torch.float64)
-            centres = edges[1:] - edges[1] / 2
-            counts = self.count(edges, centres)
+            centres, counts = self._counted(edges, edges[1:] - edges[1] / 2)
         else:
             centres, counts = self.cells
         return deposit(grid, centres / size, counts) / size

@@ -1,31 +1,39 @@
-"""The forward solver: ever finer grids, until two of them agree."""
+"""`evolve`: the forward problem in the user's units, with what is known of its errors."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.devices import resolve_device
-from coagfrag_torch.errors import InputError, notify, require_count, require_positive
+from coagfrag_torch.errors import (
+    InputError,
+    notify,
+    require_choice,
+    require_count,
+    require_positive,
+)
+from coagfrag_torch.forward import balance
 from coagfrag_torch.forward.evolution import Evolution
-from coagfrag_torch.forward.grid_choice import FIRST_REACH, cover, first_grid
-from coagfrag_torch.forward.profiles import Profile, extent
+from coagfrag_torch.forward.grid_choice import first_grid, gels
+from coagfrag_torch.forward.profiles import Profile
+from coagfrag_torch.forward.refinement import Problem, solved_twice
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_matrix, sensor_units
-from coagfrag_torch.forward.step_control import adaptive_run
-from coagfrag_torch.forward.stepper import sampled
+from coagfrag_torch.forward.sources import all_added
+from coagfrag_torch.forward.step_control import Run, total_weights
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.threads import threads
 
-_MOST_NODES = {True: 900, False: 1300}  # by whether there is coagulation, whose cost is cubic
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
 _SERIES_TOLERANCE = 0.02
+_LOST = 1e-3  # of the mass: less than this leaves by the ends of any grid
 
 
 def extrapolate(coarse: Tensor, fine: Tensor) -> Tensor:
@@ -47,13 +55,7 @@ def _particles(model: Model, profile: Profile, horizon: float) -> tuple[Tensor, 
     """Sizes and counts of all that enters: the profile, and what a source adds below 8 L."""
     sizes, counts = profile.cells
     if model.has("source"):
-        source, times = model.coefficients["source"], torch.linspace(0, horizon, 65)[:, None]
-
-        def added(sizes: Tensor) -> Tensor:
-            rates = source(sizes, t=times.double()).detach()
-            return horizon * rates.reshape(-1, len(sizes)).mean(0)
-
-        born_sizes, born = Profile.of_density(added, 8 * model.length).cells
+        born_sizes, born = all_added(model, horizon).cells
         sizes, order = torch.cat([sizes, born_sizes]).sort()
         counts = torch.block_diag(counts.detach().reshape(-1, counts.shape[-1]), born)[:, order]
     if not counts.any():
@@ -61,26 +63,50 @@ def _particles(model: Model, profile: Profile, horizon: float) -> tuple[Tensor, 
     return sizes, counts.detach()
 
 
-def _trimmed(grid: Grid, density: Tensor, share: float) -> Grid:
-    """Without the large sizes that the solution never came near."""
-    high = extent(grid.sizes, density.detach().cpu() * grid.weights, share)[1]
-    count = int((grid.sizes <= high).sum()) + 3
-    if isinstance(grid, LogGrid):
-        return replace(grid, count=min(count, len(grid)))
-    count = max(count, int((grid.sizes < max(1.3 * high, FIRST_REACH)).sum()) + 1)
-    return replace(grid, stretched=min(count - grid.even - 1, grid.stretched))
+def _total_gap(grids: Sequence[Grid], densities: Sequence[Tensor], by_mass: bool) -> float:
+    """The largest relative difference in the number or the mass of two solutions."""
+    coarse, fine = (
+        density.detach() @ total_weights(grid, by_mass=by_mass).to(density)
+        for grid, density in zip(grids, densities, strict=True)
+    )
+    least = 1e-6 * fine.abs().amax(-2, keepdim=True)
+    return float(((fine - coarse).abs() / fine.abs().maximum(least)).nan_to_num(0.0).max())
 
 
-def _gaps(grid: Grid, coarse: Tensor, fine: Tensor) -> Tensor:
-    """[..., time]: the relative L1 distance of densities on `grid`, by number or by mass."""
-    weights = torch.stack([grid.weights, grid.weights * grid.sizes], dim=1).to(fine)
-    totals = fine.abs() @ weights
-    totals = torch.maximum(totals, 1e-6 * totals.amax(-2, keepdim=True)).clamp(min=1e-300)
-    return ((fine - coarse).abs() @ weights / totals).amax(-1).detach()
+def _report_error(error: float, totals: float, tolerance: float, count: int) -> None:
+    amount = f"{error:.2%}" if error < 1 else "over 100%"
+    verdict = f"Number and mass agree with a coarser grid's to {totals:.2%}"
+    if not totals <= balance.NOTICEABLE:
+        verdict = "Its number and mass cannot be trusted either"
+    notify(
+        f"The forward solution may be off by {amount} in L1, over the tolerance of {tolerance:.2%}: "
+        f"{count} sizes do not resolve its sharpest features. {verdict}. Smooth the profile or the "
+        "source, or raise the tolerance.",
+        grave=not totals <= balance.NOTICEABLE,
+    )
 
 
+def _losses(terms: Terms, run: Run, moments: Tensor, fine: Tensor) -> list[Tensor | None]:
+    """The mass that has left below and above the grid, with a notice; None for next to none."""
+    mass = fine.detach() @ (terms.grid.weights * terms.grid.sizes).to(fine)
+    left = balance.mass_that_left(terms, run, moments)
+    whole, found = (mass + sum(left)).amax(-1, keepdim=True), []
+    gelled = gels(terms.model, terms.grid.reach)
+    causes = (
+        "is lost to dust, below the smallest size of the grid",
+        "is lost to gelation" if gelled else "has grown past the largest size of the grid",
+    )
+    for own, cause in zip(left, causes, strict=True):
+        share = float((own / whole).max())
+        found.append(own if share > _LOST else None)
+        if share > _LOST:
+            notify(f"By the last time, {share:.1%} of the mass {cause}. The result leaves it out.")
+    return found
+
+
+@threads(pay=False)
 def evolve(
-    model: Model | Chamber,
+    model: Model | Process,
     profile: Definition,
     times: Tensor | Sequence[float],
     *,
@@ -88,18 +114,24 @@ def evolve(
     device: torch.device | str = "cpu",
     tolerance: float = 0.01,
     sensors: Sequence[Sensor | str] = BOUNDARY,
+    weight: str = "both",
 ) -> Evolution:
     """Solve the forward problem. Gradients flow to the profile, and to any tensor in the model.
 
     Args:
+        model: a `Model`, or a process with all of its rates.
         profile: f0 on [0, L], as a formula in v, a callable, a table, or values [..., node] at
             even steps from 0 to L. Values and callables may give a batch.
+        times: at which the solution is wanted; it starts at 0.
+        device: "cpu", "cuda", "cuda:N" or "auto".
         refinement: a power of two, for the first grid. The inversion runs at 1, so simulated data
             are finer than it.
         tolerance: the grid is refined until `Evolution.error` is below it; else there is a notice.
         sensors: what `Evolution.series` holds.
+        weight: "both" judges the error by number and by mass, and "volume" by mass alone.
     """
-    model = model.given() if isinstance(model, Chamber) else model
+    model = model if isinstance(model, Model) else model.given()
+    require_choice("weight", weight, ("both", "volume"))
     times, sensors, place = as_times(times), as_sensors(sensors), resolve_device(device)
     require_count("refinement", refinement, 1, 64)
     require_positive("tolerance", tolerance)
@@ -113,35 +145,21 @@ def evolve(
         return (start.on(grid, scales.size) / scales.density).to(place)
 
     grid = first_grid(scaled, sizes / scales.size, counts, tolerance).refined(refinement)
-    even = isinstance(grid, SizeGrid)
-    step_tolerance, per_octave = tolerance / (5 * refinement**2 if even else 1), 2.0 * refinement
-    covered = cover(scaled, grid, initial, step_tolerance, per_octave, tolerance / 10)
-    coarse = sampled(covered.run.record, covered.run.schedule, moments)
-    states = torch.cat([covered.run.record[..., ::5, :], coarse], dim=-2)
-    grid = _trimmed(covered.grid, states, tolerance / 1000)
-    coarse = coarse[..., : len(grid)]
-    gap, run = 0.0, covered.run
-    while True:
-        # Finer steps too, so that the gap between two grids shows the error of both kinds.
-        coarse_grid, grid, step_tolerance = grid, grid.refined(2), step_tolerance / 4
-        terms, halving = Terms(scaled, grid).to(place), None if even else run.schedule
-        finer = adaptive_run(terms, initial(grid), step_tolerance, per_octave, halving=halving)
-        assert finer is not None
-        run = finer
-        fine = sampled(run.record, run.schedule, moments)
-        gaps = _gaps(coarse_grid, coarse, fine[..., ::2])
-        # Once the solution is resolved, halving the cells cuts the error fourfold or more.
-        gap, earlier = float(gaps[..., times > 0].max()), gap
-        error = gap if gap > 0.25 else gap / (min(max(earlier / max(gap, 1e-300), 4), 16) - 1)
-        if error <= tolerance or 2 * len(grid) > _MOST_NODES[scaled.has("coagulation")]:
-            break
-        coarse, per_octave = fine, per_octave * 1.5
+    countless = isinstance(grid, LogGrid) and balance.has_countless_fragments(scaled, grid.smallest)
+    by_mass = countless or weight == "volume"
+    pair = solved_twice(Problem(scaled, initial, moments, tolerance, refinement, by_mass), grid)
+    (coarse_grid, grid), (coarse, fine), error = pair.grids, pair.densities, pair.error
     if not error <= tolerance:
+        totals = _total_gap((coarse_grid, grid), (coarse, fine), by_mass)
+        _report_error(error, totals, tolerance, len(grid))
+    if countless and weight == "both":
         notify(
-            f"The forward solution may be off by {error:.2%} in L1, over the tolerance of "
-            f"{tolerance:.2%}: {len(grid)} sizes do not resolve its sharpest features. Number and "
-            "mass are far more accurate than its shape; smooth the profile, or raise the tolerance."
+            "This breakage makes ever more fragments at ever smaller sizes, so their number has no "
+            f"limit. It counts only those above v = {scales.size * grid.sizes[0]:.2g}; use the mass."
         )
+    balance.check_sampled_terms(scaled, grid, fine)
+    left = _losses(pair.terms, pair.run, moments, fine) if by_mass or pair.spilt else [None, None]
+    below, above = (x if x is None else x * scales.density * scales.size**2 for x in left)
     readers = [sensor.scaled(scales) for sensor in sensors]
     series = (fine @ sensor_matrix(readers, grid).to(fine)).mT
     if isinstance(grid, SizeGrid):
@@ -150,7 +168,7 @@ def evolve(
             _check_series(rough.detach()[..., times > 0], series.detach()[..., times > 0])
         series = extrapolate(rough, series)
         # Where the coarse grid misses a spike, its correction would add particles.
-        correction = (fine[..., ::2] - coarse) / 3 * (gaps < 0.02)[..., None]
+        correction = (fine[..., ::2] - coarse) / 3 * (pair.gaps < 0.02)[..., None]
         nodes, density = grid.sizes, fine + correction @ coarse_grid.reader(grid.sizes).T.to(fine)
     else:
         nodes, density = finely(grid, fine)
@@ -160,6 +178,8 @@ def evolve(
         density=scales.density * density,
         series=series * sensor_units(sensors, scales).to(series),
         error=error,
+        mass_below=below,
+        mass_above=above,
     )
 
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
 from coagfrag_torch.forward.stepper import Schedule, Stepper
+from coagfrag_torch.forward.switches import time_marks
 from coagfrag_torch.forward.terms import Terms
-from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON
-from coagfrag_torch.model.grid import LogGrid
+from coagfrag_torch.model.equation import SCALED_HORIZON
+from coagfrag_torch.model.grid import Grid, LogGrid
 
 _MOST_STEPS = 4000
 _STIFF_FROM = 0.5  # rate times step; taken explicitly, coagulation is stable up to about 2
-_SCANNED_TIMES = 8192
 _VANISHED = 1e-6  # below this share of its largest total, a solution is not followed closely
 
 
@@ -28,34 +28,9 @@ class Run:
     record: Tensor
 
 
-def _breaks(terms: Terms) -> list[float]:
-    """Times at which a step must end: where a rate jumps, and after each stretch of change."""
-    marks, sizes = [], terms.grid.sizes[1:-1]
-    times = torch.linspace(0, SCALED_HORIZON, _SCANNED_TIMES + 1, dtype=torch.float64)
-    for name, coefficient in terms.model.coefficients.items():
-        if not coefficient.uses_time:
-            continue
-        points = [sizes[:: len(sizes) // 100 + 1]] * max(1, len(COEFFICIENTS[name].variables))
-
-        def at(t: Tensor) -> Tensor:
-            # The time axis stands before any batch axis of the parameters.
-            values = coefficient(*points, t=t[:, None]).detach()  # noqa: B023
-            return values.sum(1)
-
-        values = at(times)
-        scale = 1 / values.abs().amax(0).clamp(min=1e-300)
-        change = (values.diff(dim=0).abs() * scale).amax(1)
-        padded = torch.nn.functional.pad(change, (1, 1))
-        jumps = (change > 1e-3) & (change > 4 * torch.maximum(padded[2:], padded[:-2]))
-        early, late = times[:-1][jumps], times[1:][jumps]
-        for _ in range(30 * bool(len(early))):
-            middle = (early + late) / 2
-            before, after = (((at(middle) - at(x)).abs() * scale).amax(1) for x in (early, late))
-            early, late = early.where(before > after, middle), middle.where(before > after, late)
-        quarters = (4 * change.masked_fill(jumps, 0.0).cumsum(0)).floor()
-        smooth = times[1:-1][quarters.diff() > 0]
-        marks += late.tolist() + smooth[:: len(smooth) // 200 + 1].tolist()
-    return [*sorted(t for t in set(marks) if t < SCALED_HORIZON * (1 - 1e-9)), SCALED_HORIZON]
+def total_weights(grid: Grid, *, by_mass: bool) -> Tensor:
+    """[node, total]: those of the number and the mass, or `by_mass` of the mass alone."""
+    return torch.stack([grid.weights, grid.weights * grid.sizes][by_mass:], dim=1)
 
 
 def adaptive_run(
@@ -65,22 +40,26 @@ def adaptive_run(
     per_octave: float,
     stop: Callable[[Tensor], bool] | None = None,
     halving: Schedule | None = None,
+    *,
+    by_mass: bool = False,
 ) -> Run | None:
     """Step to the horizon, in scaled units. None if `stop(state)` ends the run early.
 
     Each step errs by at most `tolerance`, in L1 relative to both number and mass. Diffusion starts
     like sqrt(t), so with it a step is also at most t / `per_octave`. Steps are rounded to powers
     of sqrt(2): then they repeat, and do not move with small changes of the input. They are
-    also about half as long as those of the schedule `halving`, or less.
+    also about half as long as those of the schedule `halving`, or less. `by_mass` leaves
+    the number out of the error.
     """
-    stepper, grid, breaks = Stepper(terms), terms.grid, _breaks(terms)
-    weights = torch.stack([grid.weights, grid.weights * grid.sizes], dim=1).to(initial)
+    stepper, grid = Stepper(terms), terms.grid
+    breaks = [*time_marks(terms.model, grid.sizes[1:-1], SCALED_HORIZON), SCALED_HORIZON]
+    weights = total_weights(grid, by_mass=by_mass).to(initial)
     diffusion, logarithmic = terms.model.mean_diffusion(), isinstance(grid, LogGrid)
     first = SCALED_HORIZON / 2**10 / per_octave / max(diffusion, 1.0)
     state, largest = initial * terms.free, initial.detach().abs() @ weights
     marks, stiffness, record = [0.0], [], []
     wanted, overflowed = SCALED_HORIZON / 8, False
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS + 4 * len(breaks)):
         t = marks[-1]
         if diffusion and not logarithmic:
             wanted = min(wanted, max(first, t / per_octave), SCALED_HORIZON / 4 / per_octave)

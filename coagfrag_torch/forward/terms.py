@@ -1,10 +1,9 @@
 """The equation on any grid, as its linear, quadratic and source parts: f' = f @ A + Q(f) + s."""
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor, nn
 
+from coagfrag_torch.forward.sources import SourceRule
 from coagfrag_torch.forward.transport import transport_matrix
 from coagfrag_torch.model.coagulation import (
     Coagulation,
@@ -15,19 +14,12 @@ from coagfrag_torch.model.coagulation import (
 from coagfrag_torch.model.collision import fragmentation_matrix
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.formula import Number
-from coagfrag_torch.model.grid import Grid, SizeGrid, cell_quadrature, deposit_matrix
+from coagfrag_torch.model.grid import Grid, SizeGrid
 
 _COEFFICIENTS_OF = {
     "transport": ("diffusion", "drift", "growth"),
     "fragmentation": ("fragmentation", "selection"),
 }
-
-
-@lru_cache(maxsize=2)
-def _source_quadrature(grid: Grid) -> tuple[Tensor, Tensor]:
-    """Many points a cell, since a source such as nucleation is often narrower than a cell."""
-    points, weights = cell_quadrature(grid.sizes, 16)
-    return points, weights[:, None] * deposit_matrix(grid, points) / grid.weights
 
 
 class Terms(nn.Module):
@@ -58,9 +50,13 @@ class Terms(nn.Module):
             free[0] = free[-1] = 0.0
         self.register_buffer("free", free)
 
+        self.source_rule: SourceRule | None = earlier and earlier.source_rule  # type: ignore[assignment]
+
         def source() -> Tensor:
-            points, spread = _source_quadrature(grid)
-            return model.coefficients["source"](points, t=t) @ spread
+            own = model.coefficients["source"]
+            if self.source_rule is None or own.moves_in_time:
+                self.source_rule = SourceRule(own, grid, t)
+            return self.source_rule(t)
 
         builders = {
             "transport": lambda: transport_matrix(model, grid, t),

@@ -15,7 +15,7 @@ from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.course.course import Measure, Seen
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.grid import LogGrid, cell_quadrature
-from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.stencils import crossing, interpolate
 
 WEIGHTS = ("number", "volume")
 CUBIC_MICROMETRES = 1e-9  # in one nm^3
@@ -136,6 +136,19 @@ class Lens:
 
         return measure
 
+    def cubic_micrometres(self, sizes: Tensor) -> Tensor:
+        """The volume of one particle of each size."""
+        return self.volume_of(sizes) * CUBIC_MICROMETRES
+
+    def as_spectrum(self, volumes: Tensor, densities: Tensor, weight: str) -> Tensor:
+        """The values of a spectrum, from `densities` [..., point] at any rising `volumes`."""
+        curves = self.dimension * math.log(10) * densities * volumes
+        curves = curves * (volumes * CUBIC_MICROMETRES) ** WEIGHTS.index(weight)
+        if not self.relative:
+            return curves
+        inside = (volumes >= self.measured[0]) & (volumes <= self.measured[1])
+        return curves / torch.trapezoid(curves * inside, self.size_of(volumes).log10())[..., None]
+
     def statistic_units(self, size_unit: str = "nm") -> dict[str, str]:
         """The statistics that these data can give, with their units."""
         totals = {"number": "1/cm3", "surface": "um2/cm3", "volume": "um3/cm3", "mass": "ug/m3"}
@@ -184,14 +197,7 @@ class Lens:
             }
             shares = torch.nn.functional.pad(below / below[..., -1:], (1, 0)).nan_to_num(0.0)
             for name, level in PERCENTILES.items():
-                found[name] = _crossing(shares, log_edges, level).exp()
+                found[name] = crossing(shares, log_edges, level).exp()
             return torch.stack([found[name] for name in names], dim=-1)
 
         return measure
-
-
-def _crossing(rising: Tensor, places: Tensor, level: float) -> Tensor:
-    """[...]: the place at which `rising` [..., place] passes this `level`."""
-    after = (rising < level).sum(-1, keepdim=True).clamp(1, len(places) - 1)
-    low, high = rising.gather(-1, after - 1), rising.gather(-1, after)
-    return torch.lerp(places[after - 1], places[after], (level - low) / (high - low))[..., 0]

@@ -10,15 +10,17 @@ from torch import Tensor
 from coagfrag_torch.data.disturbances import scans_to_fit
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError, collected_notices, require_choice
+from coagfrag_torch.inverse import rules_of_thumb
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
 
-HIDDEN_PARTS = ("scans", "sizes")
+HIDDEN_PARTS = ("scans", "sizes", "last")
 HIDDEN_SHARE = 0.25
+_MAIN = 0.05  # of a scan's peak: the band is judged where the scan is above this
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Comparison:
     """A result against a measured scan.
 
     Attributes:
-        error: the relative L2 error of dN/dlogDp. The scan's own noise is part of it.
+        error: the relative L2 error of the spectrum. The scan's own noise is part of it.
         covered: the share of sizes at which the band holds the scan, where it is above 5 % of
             its peak. `half_width` is the band's median half-width there, over the scan.
     """
@@ -37,49 +39,104 @@ class Comparison:
 
     @staticmethod
     def of(
-        result: Result, diameters: Tensor, values: Tensor, judged: Tensor | None = None
+        result: Result,
+        diameters: Tensor,
+        values: Tensor,
+        judged: Tensor | None = None,
+        t: float = 0.0,
     ) -> "Comparison":
-        spectrum, logs = result.spectrum, diameters.log()
-        inside = (diameters >= spectrum.diameters[0]) & (diameters <= spectrum.diameters[-1])
-        found, lower, upper = (
-            interpolate(spectrum.diameters.log(), torch.stack(spectrum[1:]), logs) * inside
-        )
+        """Of the `result` at the time `t`, with `values` at those `diameters` that are `judged`."""
+        found, lower, upper = on_bins(result, t, diameters)
         judged = values.isfinite() if judged is None else values.isfinite() & judged
-        large = judged & (values > 0.05 * values[judged].max())
+        large = judged & (values > _MAIN * values[judged].max())
         return Comparison(
-            float((found - values)[judged].norm() / values[judged].norm()),
+            relative_error(found[judged], values[judged]),
             float(((lower <= values) & (values <= upper))[large].double().mean()),
             float(((upper - lower) / 2 / values)[large].median()),
         )
 
 
+def relative_error(found: Tensor, measured: Tensor) -> float:
+    return float((found - measured).norm() / measured.norm())
+
+
+def on_bins(result: Result, t: float, diameters: Tensor) -> Tensor:
+    """[(value, lower, upper), bin] at the time `t`, in the form of the fitted spectra's `values`."""
+    spectra = result.spectra
+    spectrum = result.spectrum_at(t, spectra.weight if spectra and spectra.relative else "number")
+    inside = (diameters >= spectrum.diameters[0]) & (diameters <= spectrum.diameters[-1])
+    return (
+        interpolate(spectrum.diameters.log(), torch.stack(spectrum[1:]), diameters.log()) * inside
+    )
+
+
 @dataclass(frozen=True)
 class HeldOut:
-    """What was `hidden`, in words; the `result` without it; the first scan, `judged` in part."""
+    """Attributes:
+    hidden: what the fit was not given, in words.
+    result: of the fit without it.
+    diameters, values: of the hidden scan, of which some bins are `judged`.
+    t: that scan's time from the result's origin.
+    thumb: what a rule of thumb gives for `values`.
+    """
 
     hidden: str
     result: Result
     diameters: Tensor
     values: Tensor
     judged: Tensor
+    t: float = 0.0
+    thumb: Tensor | None = None
 
     @property
     def comparison(self) -> Comparison:
-        return Comparison.of(self.result, self.diameters, self.values, self.judged)
+        return Comparison.of(self.result, self.diameters, self.values, self.judged, self.t)
+
+    @property
+    def rule_of_thumb(self) -> float:
+        """The error of the rule of thumb, measured as that of the `comparison` is."""
+        judged = self.judged & self.values.isfinite()
+        return (
+            math.nan
+            if self.thumb is None
+            else relative_error(self.thumb[judged], self.values[judged])
+        )
+
+
+def _without_scans(spectra: Spectra, share: float, *, last: bool) -> tuple[Spectra, str]:
+    count, times = math.ceil(share * len(spectra.times)), spectra.times
+    if len(times) - count < 2:
+        raise InputError("too few scans would be left to fit; lower check.share.")
+    rest = spectra.select((None, float(times[-count - 1])) if last else (float(times[count]), None))
+    gap = times[-1] - rest.times[-1] if last else rest.times[0] - times[0]
+    return rest, f"the {'last' if last else 'first'} {count} scans ({gap:.6g} s)"
+
+
+def without_sizes(spectra: Spectra, first: int) -> Spectra:
+    """The bins from `first` on, with total counts: those given, or else the scans' sums."""
+    if spectra.relative:
+        raise InputError("hidden sizes are recovered from total counts, which fractions lack.")
+    if len(spectra.diameters) - first < 2:
+        raise InputError("too few sizes would be left to fit; lower check.share.")
+    ends = float(spectra.edges[0, 0]), float(spectra.edges[-1, 1])
+    totals = spectra.totals or Totals(spectra.times, spectra.number, sizes=ends)
+    return replace(spectra.bins(torch.arange(len(spectra.diameters)) >= first), totals=totals)
 
 
 def hold_out(
-    model: Model | Chamber,
+    model: Model | Process,
     spectra: Spectra,
     hide: str = "scans",
     share: float = HIDDEN_SHARE,
     **options: Any,
 ) -> HeldOut:
-    """Recover the first scan given, without the first scans or without the smallest sizes.
+    """Fit without a part of the scans, and recover that part.
 
     Args:
-        share: of the scans, or of the first scan's particles, to hide. With sizes hidden, the fit
-            gets total counts: those given, or else the scans' sums.
+        model, spectra: as for `reconstruct`.
+        hide: "scans" hides the first scans, and "last" the last ones; the outermost is recovered.
+            "sizes" hides the smallest sizes of all scans, and recovers those of the first.
+        share: of the scans, or of the first scan's particles, to hide.
         options: as for `reconstruct`.
     """
     require_choice("check.hide", hide, HIDDEN_PARTS)
@@ -89,21 +146,15 @@ def hold_out(
         spectra = as_process(model).prepared(spectra)
         spectra, used = scans_to_fit(spectra, drop=options.get("drop_spikes", True))
     spectra = replace(spectra.scans(used), origin=float(spectra.times[used][0]), flags={})
-    judged = torch.ones_like(spectra.diameters, dtype=torch.bool)
-    if hide == "scans":
-        count = math.ceil(share * len(spectra.times))
-        if len(spectra.times) - count < 2:
-            raise InputError("too few scans would be left to fit; lower check.share.")
-        rest = spectra.select(times=(float(spectra.times[count]), None))
-        hidden = f"the first {count} scans ({rest.times[0] - spectra.times[0]:.6g} s)"
-    else:
-        below = spectra.counts[0].nan_to_num(0.0).cumsum(0)
-        judged = below - spectra.counts[0].nan_to_num(0.0) < share * below[-1]
-        if (~judged).sum() < 2:
-            raise InputError("too few sizes would be left to fit; lower check.share.")
-        rest = replace(
-            spectra.bins(~judged), totals=spectra.totals or Totals(spectra.times, spectra.number)
-        )
+    judged, scan = torch.ones_like(spectra.diameters, dtype=torch.bool), -(hide == "last")
+    if hide == "sizes":
+        counts = spectra.counts[0].nan_to_num(0.0)
+        judged = counts.cumsum(0) - counts < share * counts.sum()
+        rest = without_sizes(spectra, int(judged.sum()))
         hidden = f"the sizes below {rest.edges[0, 0]:.4g} nm"
-    result = reconstruct(model, rest, **options)
-    return HeldOut(hidden, result, spectra.diameters, spectra.values[0], judged)
+        thumb = rules_of_thumb.below_the_sizes(spectra, int(judged.sum()))
+    else:
+        rest, hidden = _without_scans(spectra, share, last=hide == "last")
+        thumb = rules_of_thumb.at_another_time(rest, float(spectra.times[scan]))
+    result, t = reconstruct(model, rest, **options), float(spectra.times[scan]) - spectra.zero
+    return HeldOut(hidden, result, spectra.diameters, spectra.values[scan], judged, t, thumb)

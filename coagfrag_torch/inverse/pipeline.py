@@ -25,6 +25,9 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
+from coagfrag_torch.threads import threads
+
+_THREADED_FROM = 8  # realizations in a chunk
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ class Pipeline:
             if start:
                 known = replace(problem, given=unknowns.model(problem.given, start.rates[0]))
             known.check_time_span()
-            self.carleman = CarlemanStage(known, solver, device, listener)
+            with threads(pay=True):
+                self.carleman = CarlemanStage(known, solver, device, listener)
         if not solver.refine:
             return
         begin: Found | Tensor | None = start
@@ -109,7 +113,8 @@ class Pipeline:
 
     def solve(self, start: int, stop: int) -> Batch:
         """Realizations `start` to `stop`, in scaled units and on the CPU."""
-        return self.solve_rows(torch.arange(start, stop), self.problem.series(start, stop))
+        with threads(pay=stop - start >= _THREADED_FROM):
+            return self.solve_rows(torch.arange(start, stop), self.problem.series(start, stop))
 
     def solve_rows(self, numbers: Tensor, series: Tensor) -> Batch:
         """`numbers` tell each realization's replicate, and which is the anchor."""

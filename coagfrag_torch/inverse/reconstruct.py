@@ -25,9 +25,11 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
+from coagfrag_torch.threads import threads
 
 
 @torch.no_grad()
+@threads(pay=False)
 def reconstruct(
     model: Model | Process,
     observations: Observations | Spectra,

@@ -1,10 +1,11 @@
 """What a reconstruction returns, in the user's units."""
 
+import html
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -29,6 +30,9 @@ from coagfrag_torch.inverse.spaces.space import Space
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
 from coagfrag_torch.model.stencils import interpolate, interpolate_density
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOMENTS = ("number", "mass", "mean_size")
 
@@ -57,7 +61,7 @@ class Result:
             "correlations"; and from spectra, the "fitted_spectra" and which scans were "used".
         choices: the curves behind `basis.order=auto` and `epsilon=auto`.
         carleman: for a refined result, the Carleman-Picard result, if there were boundary series.
-        rates: for each unknown rate, its prior and whether the data fix it.
+        rates: for each unknown rate, its prior and whether the data determine it.
         rivals: the rates of other minima that fit as well.
         spectra: the scans that were given, if the data were spectra.
         pooled: the result of the agreeing replicates together. f0, its band, its moments and the
@@ -83,6 +87,34 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result({self.stage}, {self.status}, {len(self.converged)} realization(s))"
+
+    def summary(self) -> str:
+        """The verdict, the statistics and the rates, as text with units."""
+        from coagfrag_torch.report.summaries import result_summary
+
+        return result_summary(self)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of f0 with its band."""
+        from coagfrag_torch.report.gallery import main_figure
+
+        return main_figure(self, None)
+
+    def to_xarray(self, times: Sequence[float] | Tensor | None = None) -> Any:
+        """A Dataset with units, over `time` and `diameter` (or `size`).
+
+        Args:
+            times: from the origin; by default the origin and the times of the fitted samples.
+        """
+        from coagfrag_torch.report.datasets import result_dataset
+
+        return result_dataset(self, times)
 
     @property
     def refined(self) -> bool:

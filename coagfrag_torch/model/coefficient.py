@@ -73,6 +73,17 @@ class Coefficient:
         value = self.function.value if isinstance(self.function, _Constant) else None
         return isinstance(value, float) and value == 0
 
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.function, _Constant)
+
+    @property
+    def moves_in_time(self) -> bool:
+        """Whether the sizes at which it jumps or peaks may change with time."""
+        if isinstance(self.function, Formula):
+            return any(switch.of_size and switch.of_time for switch in self.function.switches)
+        return self.uses_time
+
     def rescaled(self, size: float, factor: Number, time: float = 1.0) -> "Coefficient":
         return replace(
             self, size=self.size * size, time=self.time * time, factor=self.factor * factor

@@ -8,7 +8,9 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,6 +74,34 @@ def _shielded(value: Tensor, points: Sequence[Tensor]) -> Tensor:
     return spread
 
 
+class Switch(NamedTuple):
+    """A part of a formula as a `function` of the same arguments, and what it depends on."""
+
+    function: Callable[..., Tensor]
+    of_size: bool
+    of_time: bool
+
+
+def _vanishing(node: ast.AST) -> list[ast.expr]:
+    """Expressions that are zero where this `node` of a formula switches, peaks or turns."""
+
+    def gap(left: ast.expr, right: ast.expr) -> ast.expr:
+        return ast.BinOp(left, ast.Sub(), right)
+
+    match node:
+        case ast.Compare(left, _, rest):
+            return [gap(*sides) for sides in pairwise([left, *rest])]
+        case ast.BinOp(_, ast.Sub(), _) | ast.BinOp(ast.UnaryOp(), ast.Add(), _):
+            return [node]  # type: ignore[list-item]
+        case ast.BinOp(_, ast.Add(), ast.UnaryOp()) | ast.Call(ast.Name("log" | "log10")):
+            return [node]  # type: ignore[list-item]
+        case ast.Call(ast.Name("lognormal" | "min" | "max"), [first, second, *_]):
+            return [gap(first, second)]
+        case ast.Call(ast.Name("sin" | "cos"), operands):
+            return [ast.Call(ast.Name(name), operands, []) for name in ("sin", "cos")]
+    return []
+
+
 class Formula:
     """A function given as text, such as `Formula("c*(v + w)", ("v", "w"), {"c": 2})`.
 
@@ -111,6 +141,28 @@ class Formula:
         return "t" in self.names.difference(self.parameters, self.variables)
 
     def __call__(self, *arguments: Tensor, t: Number = 0.0) -> Tensor:
+        return self._term(self._values(arguments, t))
+
+    @cached_property
+    def switches(self) -> list["Switch"]:
+        """The parts at whose zeros the formula may jump, or have a narrow peak."""
+        parts = {ast.dump(x): x for node in ast.walk(self._parse()) for x in _vanishing(node)}
+        found = []
+        for part in parts.values():
+            names = {
+                x.id for x in ast.walk(part) if isinstance(x, ast.Name)
+            } - self.parameters.keys()
+            of_size = bool(names & {*self.variables, *self._diameters})
+            if of_size or "t" in names:
+                found.append(
+                    Switch(partial(self._part, self._read(part, 0)), of_size, "t" in names)
+                )
+        return found
+
+    def _part(self, term: _Term, *arguments: Tensor, t: Number = 0.0) -> Tensor:
+        return term(self._values(arguments, t))
+
+    def _values(self, arguments: Sequence[Tensor], t: Number) -> dict[str, Tensor]:
         values = dict(zip(self.variables, arguments, strict=False))
         for name in self.names - values.keys():
             if name in self._diameters and name not in self.parameters:
@@ -118,7 +170,7 @@ class Formula:
             else:
                 number = (_CONSTANTS | {"t": t} | self.parameters)[name]
                 values[name] = _shielded(before_points(number, arguments), arguments)
-        return self._term(values)
+        return values
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Formula, (self.text, self.variables, self.parameters, self.name)

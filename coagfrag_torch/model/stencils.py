@@ -52,3 +52,10 @@ def interpolate_density(nodes: Tensor, values: Tensor, points: Tensor) -> Tensor
         return interpolate(nodes, values, points) * inside
     logs = interpolate(nodes.log(), values.clamp(min=1e-300).log(), points.log(), 4)
     return logs.exp() * inside
+
+
+def crossing(rising: Tensor, places: Tensor, level: float) -> Tensor:
+    """[...]: the place at which `rising` [..., place] passes this `level`."""
+    after = (rising < level).sum(-1, keepdim=True).clamp(1, len(places) - 1)
+    low, high = rising.gather(-1, after - 1), rising.gather(-1, after)
+    return torch.lerp(places[after - 1], places[after], (level - low) / (high - low))[..., 0]

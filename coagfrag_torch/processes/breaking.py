@@ -1,7 +1,8 @@
 """What mills and tanks share: a selection function that is a power of size, and its daughters."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -10,12 +11,16 @@ from coagfrag_torch.errors import InputError, require_positive
 from coagfrag_torch.model.breakage import unit_breakage
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import Daughters
-from coagfrag_torch.processes.process import Process
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.process import NO_TERMS, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh, Operator, Values
 
 _BREAKS, _BREAKS_SPREAD = 3.0, 3.0  # of a typical particle within the record, a priori
 _LAW_SPREAD = 1.0
+_LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
+_NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
+_OF_POWER_LAW = ("size_exponent", "slowing_time", "slowing_exponent", "shear_exponent")
 _FASTEST = 1e6  # over the rate at the reference size; whatever breaks faster is gone at once
 
 
@@ -31,6 +36,8 @@ class Breaking(Process):
         reference_size: a diameter in nm, or a length or molar mass like the data's. By default
             it is the median size of the first sample.
         density: of the particles, in g/cm^3. It only turns volumes into masses.
+        selection: a formula S(v) of your own, as in `Model`, in place of the power law.
+        parameters: named numbers for that formula and for `daughters`. `unknown` may name them.
     """
 
     breakage_rate: float | None = None
@@ -38,18 +45,29 @@ class Breaking(Process):
     daughters: str = "power"
     reference_size: float | None = None
     density: float | None = None
+    selection: str | float = 0.0
+    parameters: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             signed = name.endswith("exponent") and is_plain_number(value) and math.isfinite(value)
-            if value is not None and not signed and name not in ("daughters", "shear_rate"):
+            if value is not None and not signed and name not in _NO_RATES:
                 may_be_zero = name not in ("reference_size", "density", "slowing_time")
                 require_positive(f"model.{name}", value, or_zero=may_be_zero)
+        if (
+            any(argument.names & self.parameters.keys() for argument in self.law.arguments)
+            and not self.selection
+        ):
+            raise InputError(
+                "kernel.daughters names parameters, which only a kernel.selection of your own can "
+                "take; give numbers, or the law's bare name to have them fitted."
+            )
+        self._own_breakage(Outline())
         self.law.values()
 
     @property
     def law(self) -> Daughters:
-        return Daughters.parse(self.daughters)
+        return Daughters.parse(self.daughters, self.parameters)
 
     @property
     def particle_density(self) -> float | None:
@@ -60,6 +78,20 @@ class Breaking(Process):
         if self.reference_size is None:
             return outline.typical_size
         return outline.volume_of(self.reference_size)
+
+    def _own_breakage(self, outline: Outline, values: Mapping[str, float] | None = None) -> Model:
+        """The user's `selection` with the law of daughters, at these `values` of any parameters."""
+        if not self.selection:
+            return NO_TERMS
+        model = replace(
+            NO_TERMS,
+            length=outline.typical_size,
+            parameters=self.parameters,
+            selection=self.selection,
+            daughters=self.daughters,
+        )
+        names = (*self.parameters, "selection")
+        return model.with_values({x: value for x, value in (values or {}).items() if x in names})
 
     def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
         rates = [
@@ -84,7 +116,10 @@ class Breaking(Process):
 
     def _given(self, rates: list[Rate]) -> dict[str, float]:
         given = {x.name: getattr(self, x.name, None) for x in rates}
-        if self.law.arguments:
+        if self.selection:  # the power law is switched off, and so its rates do nothing
+            given |= {x.name: x.guess for x in rates if x.name in _OF_POWER_LAW}
+            given["breakage_rate"] = 0.0
+        if self.law.arguments or self.selection:
             names = (parameter.name for parameter in self.law.law.parameters)
             given |= dict(zip(names, map(float, self.law.values()), strict=True))
         return {name: value for name, value in given.items() if value is not None}
@@ -106,13 +141,20 @@ class Breaking(Process):
             matrix=selection[..., None] * unit_breakage(mesh.grid, pieces, keep_dust=True)
         )
 
-    def _as_formulas(self, outline: Outline, values: dict[str, float]) -> tuple[str, str]:
-        """S(v) without its change in time, and the law of daughters, for a `Model`."""
+    def _as_model(self, outline: Outline, values: dict[str, float], in_time: str) -> Model:
+        """The breakage, with the power law times the formula `in_time`."""
+        length = _LENGTH_OVER_REFERENCE * self._reference(outline)
+        if self.selection:
+            own = self._own_breakage(outline, values)
+            return replace(own, length=length, parameters={**values, **own.parameters})
         power = f"size_exponent / {outline.dimension}"
         arguments = ", ".join(map(repr, self._law_values(outline, values)))
-        return (
-            f"breakage_rate * (v / {self._reference(outline)!r})**({power})",
-            f"{self.law.name}({arguments})",
+        return replace(
+            NO_TERMS,
+            length=length,
+            parameters=values,
+            selection=f"breakage_rate * (v / {self._reference(outline)!r})**({power}){in_time}",
+            daughters=f"{self.law.name}({arguments})",
         )
 
     def _simulated_values(self, names: list[str]) -> dict[str, float]:

@@ -51,7 +51,9 @@ _OUTSIDE_SHARE, _OUTSIDE_SPREAD = 0.02, 1.5
 _SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
+_FURTHER = ("sink", "source", "growth", "selection")
 _AIR = "temperature, pressure"
+_KERNEL = f"coagulation_factor * fuchs(dv, dw, {_AIR}, density)"
 _SINK = (
     f"dilution + wall_loss * (diffusivity(d, {_AIR}) / diffusivity({_WALL_AT:g}, {_AIR}))"
     f"**wall_exponent + settling * (d / {_SETTLING_AT:g})**2 * slip(d, {_AIR})"
@@ -79,12 +81,13 @@ class Chamber(Process):
         sink: a further loss rate, as in `Model`.
         source: a further source, as in `Model`.
         growth: a further growth in volume, as in `Model`.
-        parameters: named numbers for those three formulas.
+        parameters: named numbers for the formulas.
         condensation: the growth of every diameter, in nm/h.
         wall_exponent: the power of the diffusivity in the wall loss. It is fitted with the wall
             loss, and is 0.74 where that is given.
         outside_air: the level that air from outside would sustain, over that of the last scan.
             0 is a closed chamber.
+        selection, daughters: breakage, as in `Model`. It needs a fractal dimension of 3.
     """
 
     temperature: float | None = None
@@ -102,6 +105,8 @@ class Chamber(Process):
     condensation: float | None = None
     wall_exponent: float | None = None
     outside_air: float | None = None
+    selection: Definition = 0.0
+    daughters: str = "uniform"
 
     advice = (
         "Choose a stretch of plain decay with data.times, and check the units and any given rate."
@@ -128,10 +133,19 @@ class Chamber(Process):
         self.model()
 
     @property
+    def _may_be_fractal(self) -> bool:
+        """The dimension acts through mergers alone, and breakage conserves the sum of d^3."""
+        return self.coagulation_factor != 0 and not self.selection
+
+    def with_typical_rates(self) -> tuple["Chamber", dict[str, Any]]:
+        missing: dict[str, Any] = {name: self.typical[name] for name in self.unknown}
+        return replace(self, **missing), missing
+
+    @property
     def unknown(self) -> list[str]:
         """Those of the five rates of a simulation that are not given."""
         names = list(RATES)
-        if self.coagulation_factor != 0:  # else the fractal dimension does nothing
+        if self._may_be_fractal:
             names.append("fractal_dimension")
         return [name for name in names if getattr(self, name) is None]
 
@@ -160,14 +174,14 @@ class Chamber(Process):
             "settling": 1e-5,
             "wall_exponent": BARREL_WALL_EXPONENT,
             "condensation": 0.0,
-            "fractal_dimension": 2.5 if self.coagulation_factor != 0 else 3.0,
+            "fractal_dimension": 2.5 if self._may_be_fractal else 3.0,
         }
         rates = {x: rough[x] if getattr(self, x) is None else getattr(self, x) for x in rough}
         dimension, growth = rates.pop("fractal_dimension"), self.growth
         if self.condensation:
             growth = _with_condensation(growth, self.condensation)
         return Model(
-            coagulation=f"coagulation_factor * fuchs(dv, dw, {_AIR}, density)",
+            coagulation=0.0 if self.coagulation_factor == 0 else _KERNEL,
             fragmentation=0.0,
             drift=0.0,
             diffusion=0.0,
@@ -177,6 +191,8 @@ class Chamber(Process):
             source=self.source,
             growth=growth,
             fractal_dimension=dimension,
+            selection=self.selection,
+            daughters=self.daughters,
         )
 
     def given(self) -> Model:
@@ -198,14 +214,16 @@ class Chamber(Process):
             sink=self.sink,
             source=self.source,
             growth=self.growth,
+            selection=self.selection,
+            daughters=self.daughters,
         )
 
     def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
         further = self._further_terms(outline)
-        written = {x: value for x, value in values.items() if x in ("sink", "source", "growth")}
+        written = {x: value for x, value in values.items() if x in _FURTHER}
         further = further.with_values(written)
         own: dict[str, Any] = {x: value for x, value in values.items() if x in vars(self)}
-        own |= {"sink": further.sink, "source": further.source, "growth": further.growth}
+        own |= {name: getattr(further, name) for name in _FURTHER}
         parameters = {name: values.get(name, value) for name, value in self.parameters.items()}
         return replace(self, **own, parameters=parameters).model()
 
@@ -239,7 +257,7 @@ class Chamber(Process):
         rates = self._rates(outline)
         given = {x.name: getattr(self, x.name) for x in rates if getattr(self, x.name) is not None}
         given |= self._conditions(outline.temperature, outline.pressure)
-        if self.coagulation_factor == 0:
+        if not self._may_be_fractal:
             given.setdefault("fractal_dimension", 3.0)
         if self.wall_loss is not None:
             given.setdefault("wall_exponent", BARREL_WALL_EXPONENT)

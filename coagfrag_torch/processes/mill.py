@@ -1,6 +1,6 @@
 """A batch mill, or any process in which particles or chains only break."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -8,12 +8,11 @@ from torch import Tensor
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.breaking import Breaking
-from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics
+from coagfrag_torch.processes.process import Amplitude, Field, Physics
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Term, Values
 
 _USUAL_EXPONENT = 1.5
-_LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
 
 # The study `grindings` sets the sizes of these random functions.
 _WANDER = Amplitude(0.2, 0.01, 1.0, 0.3)
@@ -24,7 +23,7 @@ _SLIPS = Amplitude(0.2, 0.005, 2.0, 0.2)
 class Mill(Breaking):
     """S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent.
 
-    A rate that is None is fitted. The first five attributes are those of `Breaking`.
+    A rate that is None is fitted. The first seven attributes are those of `Breaking`.
 
     Attributes:
         slowing_time: in s. Grinding slows as fines cushion the rest, and as flaws are used up.
@@ -54,13 +53,14 @@ class Mill(Breaking):
         given = self._given(rates)
         if self.slowing_exponent == 0:
             given.setdefault("slowing_time", outline.horizon)
-        wanders = self.breakage_rate is None
+        wanders = "breakage_rate" not in given
 
         def pace(x: Values, times: Tensor) -> Tensor:
             slowed = (1 + times.clamp(min=0) / x["slowing_time"]) ** -x["slowing_exponent"]
             return x["breakage_rate"] * slowed * (x["breakage_wander"].exp() if wanders else 1.0)
 
         return Physics(
+            equation=self._own_breakage(outline),
             rates=tuple(rates),
             given=given,
             terms=(Term(lambda x, mesh: self._breakage(outline, x, mesh), pace),),
@@ -73,16 +73,8 @@ class Mill(Breaking):
         return (elapsed / outline.first_step).log1p()
 
     def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
-        selection, daughters = self._as_formulas(outline, values)
-        if values["slowing_exponent"]:
-            selection += " * (1 + t / slowing_time)**-slowing_exponent"
-        return replace(
-            NO_TERMS,
-            length=_LENGTH_OVER_REFERENCE * self._reference(outline),
-            parameters=values,
-            selection=selection,
-            daughters=daughters,
-        )
+        slowing = " * (1 + t / slowing_time)**-slowing_exponent"
+        return self._as_model(outline, values, slowing if values["slowing_exponent"] else "")
 
     def given(self) -> Model:
         """The equation, for a simulation. It does not slow unless `slowing_exponent` is given."""

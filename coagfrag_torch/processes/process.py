@@ -1,6 +1,6 @@
 """What a process is. docs/architecture.md shows how to write one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
@@ -118,6 +118,11 @@ class Process:
     def given(self) -> Model:
         """The equation, for a simulation."""
         raise InputError(f"{type(self).__name__} cannot be simulated; give it a method `given`.")
+
+    def with_typical_rates(self) -> tuple["Process", dict[str, Any]]:
+        """The process to simulate, and the `typical` values that it has been given for that."""
+        missing = {name: x for name, x in self.typical.items() if getattr(self, name) is None}
+        return replace(self, **missing), missing  # type: ignore[type-var]
 
     def clock(self, outline: Outline, elapsed: Tensor) -> Tensor:
         """The time by which errors gather, in any unit; `elapsed` counts from the fit's start."""

@@ -13,13 +13,14 @@ from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.breaking import Breaking
-from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics
+from coagfrag_torch.processes.process import Amplitude, Field, Physics
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh, Operator, Term, Values
+from coagfrag_torch.readers.sources import names_table
+from coagfrag_torch.readers.steps import read_steps
 
 _USUAL_EXPONENT, _USUAL_SHEAR_EXPONENT = 2.0, 1.6
 _MERGERS, _MERGERS_SPREAD = 5.0, 2.5  # merging x G x the record's length, a priori
-_LENGTH_OVER_REFERENCE = 1e6
 
 # The study `flocs` sets the sizes of these random functions.
 _WANDER = Amplitude(0.2, 0.01, 1.0, 0.3)
@@ -32,10 +33,11 @@ class Tank(Breaking):
 
     K = merging G (d + d')^3 / (6 V), where V is the volume of all particles, and
     S = breakage_rate (d / reference_size)^size_exponent (G / G0)^shear_exponent, where G0 is the
-    first shear rate that is not zero. The first five attributes are those of `Breaking`.
+    first shear rate that is not zero. The first seven attributes are those of `Breaking`.
 
     Attributes:
-        shear_rate: G in 1/s: a number, or a formula in t on the clock of the data's file. If it is
+        shear_rate: G in 1/s: a number, a formula in t, or the file of a table `t, G`, in which
+            each G holds until the next. Times are on the clock of the data's file. If G is
             steady and unknown, leave it at 1; `merging` then holds it.
         merging: the share of collisions that stick, times the particles' volume fraction.
         shear_exponent: the power of G in S. Only a change of G can tell it.
@@ -53,18 +55,20 @@ class Tank(Breaking):
 
     advice = "Check model.shear_rate and its times, or try another law in kernel.daughters."
     typical: ClassVar[dict[str, Any]] = {
-        "breakage_rate": 4e-4,
+        "breakage_rate": 1e-3,
         "size_exponent": 2.5,
         "reference_size": 6e4,
-        "merging": 2e-5,
+        "merging": 1e-3,
         "shear_exponent": _USUAL_SHEAR_EXPONENT,
     }
     sampled_by = "volume"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if names_table(self.shear_rate):
+            object.__setattr__(self, "shear_rate", read_steps(self.shear_rate, "G"))
         if not (is_plain_number(self.shear_rate) or isinstance(self.shear_rate, str)):
-            raise InputError("model.shear_rate must be a number in 1/s, or a formula in t.")
+            raise InputError("model.shear_rate must be a number in 1/s, a formula in t, or a file.")
         self._shear(0.0)(torch.ones(1, dtype=torch.float64))
 
     def _shear_formula(self, origin: float) -> str:
@@ -118,6 +122,7 @@ class Tank(Breaking):
             return mesh.merging(reach**3 / 6 / outline.volume)
 
         return Physics(
+            equation=self._own_breakage(outline),
             rates=tuple(rates),
             given=given,
             terms=(
@@ -139,15 +144,10 @@ class Tank(Breaking):
         return torch.sigmoid((sizes / limit).log() / 3 / values["detection_width"])
 
     def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
-        selection, daughters = self._as_formulas(outline, values)
         shear, usual = self._shear_formula(outline.origin), self._usual_shear(outline)[0]
         return replace(
-            NO_TERMS,
-            length=_LENGTH_OVER_REFERENCE * self._reference(outline),
-            parameters=values,
+            self._as_model(outline, values, f" * (({shear}) / {usual!r})**shear_exponent"),
             coagulation=f"merging * ({shear}) * (dv + dw)**3 / {6 * outline.volume!r}",
-            selection=f"{selection} * (({shear}) / {usual!r})**shear_exponent",
-            daughters=daughters,
         )
 
     def given(self) -> Model:

@@ -82,7 +82,11 @@ def _scan(
     lags = (spectra.times + spectra.offset - (spectra.offset if moment is None else moment)).abs()
     if len(lags) > 1 and lags.min() > spectra.times.diff().median() / 2:
         raise InputError(f"{source.path} has no scan at t = {moment:.6g} s, the origin; give one.")
-    return spectra.diameters, spectra.edges, spectra.counts[lags.argmin()].nan_to_num(0.0)
+    counts = spectra.counts[lags.argmin()].nan_to_num(0.0)
+    if spectra.relative:  # as numbers of particles, whose volume is 1 in all
+        volumes = sphere_volume(spectra.diameters)
+        counts = counts / volumes if spectra.weight == "volume" else counts / (counts @ volumes)
+    return spectra.diameters, spectra.edges, counts
 
 
 def read_truth(

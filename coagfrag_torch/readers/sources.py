@@ -27,6 +27,17 @@ Tabular = PathLike | Any
 """A file, a pandas DataFrame, or an xarray Dataset or DataArray."""
 
 
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz", ".mat")
+
+
+def names_table(value: object) -> bool:
+    """Whether a setting names a file, and is no number or formula."""
+    if not isinstance(value, str):
+        return isinstance(value, os.PathLike)
+    is_file = len(value) < 200 and "." in value and Path(value).is_file()
+    return is_file or value.lower().endswith(_SUFFIXES)
+
+
 def _of_dataset(path: Path, data: Any, layout: TableFormat) -> Source:
     if frames.is_own(data):
         return Source(path, dataset=data)

@@ -4,29 +4,45 @@ import io
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from coagfrag_torch.report.files import write_bytes
 
 COLOURS = {"refined": "#0072B2", "carleman": "#D55E00", "paper": "#009E73", "truth": "black"}
 
 
+class Picture(Figure):
+    """A figure that shows itself in a notebook, with no help from pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png_of(self)
+
+
 def panels(
-    rows: int, columns: int, height: float = 3.3, width: float = 4.3, *, plain: bool = False
+    rows: int,
+    columns: int,
+    height: float = 3.3,
+    width: float = 4.3,
+    *,
+    plain: bool = False,
+    gap: float = 0.15,
 ) -> tuple[Figure, Any]:
     """A figure and its axes, in reading order.
 
     A `plain` one has fixed margins, and no room for legends or colour bars outside the axes. It
-    draws in half the time, since its text need not be measured first.
+    draws in half the time, since its text need not be measured first. `gap` is the room
+    between its rows, over their height.
     """
-    figure = Figure(
+    figure = Picture(
         figsize=(width * columns, height * rows), layout=None if plain else "constrained"
     )
     axes = figure.subplots(rows, columns, squeeze=False).flatten()
     if plain:
         wide, high = width * columns, height * rows
         figure.subplots_adjust(
-            0.9 / wide, 0.55 / high, 1 - 0.2 / wide, 1 - 0.5 / high, 1.1 / (width - 1.1), 0.15
+            0.9 / wide, 0.55 / high, 1 - 0.2 / wide, 1 - 0.5 / high, 1.1 / (width - 1.1), gap
         )
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
@@ -38,8 +54,23 @@ def labelled(name: str, unit: str | None) -> str:
     return (f"{name} [{unit[:40]}]" if unit else name).replace("$", r"\$")
 
 
-def save_figure(path: Path, figure: Figure) -> bytes:
+def log_axis(axis: Axes, which: str = "x") -> None:
+    """With plain numbers: setting up mathematical text takes longer than the whole figure."""
+    getattr(axis, f"set_{which}scale")("log")
+    scale = getattr(axis, f"{which}axis")
+    low, high = sorted(scale.get_view_interval())
+    subs = (1,) if high > 1000 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 4, 5, 7)
+    scale.set_major_locator(LogLocator(subs=subs) if high > 2 * low else MaxNLocator(5))
+    scale.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+    scale.set_minor_locator(NullLocator())
+
+
+def png_of(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
-    write_bytes(path, buffer.getvalue())
     return buffer.getvalue()
+
+
+def save_figure(path: Path, figure: Figure) -> bytes:
+    write_bytes(path, content := png_of(figure))
+    return content

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
@@ -17,11 +17,13 @@ from coagfrag_torch.inverse.settings import Refinement, Solver
 from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON, mean_times
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.layout import PathLike
+from coagfrag_torch.report.course_records import settings_record
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
 from coagfrag_torch.report.migration import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
 
 _SIGNATURE = "ensemble.json"
+_RATE_KEYS = ("name", "centre", "width", "linear", "bounded", "start")
 
 
 def _digest(values: torch.Tensor) -> float:
@@ -50,30 +52,37 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
     }
     # A problem that format 1 could pose has the numbers and the settings that it had there.
     plain = model.merges_spheres and not (
-        model.has("sink", "source", "growth") or model.varies_in_time()
+        model.has("sink", "source", "growth", "selection") or model.varies_in_time()
     )
     if request.unknown or not plain or request.observations.sensors != BOUNDARY:
-        settings |= {"rates": [vars(x) for x in pipeline.unknowns.rates], "sensors": data.names}
+        rates = [{name: getattr(rate, name) for name in _RATE_KEYS} for rate in pipeline.rates]
+        settings |= {"rates": rates, "sensors": data.names}
         numbers.append(float(model.fractal_dimension))
         for name, coefficient in model.coefficients.items():
+            if name == "selection" and coefficient.is_zero:  # format 2 had no such term
+                continue
             points = [sizes] * max(1, len(COEFFICIENTS[name].variables))
             numbers.append(_digest(coefficient(*points, t=mean_times(SCALED_HORIZON))))
+    if model.has("selection"):
+        settings["daughters"] = [model.daughter_law.name, model.daughter_law.values()]
+    if not problem.space.keeps_format_2:
+        settings["given"] = problem.process.physics(problem.outline).given
+        settings["process"] = settings_record(problem.process, {})
     record = {"settings": settings | {"format_version": FORMAT_VERSION}, "numbers": numbers}
     return dict(json.loads(json_text(record)))
 
 
 def _stored(file: Path) -> dict[str, Any]:
-    """Empty if it cannot be read. `old` marks format 1, whose settings are brought up to date."""
+    """Empty if it cannot be read. The settings of an earlier `version` are brought up to date."""
     try:
         stored = json.loads(file.read_bytes())
         settings = stored["settings"]
-        if old := settings["format_version"] == 1:
-            settings |= {
-                "format_version": FORMAT_VERSION,
-                "solver": settings["solver"] | SOLVER_OF_FORMAT_1,
-            }
+        version = settings["format_version"]
+        settings["format_version"] = max(version, FORMAT_VERSION)
+        if version == 1:
+            settings["solver"] |= SOLVER_OF_FORMAT_1
             settings["solver"]["refinement"]["grid"] = Refinement.grid
-        return {"settings": settings, "numbers": stored["numbers"], "old": old}
+        return {"settings": settings, "numbers": stored["numbers"], "version": version}
     except (OSError, ValueError, KeyError, TypeError):
         return {}
 
@@ -103,7 +112,7 @@ class Checkpoints:
     def continued(self, solver: Solver) -> Solver:
         """An ensemble that was begun in format 1 goes on with the N and epsilon that it had."""
         for stored in map(_stored, [*self._earlier(), self.folder / _SIGNATURE]):
-            if stored.get("old"):
+            if stored.get("version") == 1:
                 old, usual = (
                     stored["settings"]["solver"],
                     Solver.named("refined" if solver.refine else "carleman"),
@@ -126,7 +135,13 @@ class Checkpoints:
         signature, own, earlier = _signature(pipeline), self.folder / _SIGNATURE, self._earlier()
         self._like = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
         sources = [file for file in earlier if _matches(file, signature)]
-        if self.resume and not sources:
+        outdated = any(_stored(file).get("version") == 2 for file in earlier)
+        if outdated and not sources and not pipeline.problem.space.keeps_format_2:
+            notify(
+                f"The chunks in {self.resume} come from an earlier fit of spectra, whose band was "
+                "too narrow. They are left as they are, and their realizations are solved again."
+            )
+        elif self.resume and not sources:
             fault = "only chunks of other data or settings" if earlier else "no saved chunks"
             raise InputError(
                 f"{self.resume} holds {fault}; repeat the first command exactly, adding "

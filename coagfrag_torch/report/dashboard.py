@@ -19,6 +19,7 @@ _TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient"
 _MIXED = (
     *("kernel.coagulation", "kernel.fragmentation", "profile", "basis.order", "data.origin"),
     *("model.drift", "model.diffusion", "model.sink", "model.source", "model.growth"),
+    *("kernel.selection", "model.shear_rate"),
     *("solver.epsilon", "solver.initial_guess", "solver.window", "data.path"),
     *("solver.refinement.relative_noise", "solver.refinement.absolute_noise"),
 )
@@ -61,7 +62,7 @@ class Dashboard:
         for name, value in values.items():
             self.writer.add_scalar(name if "/" in name else f"{stage}/{name}", value, step)
         # TensorBoard opens on the groups that come first in the alphabet.
-        for name in values.keys() & {"rel_l2", "consecutive_linf"}:
+        for name in values.keys() & {"rel_l2", "misfit", "consecutive_linf"}:
             self.writer.add_scalar(f"Accuracy/{stage}_{name}", values[name], step)
         self.writer.flush()
 
@@ -81,7 +82,8 @@ class Dashboard:
                 spreads |= self.truth.errors(stage.sizes, stage.densities) if self.truth else {}
                 for name, values in spreads.items():
                     writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
-        for name, picture in pictures.items():
+        opening = {"Accuracy/reconstruction": pictures["reconstruction"]}
+        for name, picture in (opening | dict(pictures)).items():
             width, height = struct.unpack(">II", picture[16:24])
             image = Summary.Image(
                 height=height, width=width, colorspace=4, encoded_image_string=picture

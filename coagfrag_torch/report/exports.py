@@ -1,6 +1,7 @@
 """Results as CSV tables."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -10,12 +11,16 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.forward.solver import Evolution
+from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, NANOMETRES
-from coagfrag_torch.report.files import write_columns
+from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SIZE_UNITS
+from coagfrag_torch.report.display import Display, with_unit
+from coagfrag_torch.report.files import write_columns, write_rows
+from coagfrag_torch.report.statistics import statistics_over_time
 
+_FILE_TIME = "time in file [s]"
 _PERCENTS = (5, 25, 50, 75, 95)
 
 
@@ -34,7 +39,7 @@ def in_own_units(
 ) -> tuple[Tensor, Tensor]:
     """From nm and cm^3 to the units of the file that `spectra` came from."""
     size, air = spectra.units if spectra else ("nm", "cm3")
-    return diameters / NANOMETRES[size], values * CUBIC_CENTIMETRES[air]
+    return diameters / SIZE_UNITS[size], values * CUBIC_CENTIMETRES[air]
 
 
 def as_spectra(sizes: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,22 +51,87 @@ def as_spectra(sizes: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def write_initial_spectrum(path: Path, result: Result) -> None:
-    diameters, curves = in_own_units(
-        result.spectra, result.spectrum[0], torch.stack(result.spectrum[1:])
-    )
-    write_columns(
-        path, dict(zip(("Dp", "dN/dlogDp", "lower", "upper"), (diameters, *curves), strict=True))
-    )
+    """The first four columns are by number, and have no unit in their headings, as scripts expect.
+
+    The next are in the data's own weighting, and the last tells the moment.
+    """
+    spectra, display = result.spectra, Display.of(result.spectra)
+    assert spectra is not None
+    sizes, by_number = result.spectrum[0], torch.stack(result.spectrum[1:])
+    own = display.amounts(torch.stack(result.spectrum_at(0.0, display.weight)[1:]))
+    air = 1.0 if spectra.relative else CUBIC_CENTIMETRES[spectra.units[1]]
+    columns = {"Dp": display.sizes(sizes)}
+    columns |= zip(("dN/dlogDp", "lower", "upper"), air * by_number, strict=True)
+    columns[with_unit("size", display.size_unit)] = display.sizes(sizes)
+    columns |= _with_band(f"recovered {display.amount_name}", display.amount_unit, own)
+    write_columns(path, columns | {_FILE_TIME: 0 * sizes + spectra.zero + spectra.offset})
+
+
+def _with_band(name: str, unit: str, curves: Tensor) -> dict[str, Tensor]:
+    headings = (with_unit(x, unit) for x in (name, "lower", "upper"))
+    return dict(zip(headings, curves.flatten(1), strict=True))
+
+
+def _clocks(spectra: Spectra, from_origin: Tensor) -> dict[str, Tensor]:
+    in_file = from_origin + spectra.zero + spectra.offset
+    return {"time from origin [s]": from_origin, _FILE_TIME: in_file}
 
 
 def write_spectra(
     path: Path, times: Tensor, diameters: Tensor, values: Tensor, like: Spectra | None
 ) -> None:
     """Values [time, diameter], as a long table that `read_spectra` takes."""
-    size, air = like.units if like else ("nm", "cm3")
-    diameters, values = in_own_units(like, diameters, values)
-    t, d = torch.cartesian_prod(times, diameters).T
-    write_columns(path, {"t [s]": t, f"Dp [{size}]": d, f"dN/dlogDp [1/{air}]": values.flatten()})
+    like = like or Spectra(times - times[0], diameters, values)
+    write_columns(path, _long_table(times, diameters, Display.of(like).scans(like, values), like))
+
+
+def _long_table(times: Tensor, sizes: Tensor, amounts: Tensor, like: Spectra) -> dict[str, Tensor]:
+    display = Display.of(like)
+    t, d = torch.cartesian_prod(times, display.sizes(sizes)).T
+    return {"t [s]": t, display.size_label: d, display.amount_label: amounts.flatten()}
+
+
+def write_fitted_spectra(path: Path, result: Result) -> None:
+    """Its `t` is on the clock of the data's file."""
+    spectra, fitted = result.spectra, result.fields["fitted_spectra"]
+    assert spectra is not None
+    amounts = Display.of(spectra).scans(spectra, fitted)
+    table = _long_table(spectra.times + spectra.offset, spectra.diameters, amounts, spectra)
+    write_columns(path, table | _clocks(spectra, table["t [s]"] - spectra.offset - spectra.zero))
+
+
+def write_forecast(path: Path, spectra: Spectra, times: Tensor, later: Sequence[Spectrum]) -> None:
+    """Its `t` counts from the origin."""
+    display = Display.of(spectra)
+    curves = display.amounts(torch.stack([torch.stack(own[1:]) for own in later], dim=1))
+    table = _long_table(times, later[0].diameters, curves[0], spectra)
+    table |= _with_band(display.amount_name, display.amount_unit, curves)
+    write_columns(path, table | _clocks(spectra, table["t [s]"]))
+
+
+def write_statistics(path: Path, result: Result, times: Tensor) -> None:
+    """One row for each of the `times` from the origin, and each quantity."""
+    assert result.spectra is not None
+    clocks, rows = _clocks(result.spectra, times), []
+    for index, records in enumerate(statistics_over_time(result, times.tolist())):
+        moment = {name: float(own[index]) for name, own in clocks.items()}
+        rows += [moment | {"quantity": name} | record for name, record in records.items()]
+    write_rows(path, rows)
+
+
+def write_losses(folder: Path, result: Result) -> None:
+    """Nothing is written for a process that removes no particles."""
+    display, spectra = Display.of(result.spectra), result.spectra
+    unit = "1/s" if spectra else ""
+    if by_size := result.loss_rate():
+        rates = _with_band("loss rate", unit, torch.stack(by_size[1:]))
+        write_columns(
+            folder / "loss_rate.csv", {display.size_label: display.sizes(by_size.at)} | rates
+        )
+    if in_time := result.loss_history():
+        times = _clocks(spectra, in_time.at) if spectra else {"t": in_time.at}
+        rates = _with_band("loss rate", unit, torch.stack(in_time[1:]))
+        write_columns(folder / "loss_history.csv", times | rates)
 
 
 def write_moments(path: Path, evolution: Evolution) -> None:

@@ -1,7 +1,7 @@
 """Figures of one reconstruction."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from matplotlib.axes import Axes
@@ -13,12 +13,16 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.carleman.tuning import Choice
-from coagfrag_torch.inverse.fit.identifiability import FIXED
-from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.report.canvas import COLOURS, labelled, panels
-from coagfrag_torch.report.exports import ensemble_statistics
+from coagfrag_torch.inverse.fit.identifiability import FIXED, IN_WORDS, RateFinding
+from coagfrag_torch.inverse.queries import lens_of
+from coagfrag_torch.inverse.result import Result, quantiles
+from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.report.canvas import COLOURS, Picture, labelled, panels
+from coagfrag_torch.report.display import Display
+from coagfrag_torch.report.spectra_figures import label_spectrum
 
 _NAMES = {"carleman": "Carleman-Picard", "refined": "refined"}
+_MOST_SENSORS = 8
 _CHOICES = {
     "order": ("N", "truncation misfit / noise floor", "linear"),
     "epsilon": ("epsilon", "misfit of the estimate, run forward", "log"),
@@ -61,9 +65,14 @@ def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
 
 
 def _shown_rows(observations: Observations) -> list[int]:
-    """At most five sensors, evenly picked."""
+    """All sensors, or as many as fit, evenly picked."""
     count = len(observations.sensors)
-    return torch.linspace(0, count - 1, min(count, 5)).round().long().tolist()
+    return torch.linspace(0, count - 1, min(count, _MOST_SENSORS)).round().long().tolist()
+
+
+def _picked(rows: list[int], observations: Observations) -> str:
+    count = len(observations.sensors)
+    return f" ({len(rows)} of {count} sensors are shown)" if len(rows) < count else ""
 
 
 def fit_figure(result: Result) -> Figure:
@@ -85,31 +94,41 @@ def fit_figure(result: Result) -> Figure:
         bottom.set(xlabel=labelled("t", data.units.get("t")), ylabel="residual / noise")
     axes[0].legend(frameon=False)
     verdict = "explains" if result.explains_data else "does not explain"
-    figure.suptitle(f"The model {verdict} the data")
+    figure.suptitle(f"The model {verdict} the data{_picked(rows, data)}")
     return figure
+
+
+def _as_drawn(result: Result, sizes: Tensor, densities: Tensor) -> tuple[Tensor, Tensor]:
+    """Densities [..., point] as they are, or as spectra where the result has such."""
+    if not result.space.has_spectra:
+        return sizes, densities
+    display, lens = Display.of(result.spectra), lens_of(result)
+    curves = lens.as_spectrum(sizes, densities, display.weight)
+    return display.sizes(lens.size_of(sizes)), display.amounts(curves)
 
 
 def ensemble_figure(result: Result, truth: Truth | None) -> Figure:
     figure, axes = panels(1, 3 if truth else 2)
-    bins = min(40, 1 + int(len(result.densities) ** 0.5))
-    stats, colour = ensemble_statistics(result, truth), COLOURS[result.stage]
-    for low, high, alpha in (("05", "95", 0.2), ("25", "75", 0.4)):
-        ends, label = (stats[f"q{low}"], stats[f"q{high}"]), f"{int(low)} to {high} %"
-        axes[0].fill_between(stats["v"], *ends, color=colour, alpha=alpha, lw=0, label=label)
-    axes[0].plot(stats["v"], stats["mean"], color=colour, lw=1, label="mean")
-    _draw_truth(axes[0], truth)
-    axes[0].set(xlabel="size v", ylabel="f0(v)", title=f"{len(result.densities)} realizations")
-    axes[1].plot(stats["v"], stats["spread"], color=colour, label="standard deviation")
-    axes[1].set(xlabel="size v", title="Spread and bias" if truth else "Spread")
+    colour, display = COLOURS[result.stage], Display.of(result.spectra)
+    sizes, curves = _as_drawn(result, result.sizes, result.densities)
+    for low, high, alpha in ((5, 95, 0.2), (25, 75, 0.4)):
+        ends, label = quantiles(curves, (low / 100, high / 100)), f"{low} to {high} %"
+        axes[0].fill_between(sizes, *ends, color=colour, alpha=alpha, lw=0, label=label)
+    axes[0].plot(sizes, curves.mean(0), color=colour, lw=1, label="mean")
+    axes[0].set_title(f"{len(curves)} realizations")
+    axes[1].plot(sizes, curves.std(0), color=colour, label="standard deviation")
+    axes[1].set_title("Spread and bias" if truth else "Spread")
     if truth:
-        axes[1].plot(stats["v"], stats["bias"], color="0.3", label="bias")
-        axes[2].hist(
-            truth.errors(result.sizes, result.densities)["rel_l2"].round(decimals=9),
-            bins,
-            color=colour,
-        )
+        known = _as_drawn(result, truth.sizes, truth.values)
+        axes[0].plot(*known, "--", color=COLOURS["truth"], lw=1, label="truth")
+        axes[1].plot(sizes, curves.mean(0) - interpolate(*known, sizes), color="0.3", label="bias")
+        errors = truth.errors(result.sizes, result.densities)["rel_l2"].round(decimals=9)
+        axes[2].hist(errors, min(40, 1 + int(len(errors) ** 0.5)), color=colour)
         axes[2].set(xlabel="relative L2 error", ylabel="realizations", title="Errors")
     for axis in axes[:2]:
+        axis.set(xlabel="size v", ylabel="f0(v)")
+        if result.space.has_spectra:
+            label_spectrum(axis, display)
         axis.legend(frameon=False)
     return figure
 
@@ -153,6 +172,7 @@ def observations_figure(observations: Observations) -> Figure:
         )
         name, units = observations.names[row], observations.units
         axis.set(xlabel=labelled("t", units.get("t")), ylabel=labelled(name, units.get(name)))
+    figure.suptitle(f"Observations{_picked(rows, observations)}")
     return figure
 
 
@@ -174,30 +194,49 @@ def evolution_figure(evolution: Evolution) -> Figure:
     return figure
 
 
+def _along_prior(finding: RateFinding, values: Sequence[float]) -> list[float]:
+    """Places on an axis on which the prior's interval runs from 0 to 1."""
+    numbers = torch.tensor([*finding.prior[1:], *values], dtype=torch.float64)
+    if numbers.min() > 0 and finding.prior[2] > 4 * finding.prior[1]:
+        numbers = numbers.log()
+    return ((numbers[2:] - numbers[0]) / (numbers[1] - numbers[0])).clamp(-0.45, 1.45).tolist()
+
+
 def rates_figure(result: Result) -> Figure:
     """Prior against posterior for each rate, and the posterior's correlations."""
     count, names = len(result.rates), [labelled(name, None) for name in result.rates]
-    figure = Figure(figsize=(10, max(3.2, 0.8 * count + 0.8)), layout="constrained")
-    layout = figure.add_gridspec(count, 2, width_ratios=(3, 2))
+    height = max(3.4, 0.55 * count + 1.9)
+    figure = Picture(figsize=(12, height))
+    bottom, tall = 1.2 / height, 1 - 1.8 / height
+    axis, table = (
+        figure.add_axes((0.2, bottom, 0.36, tall)),
+        figure.add_axes((0.69, bottom, 0.3, tall)),
+    )
     for row, (name, finding) in enumerate(result.rates.items()):
-        axis, (value, *ends) = figure.add_subplot(layout[row, 0]), result.parameters[name]
+        value, lower, upper = (x or 0.0 for x in result.parameters[name])
+        middle, *ends = _along_prior(finding, [value, lower, upper])
         colour = COLOURS["refined" if finding.verdict == FIXED else "carleman"]
-        axis.plot(finding.prior[1:], [0, 0], color="0.8", lw=12, solid_capstyle="butt")
-        axis.plot(torch.tensor(ends), [0, 0], color=colour, lw=5, solid_capstyle="butt")
-        axis.plot(
-            [value] * (finding.verdict == FIXED), [0] * (finding.verdict == FIXED), "|k", ms=14
-        )
-        wide = min(finding.prior) > 0 and finding.prior[2] > 20 * finding.prior[1]
-        axis.set(xscale="log" if wide else "linear", yticks=[])
-        axis.set_ylabel(f"{names[row]}\n{finding.verdict}", rotation=0, ha="right", va="center")
-        axis.spines[["top", "right", "left"]].set_visible(False)
-    axis = figure.add_subplot(layout[:, 1])
+        axis.plot([0, 1], [row, row], color="0.85", lw=9, solid_capstyle="butt")
+        axis.plot(ends, [row, row], color=colour, lw=4, solid_capstyle="butt")
+        if finding.verdict == FIXED:
+            axis.plot([middle], [row], "|k", ms=11)
+        words = f"{lower:.3g} to {upper:.3g} {finding.unit}"
+        axis.text(0.5, row - 0.2, words, ha="center", va="bottom", fontsize=8)
+    verdicts = [
+        f"{name}\n{IN_WORDS[x.verdict]}"
+        for name, x in zip(names, result.rates.values(), strict=True)
+    ]
+    axis.set(xlim=(-0.5, 1.5), ylim=(count - 0.5, -0.7), xticks=[])
+    axis.set_yticks(range(count), verdicts, fontsize=9)
+    axis.spines[:].set_visible(False)
+    axis.tick_params(length=0)
     linked = result.best.fields["correlations"].numpy()
-    axis.imshow(linked, vmin=-1, vmax=1, cmap="RdBu_r")
+    table.imshow(linked, vmin=-1, vmax=1, cmap="RdBu_r")
     for i, j in itertools.product(range(count), repeat=2):
-        shade = "white" if abs(linked[i, j]) > 0.6 else "black"
-        axis.text(j, i, f"{linked[i, j]:.2f}", ha="center", va="center", color=shade)
-    axis.set_xticks(range(count), names, rotation=35, ha="right")
-    axis.set_yticks(range(count), names)
+        if i != j and abs(linked[i, j]) >= 0.2:
+            shade = "white" if abs(linked[i, j]) > 0.6 else "black"
+            table.text(j, i, f"{linked[i, j]:.2f}", ha="center", va="center", color=shade, size=8)
+    table.set_xticks(range(count), names, rotation=35, ha="right", fontsize=9)
+    table.set_yticks(range(count), names, fontsize=9)
     figure.suptitle("Rates: 90 % intervals of the prior (grey) and the posterior, and correlations")
     return figure

@@ -98,16 +98,18 @@ def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     write_csv(path, header, ([row.get(name) for name in header] for row in rows))
 
 
+def cell_text(value: object) -> str:
+    """As a table shows it to people."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
 def table_text(rows: Sequence[Mapping[str, object]]) -> str:
     """Aligned columns that are also a Markdown table."""
     from tabulate import tabulate  # a plain run prints no table, and need not import it
 
     header = list(dict.fromkeys(name for row in rows for name in row))
 
-    def shown(value: object) -> str:
-        if value is None or (isinstance(value, float) and math.isnan(value)):
-            return "-"
-        return f"{value:.4g}" if isinstance(value, float) else " ".join(str(value).split())
-
-    cells = [[shown(row.get(name)) for name in header] for row in rows]
+    cells = [[cell_text(row.get(name)) for name in header] for row in rows]
     return tabulate(cells, header, tablefmt="github", disable_numparse=True)

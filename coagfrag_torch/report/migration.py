@@ -1,4 +1,4 @@
-"""What format 1 stored, in the terms of format 2."""
+"""What each earlier format stored, in the terms of the next."""
 
 from typing import Any
 
@@ -43,3 +43,9 @@ def from_format_1(header: dict[str, Any], arrays: Batch) -> tuple[dict[str, Any]
         "pooled": None,
     }
     return header | added, batch_from_format_1(arrays, "refined.each")
+
+
+def from_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    """It has no course in time: it keeps its f0, band and rates, and forecasts without a band."""
+    pooled = header["pooled"] and from_format_2(header["pooled"])
+    return header | {"context": {}, "course": None, "pooled": pooled}

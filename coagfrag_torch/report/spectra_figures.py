@@ -1,239 +1,150 @@
-"""Figures of spectra, as the field reads them: dN/dlogDp against diameter on a logarithmic axis."""
+"""Figures of spectra as the field reads them, against size on a logarithmic axis."""
 
 from collections.abc import Sequence
 
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
-from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import Truth
-from coagfrag_torch.forward.solver import Evolution
+from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.holdout import HeldOut
+from coagfrag_torch.inverse.queries import lens_of
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.model.laws import sphere_diameter
-from coagfrag_torch.report.canvas import COLOURS, panels
-from coagfrag_torch.report.exports import as_spectra, in_own_units
+from coagfrag_torch.report.canvas import COLOURS, labelled, log_axis, panels
+from coagfrag_torch.report.display import Display
 
-_BLUE, _ORANGE = COLOURS["refined"], COLOURS["carleman"]
-_TIME = "time from the file's first scan [s]"
-
-
-def _labels(spectra: Spectra | None) -> tuple[str, str]:
-    if spectra is None:
-        return "diameter", "dN/dlogDp"
-    size, air = spectra.units
-    kind = "aerodynamic diameter" if spectra.kind == "aerodynamic" else "Dp"
-    return f"{kind} [{size.replace('um', chr(0xB5) + 'm')}]", f"dN/dlogDp [1/{air}]"
+BLUE, ORANGE = COLOURS["refined"], COLOURS["carleman"]
+_MOST_CURVES = 6
 
 
-def _diameter_axis(axis: Axes, which: str = "x") -> None:
-    getattr(axis, f"set_{which}scale")("log")
-    scale = getattr(axis, f"{which}axis")
-    low, high = sorted(scale.get_view_interval())
-    scale.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
-    scale.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
-    scale.set_minor_formatter(NullFormatter())
+def shades(count: int) -> list[tuple[float, ...]]:
+    """Colours that run with time."""
+    return [colormaps["viridis"](0.85 * k / max(count - 1, 1)) for k in range(count)]
 
 
-def _draw_estimate(axis: Axes, result: Result) -> Tensor:
-    """f0 with its band, and grey where no instrument looked. Returns the curves."""
-    spectra, spectrum = result.spectra, result.spectrum
-    diameters, curves = in_own_units(spectra, spectrum.diameters, torch.stack(spectrum[1:]))
-    sizes = [x for s in result.observations.sensors for x in (s.size, s.upper) if x is not None]
-    seen = sphere_diameter(torch.tensor([min(sizes), max(sizes)], dtype=torch.float64))
-    low, high = in_own_units(spectra, seen, seen)[0].tolist()
-    axis.axvspan(
-        float(diameters[0]),
-        max(low, float(diameters[0])),
-        color="0.92",
-        lw=0,
-        label="sizes not measured",
-    )
-    axis.axvspan(min(high, float(diameters[-1])), float(diameters[-1]), color="0.92", lw=0)
-    axis.fill_between(
-        diameters, curves[1], curves[2], color=_BLUE, alpha=0.25, lw=0, label="90 % band"
-    )
-    axis.plot(diameters, curves[0], color=_BLUE, lw=2, label="recovered")
-    size, amount = _labels(spectra)
-    top = 1.05 * min(float(curves[2].max()), 2.5 * float(curves[0].max()))
-    axis.set(xlabel=size, ylabel=amount, xlim=diameters[[0, -1]].tolist(), ylim=(0, top))
-    _diameter_axis(axis)
+def label_spectrum(axis: Axes, display: Display) -> None:
+    axis.set(xlabel=labelled(display.size_label, None), ylabel=labelled(display.amount_label, None))
+    log_axis(axis)
+
+
+def moment_title(result: Result, t: float = 0.0) -> str:
+    spectra = result.spectra
+    return spectra.moment(spectra.zero + t) if spectra else f"t = {t:.6g}"
+
+
+def _draw_band(
+    axis: Axes, display: Display, spectrum: Spectrum, colour: object, label: str
+) -> Tensor:
+    sizes, curves = display.sizes(spectrum.diameters), display.amounts(torch.stack(spectrum[1:]))
+    axis.fill_between(sizes, curves[1], curves[2], color=colour, alpha=0.22, lw=0)
+    axis.plot(sizes, curves[0], color=colour, lw=1.8, label=label)
     return curves
 
 
+def _frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
+    """Limits, labels, and grey where no instrument looked. Returns the peak at measured sizes."""
+    display, sizes = Display.of(result.spectra), spectra[0].diameters
+    low, high = lens_of(result).measured_sizes
+    inside = (sizes >= low) & (sizes <= high)
+    peak, top = (float(max(x[k][inside].nan_to_num(0.0).max() for x in spectra)) for k in (1, 3))
+    everywhere = float(max(x.values.max() for x in spectra))
+    top = max(min(top, 2.5 * peak), min(everywhere, 2.5 * peak))
+    first, low, high, last = display.sizes(
+        sizes.new_tensor([sizes[0], low, high, sizes[-1]])
+    ).tolist()
+    axis.axvspan(first, low, color="0.92", lw=0, zorder=0, label="not measured")
+    axis.axvspan(high, last, color="0.92", lw=0, zorder=0)
+    axis.set(xlim=(first, last), ylim=(0, 1.08 * top * display.amount_factor))
+    label_spectrum(axis, display)
+    return peak * display.amount_factor
+
+
+def _draw_estimate(axis: Axes, result: Result, t: float = 0.0) -> float:
+    display = Display.of(result.spectra)
+    spectrum = result.spectrum_at(t, display.weight)
+    _draw_band(axis, display, spectrum, BLUE, "recovered, 90 % band")
+    return _frame(axis, result, [spectrum])
+
+
 def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
-    figure, axes = panels(1, 2, 4.0, 5.5)
+    figure, axes = panels(1, 2, 4.0, 5.5, plain=True)
+    display, lens = Display.of(result.spectra), lens_of(result)
     for axis in axes:
-        curves = _draw_estimate(axis, result)
+        peak = _draw_estimate(axis, result)
         if spectra := result.spectra:
             first = int(result.fields["used"].nonzero()[0])
-            label = f"first scan used, {spectra.times[first] - spectra.zero:.6g} s later"
-            axis.plot(
-                *in_own_units(spectra, spectra.diameters, spectra.values[first]),
-                ".",
-                color="0.4",
-                ms=3,
-                label=label,
-            )
+            lag = float(spectra.times[first]) - spectra.zero
+            label = f"first scan, {display.time_text(lag)} later" if lag else "the scan"
+            values = display.scans(spectra, spectra.values[first])
+            axis.plot(display.sizes(spectra.diameters), values, ".", color="0.3", ms=4, label=label)
         if truth:
-            axis.plot(
-                *in_own_units(spectra, *as_spectra(truth.sizes, truth.values)),
-                "k--",
-                lw=1,
-                label="truth",
-            )
-    peak = float(curves[0].max())
-    axes[1].set(ylim=(1e-4 * peak, 3 * peak), yscale="log")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
-    figure.suptitle("Initial distribution")
+            values = display.amounts(lens.as_spectrum(truth.sizes, truth.values, display.weight))
+            axis.plot(display.sizes(lens.size_of(truth.sizes)), values, "k--", lw=1, label="truth")
+    axes[1].set_ylim(1e-4 * peak, 4 * peak)
+    log_axis(axes[1], "y")
+    axes[0].legend(frameon=False, fontsize=8)
+    figure.suptitle(f"The distribution at {moment_title(result)}")
     return figure
 
 
-def _draw_map(
-    axis: Axes, spectra: Spectra, values: Tensor, norm: Normalize, title: str, label: str
-) -> None:
-    times = spectra.times
-    half = float(times.diff().median()) / 2 if len(times) > 1 else 0.5
-    marks = torch.cat([times[:1] - half, (times[1:] + times[:-1]) / 2, times[-1:] + half])
-    edges = torch.cat([spectra.edges[:, 0], spectra.edges[-1:, 1]])
-    colours = "viridis" if isinstance(norm, LogNorm) else "RdBu_r"
-    mesh = axis.pcolormesh(
-        marks.numpy(),
-        in_own_units(spectra, edges, edges)[0].numpy(),
-        values.T.numpy(),
-        norm=norm,
-        cmap=colours,
-    )
-    axis.set(xlabel=_TIME, ylabel=_labels(spectra)[0], title=title, facecolor="0.85")
-    _diameter_axis(axis, "y")
-    axis.figure.colorbar(mesh, ax=axis, label=label)
-
-
-def _draw_spectra(axis: Axes, spectra: Spectra, values: Tensor, title: str) -> None:
-    peaks = in_own_units(spectra, spectra.diameters, spectra.values)[1].nan_to_num(0.0).amax(1)
-    top = max(float(peaks.quantile(0.97)), 1e-300)
-    shown = in_own_units(spectra, spectra.diameters, values)[1].clamp(min=1e-3 * top)
-    _draw_map(axis, spectra, shown, LogNorm(1e-3 * top, top), title, _labels(spectra)[1])
-
-
-def _draw_totals(axis: Axes, spectra: Spectra, marked: dict[str, Tensor]) -> None:
-    number = in_own_units(spectra, spectra.diameters, spectra.number)[1]
-    axis.plot(spectra.times, number, ".", color="0.4", ms=3, label="sum of the bins")
-    if totals := spectra.totals:
-        axis.plot(
-            totals.times,
-            in_own_units(spectra, totals.times, totals.values)[1],
-            "+",
-            color="0.4",
-            ms=4,
-            label="total counts",
-        )
-    for (label, chosen), marker in zip(marked.items(), "ox", strict=False):
-        if chosen.any():
-            axis.plot(
-                spectra.times[chosen],
-                number[chosen],
-                marker,
-                color=_ORANGE,
-                mfc="none",
-                ms=6,
-                label=label,
-            )
-    axis.set(
-        xlabel=_TIME,
-        ylabel=f"N [1/{spectra.units[1]}]",
-        title="Totals",
-        yscale="log" if number.max() > 0 else "linear",
-    )
-
-
-def maps_figure(result: Result) -> Figure:
-    figure, (measured, fitted, residual, totals) = panels(2, 2, 3.5, 6.0)
-    spectra, values, used = result.spectra, result.fields["fitted_spectra"], result.fields["used"]
-    assert spectra is not None
-    _draw_spectra(measured, spectra, spectra.values, "Measured")
-    _draw_spectra(fitted, spectra, values, "Fitted")
-    relative = 100 * (spectra.values - values) / values.nan_to_num(0.0).amax(1, keepdim=True)
-    limit = max(
-        1.0, float(relative[used].abs().nan_to_num(0.0, 0.0).flatten()[: 10**7].quantile(0.995))
-    )
-    _draw_map(
-        residual,
-        spectra,
-        relative,
-        Normalize(-limit, limit),
-        "Measured less fitted",
-        "% of the scan's peak",
-    )
-    _draw_totals(totals, spectra, {"left out": ~used})
-    number = (values * (spectra.edges[:, 1] / spectra.edges[:, 0]).log10()).sum(1)
-    totals.plot(
-        spectra.times, in_own_units(spectra, number, number)[1], color=_BLUE, label="fitted"
-    )
-    if "total_number" in (names := result.observations.names):
-        counted = result.fields["predicted"][names.index("total_number")]
-        times = result.observations.times[counted.isfinite()] + spectra.zero
-        totals.plot(
-            times, in_own_units(spectra, times, counted[counted.isfinite()])[1], color=_BLUE
-        )
-    totals.legend(frameon=False)
-    verdict, misfit = (
-        "explains" if result.explains_data else "does not explain",
-        result.each["systematic"][0],
-    )
-    figure.suptitle(f"The model {verdict} the data (systematic misfit {misfit:.1%})")
-    return figure
-
-
-def inspection_figure(
-    spectra: Spectra, disturbed: Tensor | None = None, flagged: Tensor | None = None
-) -> Figure:
-    figure, (top, bottom) = panels(2, 1, 3.3, 9.0)
-    _draw_spectra(top, spectra, spectra.values, "As read")
-    marked = {"looks disturbed": disturbed, "flagged by the instrument": flagged}
-    _draw_totals(bottom, spectra, {name: x for name, x in marked.items() if x is not None})
-    bottom.sharex(top)
-    bottom.legend(frameon=False)
-    return figure
-
-
-def forecast_figure(result: Result, forecast: Evolution) -> Figure:
-    figure, (axis,) = panels(1, 1, 3.8, 6.0)
-    spectra, start = result.spectra, result.spectrum
-    axis.plot(*in_own_units(spectra, start.diameters, start.values), color="black", label="t = 0")
-    diameters, values = in_own_units(spectra, *as_spectra(forecast.sizes, forecast.density))
-    for row in range(0, len(values), max(1, len(values) // 6)):
-        axis.plot(diameters, values[row], label=f"t = {forecast.times[row]:.6g} s")
-    ends = in_own_units(spectra, start.diameters[[0, -1]], start.values)[0].tolist()
-    size, amount = _labels(spectra)
-    axis.set(xlabel=size, ylabel=amount, xlim=ends, title="Forecast from the estimate")
-    _diameter_axis(axis)
-    axis.legend(frameon=False)
+def forecast_figure(result: Result, times: Sequence[float], later: Sequence[Spectrum]) -> Figure:
+    """`later` has a spectrum for each of the `times`."""
+    figure, (axis,) = panels(1, 1, 4.0, 6.5, plain=True)
+    display = Display.of(result.spectra)
+    rows = torch.linspace(0, len(times) - 1, min(len(times), _MOST_CURVES)).round().long().tolist()
+    shown = {0.0: result.spectrum_at(0.0, display.weight)} | {times[k]: later[k] for k in rows}
+    for (t, spectrum), colour in zip(shown.items(), shades(len(shown)), strict=True):
+        _draw_band(axis, display, spectrum, colour, display.time_text(t) if t else "the origin")
+    _frame(axis, result, list(shown.values()))
+    axis.legend(frameon=False, fontsize=8)
+    axis.set_title(f"Forecast with 90 % bands, counted from {moment_title(result)}", fontsize=11)
     return figure
 
 
 def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
-    figure, axes = panels(1, len(trials), 4.0, 5.5)
+    figure, axes = panels(1, len(trials), 4.0, 5.0, plain=True)
     for axis, trial in zip(axes, trials, strict=True):
-        _draw_estimate(axis, trial.result)
-        diameters, values = in_own_units(trial.result.spectra, trial.diameters, trial.values)
-        axis.plot(
-            diameters[trial.judged],
-            values[trial.judged],
-            ".",
-            color=_ORANGE,
-            ms=4,
-            label="hidden from the fit",
-        )
-        axis.set_title(f"Without {trial.hidden}: error {trial.comparison.error:.1%}", fontsize=10)
-        axis.set_ylim(0, max(axis.get_ylim()[1], 1.05 * float(values.nan_to_num(0.0).max())))
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
+        spectra, judged = trial.result.spectra, trial.judged
+        assert spectra is not None
+        display = Display.of(spectra)
+        _draw_estimate(axis, trial.result, trial.t)
+        sizes, scale = display.sizes(trial.diameters)[judged], display.amount_factor
+        if display.weight == "volume" and not spectra.relative:
+            scale = scale * lens_of(trial.result).cubic_micrometres(trial.diameters[judged])
+        axis.plot(sizes, scale * trial.values[judged], ".", color=ORANGE, ms=4, label="hidden")
+        if trial.thumb is not None:
+            axis.plot(sizes, scale * trial.thumb[judged], ":", color="0.3", label="rule of thumb")
+        errors = f"error {trial.comparison.error:.1%}; rule of thumb {trial.rule_of_thumb:.1%}"
+        axis.set_title(f"Without {trial.hidden}\n{errors}", fontsize=10)
+        highest = float((scale * trial.values[judged]).nan_to_num(0.0).max())
+        axis.set_ylim(0, max(axis.get_ylim()[1], 1.05 * highest))
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure
+
+
+def loss_figure(result: Result) -> Figure | None:
+    """None if the process removes no particles."""
+    if not (by_size := result.loss_rate()):
+        return None
+    display, in_time = Display.of(result.spectra), result.loss_history()
+    figure, axes = panels(1, 2 if in_time else 1, 3.8, 5.5, plain=True)
+    per, unit = (3600.0, "1/h") if result.spectra else (1.0, None)
+    for axis, curve, scaled in zip(
+        axes, (by_size, in_time), (display.sizes, display.times), strict=False
+    ):
+        assert curve is not None
+        at, values = scaled(curve.at), per * torch.stack(curve[1:])
+        axis.fill_between(at, values[1], values[2], color=BLUE, alpha=0.22, lw=0)
+        axis.plot(at, values[0], color=BLUE)
+        top = min(float(values[2].max()), 2.5 * float(values[0].max()))
+        axis.set(ylabel=labelled("loss rate", unit), ylim=(0, 1.1 * top if top > 0 else None))
+    axes[0].set(xlabel=labelled(display.size_label, None), title="Mean over the record")
+    log_axis(axes[0])
+    if in_time:
+        axes[1].set(xlabel=labelled("time from the origin", display.time_unit))
+        axes[1].set_title("For a typical particle")
+    figure.suptitle("Loss without coagulation, with its 90 % band", fontsize=11, y=0.99)
     return figure

@@ -1,10 +1,9 @@
 """A `Result` as one .npz file of plain arrays, with a JSON header for its settings."""
 
 import json
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,21 +18,26 @@ from coagfrag_torch.inverse.ensemble.batch import Batch, under_prefix, with_pref
 from coagfrag_torch.inverse.fit.identifiability import RateFinding
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
-from coagfrag_torch.model.equation import COEFFICIENTS, Model
-from coagfrag_torch.model.tabulated import TabulatedCoefficient
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.clocks import Clock
 from coagfrag_torch.readers.layout import PathLike
+from coagfrag_torch.report.course_records import (
+    Header,
+    course_record,
+    restored,
+    restored_course,
+    settings_record,
+)
 from coagfrag_torch.report.files import json_text, write_arrays
-from coagfrag_torch.report.migration import from_format_1
+from coagfrag_torch.report.migration import from_format_1, from_format_2
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT_FILE = "result.npz"
 
 _GROUPS = ("each", "history", "fields")
 _SPECTRA_ARRAYS = ("times", "diameters", "values", "edges")
-
-Header = dict[str, Any]
 
 
 def solver_record(solver: Solver) -> Header:
@@ -42,24 +46,15 @@ def solver_record(solver: Solver) -> Header:
     return {name: value for name, value in record.items() if not callable(value)}
 
 
-def _model_record(model: Model | None, arrays: Batch) -> Header | None:
-    if model is None:
-        return None
-    record = {item.name: getattr(model, item.name) for item in fields(model)}
-    for name in COEFFICIENTS:
-        if isinstance(record[name], TabulatedCoefficient):
-            arrays |= with_prefix(name, vars(record.pop(name)))
-        elif callable(record[name]):
-            return None
-    return record
-
-
 def _spectra_record(spectra: Spectra | None, arrays: Batch) -> Header | None:
     if spectra is None:
         return None
     record = dict(vars(spectra))
     arrays |= with_prefix("spectra", {name: record.pop(name) for name in _SPECTRA_ARRAYS})
+    if (percentiles := record.pop("percentiles")) is not None:
+        arrays["spectra.percentiles"] = percentiles
     if totals := record.pop("totals"):
+        record["totals_sizes"] = totals.sizes
         arrays |= with_prefix("totals", {"times": totals.times, "values": totals.values})
     clock = [x and x.isoformat() for x in vars(spectra.clock).values()]
     return record | {"clock": clock, "flags": list(spectra.flags.items())}
@@ -72,7 +67,7 @@ def _record(result: Result) -> tuple[Header, Batch]:
         for group in _GROUPS:
             arrays |= with_prefix(f"{stage.stage}.{group}", getattr(stage, group))
     header = {
-        "model": _model_record(result.model, arrays),
+        "model": result.model and settings_record(result.model, arrays),
         "solver": solver_record(result.solver),
         "units": result.observations.units,
         "sensors": [vars(sensor) for sensor in result.observations.sensors],
@@ -81,8 +76,13 @@ def _record(result: Result) -> tuple[Header, Batch]:
         "rates": {name: vars(finding) for name, finding in result.rates.items()},
         "rivals": result.rivals,
         "spectra": _spectra_record(result.spectra, arrays),
+        "context": result.observations.context,
         "pooled": None,
+        "course": None,
     }
+    if result.course:
+        header["course"], inner = course_record(result.course)
+        arrays |= with_prefix("course", inner)
     if result.pooled:
         header["pooled"], inner = _record(result.pooled)
         arrays |= with_prefix("pooled", inner)
@@ -90,17 +90,23 @@ def _record(result: Result) -> tuple[Header, Batch]:
 
 
 def save_result(result: Result, path: PathLike) -> None:
-    """Write a file that `load_result` reads back whole; an existing file is refused."""
+    """Write a file that `load_result` reads back whole.
+
+    Args:
+        result: what `reconstruct` returned.
+        path: of the new file; an existing one is refused.
+    """
     header, arrays = _record(result)
     text = json_text({"format_version": FORMAT_VERSION, **header})
     write_arrays(Path(path), {**{name: x.detach() for name, x in arrays.items()}, "header": text})
 
 
-def load_result(path: PathLike, model: Model | None = None) -> Result:
+def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
     """Read a run's folder, or a file from `save_result`.
 
     Args:
-        model: needed only to forecast from a result whose model held a Python callable. Any
+        path: of either. Every earlier format opens too.
+        model: needed only to forecast from a result whose model or process held a Python callable. Any
             fitted rates are put into it.
     """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
@@ -117,6 +123,8 @@ def load_result(path: PathLike, model: Model | None = None) -> Result:
             arrays = {name: torch.from_numpy(archive[name]) for name in archive if name != "header"}
         if header["format_version"] == 1:
             header, arrays = from_format_1(header, arrays)
+        if header["format_version"] <= 2:
+            header = from_format_2(header)
         result = _rebuild(header, arrays, model)
     except InputError:
         raise
@@ -127,9 +135,21 @@ def load_result(path: PathLike, model: Model | None = None) -> Result:
         ) from None
     if model is None or not result.converged.any():
         return result
+    if not isinstance(model, Model):
+        return _with_fitted_model(result, model)
     names = [*model.parameters, *vars(model)]
     fitted = {name: x.value for name, x in result.parameters.items() if name in names}
     return replace(result, model=model.with_values(fitted)) if fitted else result
+
+
+def _with_fitted_model(result: Result, process: Process) -> Result:
+    if result.model is not None or result.course is None:
+        return result
+    setting = result.course.setting
+    offered = setting.physics.offered(setting.outline)
+    values = setting.physics.given | {name: x.value for name, x in result.parameters.items()}
+    values = {name: value for name, value in values.items() if name in offered}
+    return replace(result, model=process.fitted_model(setting.outline, values))
 
 
 def _curve(values: list[float | None]) -> Tensor:
@@ -140,20 +160,20 @@ def _spectra(record: Header | None, arrays: Batch) -> Spectra | None:
     if record is None:
         return None
     totals = under_prefix("totals", arrays)
-    restored: Header = {
+    record = {name: tuple(x) if isinstance(x, list) else x for name, x in record.items()}
+    sizes = record.pop("totals_sizes", (None, None))
+    rebuilt: Header = {
         "clock": Clock(*(x and datetime.fromisoformat(x) for x in record["clock"])),
         "flags": dict(record["flags"]),
-        "units": tuple(record["units"]),
-        "totals": Totals(totals["times"], totals["values"]) if totals else None,
+        "totals": Totals(totals["times"], totals["values"], sizes=sizes) if totals else None,
     }
-    return Spectra(**{**under_prefix("spectra", arrays), **record, **restored})
+    return Spectra(**{**under_prefix("spectra", arrays), **record, **rebuilt})
 
 
-def _rebuild(header: Header, arrays: Batch, model: Model | None) -> Result:
+def _rebuild(header: Header, arrays: Batch, given: Model | Process | None) -> Result:
+    model = given if isinstance(given, Model) else None
     if model is None and header["model"] is not None:
-        stored = {name: under_prefix(name, arrays) for name in COEFFICIENTS}
-        tables = {name: TabulatedCoefficient(**table) for name, table in stored.items() if table}
-        model = Model(**header["model"] | tables)
+        model = restored(Model, header["model"], arrays)
     record = header["solver"]
     nested = {
         "basis": BasisSettings(**record["basis"]),
@@ -172,7 +192,15 @@ def _rebuild(header: Header, arrays: Batch, model: Model | None) -> Result:
         return Result(
             model,
             Solver(**record | nested),
-            Observations(arrays["times"], arrays["series"], None, header["units"], sensors),
+            Observations(
+                arrays["times"],
+                arrays["series"],
+                None,
+                header["units"],
+                sensors,
+                None,
+                header["context"],
+            ),
             arrays[f"{name}.sizes"],
             each,
             history,
@@ -195,5 +223,7 @@ def _rebuild(header: Header, arrays: Batch, model: Model | None) -> Result:
         rivals=tuple(header["rivals"]),
         spectra=_spectra(header["spectra"], arrays),
         pooled=header["pooled"]
-        and _rebuild(header["pooled"], under_prefix("pooled", arrays), model),
+        and _rebuild(header["pooled"], under_prefix("pooled", arrays), given),
+        course=header["course"]
+        and restored_course(header["course"], under_prefix("course", arrays), given),
     )

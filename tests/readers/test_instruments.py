@@ -129,7 +129,7 @@ def test_an_aps_export_with_its_open_bin(saved):
 FORMS = {
     "dN/dlogDp": VALUES,
     "dN/dlnDp": VALUES / math.log(10),
-    "dN/dDp": VALUES / math.log(10) / D,
+    "dN/dDp": VALUES / 4 / (D * (10**0.125 - 10**-0.125)),
     "counts": VALUES / 4,
 }
 

@@ -15,6 +15,7 @@ from coagfrag_torch.inverse.course.readings import seen_shares
 from coagfrag_torch.inverse.course.unknowns import NUDGE, Setting, Unknowns, nudged
 from coagfrag_torch.inverse.fit.samples import Samples
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.threads import threads
 
 _CPU = torch.device("cpu")
 _SPILL = 0.03  # of the mass, by which a forecast may crowd the end of the grid more than f0 did
@@ -113,6 +114,7 @@ class Course:
         return found
 
     @torch.no_grad()
+    @threads(pay=False)
     def densities(
         self, times: Tensor, *, as_seen: bool = True, tolerance: float = STEP_TOLERANCE
     ) -> Tensor:
@@ -134,6 +136,7 @@ class Course:
             )
 
     @torch.no_grad()
+    @threads(pay=False)
     def measured(
         self, times: Tensor, measure: Measure, *, as_seen: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -164,6 +167,7 @@ class Course:
         return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
 
     @torch.no_grad()
+    @threads(pay=False)
     def losses(self) -> "Losses | None":
         """The rate at which particles are lost within the record; None if no term removes any."""
         course = self._extended(-math.inf)

@@ -28,6 +28,7 @@ class EvenSpace(Space):
     takes_carleman = True
     most_scans = 48
     axis = "linear"
+    keeps_format_2 = True
 
     def scales(self, model: Model, observations: Observations, anchor: int) -> Scales:
         unit = Scales.of(model.length, observations.horizon, 1.0)

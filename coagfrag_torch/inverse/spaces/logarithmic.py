@@ -33,6 +33,7 @@ class LogSpace(Space):
     takes_carleman = False
     most_scans = 24
     axis = "log"
+    has_spectra = True
 
     @cached_property
     def grid(self) -> LogGrid:

@@ -20,6 +20,8 @@ class Space:
     name: its value of solver.refinement.grid.
     takes_carleman: whether Carleman-Picard can give its first estimate.
     most_scans: a fit averages more scans than this down to so many.
+    has_spectra: whether its results can be shown as spectra, with their statistics.
+    keeps_format_2: whether chunks of an ensemble that format 2 stored can be joined to new ones.
     axis: how a figure draws its sizes, "linear" or "log".
     """
 
@@ -28,6 +30,8 @@ class Space:
     takes_carleman: ClassVar[bool]
     most_scans: ClassVar[int]
     axis: ClassVar[str]
+    has_spectra: ClassVar[bool] = False
+    keeps_format_2: ClassVar[bool] = False
 
     @property
     def finest_channel(self) -> float:

@@ -1,0 +1,32 @@
+"""Which figures a result has."""
+
+from matplotlib.figure import Figure
+
+from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.report import course_figures, figures, spectra_figures
+
+
+def main_figure(result: Result, truth: Truth | None) -> Figure:
+    """f0 with its band."""
+    if result.space.has_spectra and result.converged.any():
+        return spectra_figures.spectrum_figure(result, truth)
+    return figures.reconstruction_figure(result, truth)
+
+
+def figures_of(result: Result, truth: Truth | None) -> dict[str, Figure]:
+    """All but the forecast, by the names of their files."""
+    drawn = {"reconstruction": main_figure(result, truth)}
+    if result.spectra:
+        drawn["fit"] = course_figures.maps_figure(result)
+    elif result.refined:
+        drawn["fit"] = figures.fit_figure(result.best)
+    if result.course and (losses := spectra_figures.loss_figure(result)):
+        drawn["loss_rate"] = losses
+    if result.rates and result.converged.any():
+        drawn["rates"] = figures.rates_figure(result)
+    if result.converged.sum() > 1:
+        drawn["ensemble"] = figures.ensemble_figure(result, truth)
+    if result.choices:
+        drawn["choices"] = figures.choices_figure(result.choices)
+    return drawn

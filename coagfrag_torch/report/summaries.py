@@ -1,0 +1,166 @@
+"""Results and spectra in a few lines of text."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from coagfrag_torch.data.spectra import ADDITIVE, Spectra
+from coagfrag_torch.inverse.fit.identifiability import FIXED, IN_WORDS
+from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.python_terms import in_python_terms
+from coagfrag_torch.report.display import Display, duration
+from coagfrag_torch.report.metrics import result_metrics
+
+Line = tuple[str, str]
+Metrics = Mapping[str, Any]
+
+_LABELS = {"gmd": "GMD", "gsd": "GSD", "d10": "D10", "d50": "D50", "d90": "D90"}
+
+
+def aligned(lines: Iterable[Line]) -> str:
+    rows = list(lines)
+    width = max(13, *(len(name) + 1 for name, _ in rows))
+    return "\n".join(f"{name:<{width}}{text}" for name, text in rows)
+
+
+def label_of(name: str) -> str:
+    return _LABELS.get(name, name)
+
+
+def interval_text(record: Metrics, kind: str = "90 % interval") -> str:
+    """Of a record with a value, its two ends, and perhaps a unit."""
+    text = f"{record['value']:.4g} {record.get('unit', '')}".strip()
+    if record["lower"] is None or record["upper"] is None:
+        return text
+    return f"{text}  ({kind}: {record['lower']:.4g} to {record['upper']:.4g})"
+
+
+def _rate_text(rate: Metrics) -> str:
+    if rate["verdict"] == FIXED:
+        return interval_text(rate)
+    partner = f" with {rate['partner']}" if rate["partner"] else ""
+    ends = f"{rate['lower']:.4g} to {rate['upper']:.4g} {rate.get('unit', '')}".strip()
+    return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}"
+
+
+def _stage_text(stage: Metrics) -> str:
+    facts = [f"{stage['iterations']:g} steps" if "iterations" in stage else stage["status"]]
+    if stage["stage"] == "carleman":
+        facts.append(f"N = {stage['order']}, gradient check {stage['gradient']:.0e}")
+    elif "prior" in stage and "statistics" not in stage:
+        facts.append(f"prior: {stage['prior']}")
+    facts += [f"{key} {stage[key]:.4f}" for key in ("rel_l2", "rel_linf") if key in stage]
+    return ", ".join(facts)
+
+
+def verdict_text(metrics: Metrics) -> str:
+    fit = metrics["fit"]
+    return (
+        f"the model {'explains' if fit['explains_data'] else 'DOES NOT explain'} the data "
+        f"(systematic misfit {fit['systematic']:.1%}, log evidence {metrics['log_evidence']:.1f})"
+    )
+
+
+def _fit_lines(metrics: Metrics) -> list[Line]:
+    lines = [("status", metrics["status"])]
+    if metrics["realizations"] > 1:
+        counts = ", ".join(f"{n} {name}" for name, n in metrics["statuses"].items())
+        lines.append(("realizations", f"{counts}; medians follow"))
+    stages = {x["stage"]: x for x in (metrics.get("carleman"), metrics) if x}
+    stages |= {"pooled": metrics.get("pooled")}
+    lines += [(name, _stage_text(stage)) for name, stage in stages.items() if stage]
+    if "fit" in metrics:
+        lines.append(("fit", verdict_text(metrics)))
+        levels = [
+            f"{name} {level['relative']:.1%} + {level['absolute']:.1g}"
+            for name, level in metrics["noise"].items()
+            if level["relative"] or level["absolute"]
+        ]
+        if "statistics" not in metrics:  # a sizer's noise has more parts than these two
+            lines.append(("noise", ", ".join(levels[:6]) or "as stated"))
+    return lines
+
+
+def _moment_lines(metrics: Metrics) -> list[Line]:
+    kind = "90 % interval" if metrics["stage"] == "refined" else "range of the draws, without bias"
+    moments = metrics.get("moments", {})
+    return [(name.replace("_", " "), interval_text(x, kind)) for name, x in moments.items()]
+
+
+def _statistic_lines(metrics: Metrics) -> list[Line]:
+    sizes = metrics["measured_sizes"]
+    lines = [
+        ("moment", metrics["origin"]["text"]),
+        (
+            "sizes",
+            "{from:.4g} to {to:.4g} {unit}, as measured; D10 to D90 are by volume".format(**sizes),
+        ),
+        *((label_of(name), interval_text(x)) for name, x in metrics["statistics"].items()),
+    ]
+    middle = "d50" if metrics["weight"] == "volume" else "gmd"
+    for index, mode in enumerate(metrics["modes"] if len(metrics["modes"]) > 1 else (), 1):
+        shown = {name: mode[name] for name in (metrics["weight"], middle, "gsd") if name in mode}
+        facts = (
+            f"{label_of(name)} {x['value']:.4g} {x['unit']}".strip() for name, x in shown.items()
+        )
+        lines.append((f"mode {index}", ", ".join(facts)))
+    for side, own in metrics["extrapolation"].items():
+        edge, amount = sizes["from" if side == "below" else "to"], own[metrics["weight"]]
+        text = f"an extrapolation: {metrics['weight']} {interval_text(amount)}"
+        lines.append((f"{side} {edge:.4g} {sizes['unit']}", text))
+    return lines
+
+
+def reach_text(target: Metrics) -> str:
+    """When a percentile reaches its size."""
+    times = [
+        duration(float("inf") if target[x] is None else target[x])
+        for x in ("value", "lower", "upper")
+    ]
+    return f"{times[0]} from the origin  (90 % interval: {times[1]} to {times[2]})"
+
+
+def summary_text(metrics: Metrics) -> str:
+    """What a run prints, from its `result_metrics`."""
+    lines = _fit_lines(metrics)
+    lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
+    lines += [(name, _rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
+    for name, target in metrics.get("time_to", {}).items():
+        lines.append(
+            (f"{label_of(name)} = {target['size']:g} {target['unit']}", reach_text(target))
+        )
+    return aligned(lines)
+
+
+def result_summary(result: Result) -> str:
+    warnings = "".join(f"\nwarning: {in_python_terms(notice)}" for notice in result.notices)
+    return summary_text(result_metrics(result, None)) + warnings
+
+
+def spectra_lines(spectra: Spectra) -> list[Line]:
+    display, times = Display.of(spectra), spectra.times.tolist()
+    low, high = display.sizes(spectra.diameters[[0, -1]]).tolist()
+    kind = f"classes of {spectra.kind}" if spectra.kind in ADDITIVE else f"{spectra.kind} diameters"
+    lines = [
+        ("scans", f"{len(times)}, from {spectra.moment(times[0])} to {spectra.moment(times[-1])}"),
+        (
+            "sizes",
+            f"{len(spectra.diameters)} {kind}, from {low:.4g} to {high:.4g} {display.size_unit}",
+        ),
+    ]
+    if spectra.relative:
+        first, last = display.sizes(spectra.percentile_sizes([0.5])[[0, -1], 0]).tolist()
+        lines.append(("values", f"each sample's shares, by {spectra.weight}"))
+        lines.append(("D50", f"{first:.4g} {display.size_unit} at first, {last:.4g} at last"))
+        return lines
+    first, last = spectra.number[[0, -1]].tolist()
+    conditions = ((spectra.temperature, "K"), (spectra.pressure, "kPa"))
+    air = ", ".join(f"{x:.4g} {unit}" for x, unit in conditions if x)
+    return [
+        *lines,
+        ("number", f"{first:.5g} per cm3 in the first scan, {last:.5g} in the last"),
+        ("air", air or "the file gives no temperature or pressure"),
+    ]
+
+
+def spectra_summary(spectra: Spectra) -> str:
+    return aligned(spectra_lines(spectra))

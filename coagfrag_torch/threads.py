@@ -1,0 +1,78 @@
+"""Threads only where they pay. Small tensors gain nothing, and waiting threads spin on a core."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+_SHORTEST, _LONGEST = 0.05, 10.0  # seconds over which the machine's load is judged
+_TAKEN = 0.4  # a core that other programs use for this share of the time is theirs
+
+
+@dataclass(frozen=True)
+class _Load:
+    """Seconds: on the wall, that this process's cores were busy, and that it ran itself."""
+
+    wall: float
+    busy: float
+    own: float
+
+    @staticmethod
+    def now() -> "_Load":
+        times = psutil.cpu_times(percpu=True)
+        busy = sum(times[i].user + times[i].system + getattr(times[i], "nice", 0) for i in _cores())
+        return _Load(time.monotonic(), busy, time.process_time())
+
+
+def _cores() -> list[int]:
+    count = len(psutil.cpu_times(percpu=True))
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(count)
+    return [core for core in allowed if core < count]
+
+
+@dataclass
+class _Policy:
+    """Attributes: whether the user has `pinned` a number; the `most` to take; the last `load`."""
+
+    pinned: bool = False
+    most: int | None = None
+    load: _Load | None = None
+
+
+_POLICY = _Policy()
+
+
+def pin_threads(count: int | None) -> None:
+    """Use exactly `count` threads from now on; None leaves the choice to `threads` again."""
+    _POLICY.pinned = count is not None
+    if count is not None:
+        torch.set_num_threads(count)
+
+
+def idle_cores() -> int:
+    """Those that other programs have left alone since this was last asked."""
+    before = _POLICY.load
+    if before is None or time.monotonic() - before.wall > _LONGEST:
+        before = _Load.now()
+    time.sleep(max(0.0, before.wall + _SHORTEST - time.monotonic()))
+    _POLICY.load = after = _Load.now()
+    others = (after.busy - before.busy - after.own + before.own) / (after.wall - before.wall)
+    return max(1, len(_cores()) - int(others + 1 - _TAKEN))
+
+
+@contextmanager
+def threads(*, pay: bool) -> Iterator[None]:
+    """One thread, unless more `pay`: then as many as torch had, if so many cores are idle."""
+    before, outermost = torch.get_num_threads(), _POLICY.most is None
+    most = _POLICY.most = _POLICY.most or before
+    try:
+        if not _POLICY.pinned:
+            torch.set_num_threads(min(most, idle_cores()) if pay and most > 1 else 1)
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _POLICY.most = None if outermost else most
