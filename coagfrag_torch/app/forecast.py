@@ -67,7 +67,9 @@ def write_forecast(run: Run, result: Result) -> Figure | None:
     times = run.config["forecast"]["times"]
     if not result.converged.any() or (times is None and not result.refined):
         return None
-    times = times or [k * result.observations.horizon for k in _USUAL_TIMES]
+    spectra = result.spectra
+    horizon = float(spectra.times[-1]) - spectra.zero if spectra else result.observations.horizon
+    times = times or [k * horizon for k in _USUAL_TIMES]
     try:
         return (_of_spectra if result.spectra else _of_densities)(run, result, times)
     except CoagfragError as error:

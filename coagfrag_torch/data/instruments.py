@@ -35,6 +35,7 @@ class Instrument:
     has_channels: its sensors are neighbouring classes of size, read together as a scan.
     integrates: it sums over sizes, so it sees f0 directly, and its readings can be averaged.
     is_relative: it gives the shape of the distribution, and not its amount.
+    takes_samples: each reading is of another small part of the whole, with a bias of its own.
     tolerated_misfit: the systematic misfit that still leaves f0 trustworthy.
     """
 
@@ -42,6 +43,7 @@ class Instrument:
     has_channels: ClassVar[bool] = False
     integrates: ClassVar[bool] = True
     is_relative: ClassVar[bool] = False
+    takes_samples: ClassVar[bool] = False
     tolerated_misfit: ClassVar[float] = 0.1
 
     def __init_subclass__(cls) -> None:
@@ -93,6 +95,7 @@ class Fractions(Sizer):
     """Gives each class's share of a sample, as sieves, laser diffraction and cameras do."""
 
     is_relative = True
+    takes_samples = True
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

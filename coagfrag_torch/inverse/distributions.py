@@ -20,7 +20,7 @@ from coagfrag_torch.model.stencils import crossing, interpolate
 WEIGHTS = ("number", "volume")
 CUBIC_MICROMETRES = 1e-9  # in one nm^3
 _CURVE_POINTS = 3  # of a spectrum, for each node of the grid
-_STRIPS = 400  # into which a range of sizes is cut for its statistics
+_STRIPS = 300  # into which a range of sizes is cut for its statistics
 PERCENTILES = {"d10": 0.1, "d50": 0.5, "d90": 0.9}
 
 

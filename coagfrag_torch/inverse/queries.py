@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.modes import valleys
 from coagfrag_torch.data.outline import Curve as MeasuredCurve
 from coagfrag_torch.errors import InputError, notify, require_choice, require_positive
 from coagfrag_torch.forward.evolution import Evolution
@@ -16,7 +17,6 @@ from coagfrag_torch.forward.solver import as_times, finely
 from coagfrag_torch.inverse.course.course import Course, Measure, Seen
 from coagfrag_torch.inverse.course.dynamics import STEP_TOLERANCE
 from coagfrag_torch.inverse.distributions import PERCENTILES, WEIGHTS, Lens, Spectrum
-from coagfrag_torch.inverse.spaces.basins import valleys
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace, factor_band
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.model.coefficient import is_plain_number
@@ -25,7 +25,7 @@ from coagfrag_torch.model.stencils import interpolate_density
 if TYPE_CHECKING:
     from coagfrag_torch.inverse.result import Result
 
-_SOUGHT_UNTIL, _SOUGHT_TIMES = 30.0, 120  # lengths of the record in which a size is looked for
+_SOUGHT_UNTIL, _SOUGHT_TIMES = 30.0, 60  # lengths of the record in which a size is looked for
 
 
 class Interval(NamedTuple):
@@ -103,11 +103,11 @@ def spectra_at(
     volumes = lens.curve_sizes()
     values, deviations = _measured(result, moments, lens.curves(volumes, weight), as_seen=as_seen)
     values = values.clamp(min=0)
-    if result.course:
-        relative, of_peak = result.course.lasting
-        deviations = torch.hypot(deviations, relative * values)
-        deviations = torch.hypot(deviations, of_peak * values.amax(1, keepdim=True))
-    lower, upper = factor_band(values, deviations).where(deviations.isfinite(), torch.nan)
+    relative, of_peak = result.course.lasting if result.course and as_seen else (0.0, 0.0)
+    ends = factor_band(values, torch.hypot(deviations, relative * values))
+    reach = torch.hypot(ends - values, BAND_QUANTILE * of_peak * values.amax(1, keepdim=True))
+    reach = reach.where(deviations.isfinite(), torch.nan)
+    lower, upper = (values - reach[0]).clamp(min=0), values + reach[1]
     return [Spectrum(lens.size_of(volumes), *own) for own in zip(values, lower, upper, strict=True)]
 
 

@@ -86,7 +86,9 @@ def reconstruct(
     process = as_process(model)
 
     def set_up(request: Request, heard: Listener | None = listener) -> Pipeline:
-        with tqdm(desc="fitting", unit=" steps", leave=False, disable=not progress) as bar:
+        with tqdm(
+            desc="fitting", unit=" steps", leave=False, disable=None if progress else True
+        ) as bar:
             return Pipeline(request, place, chunk, heard, bar.update)
 
     with collected_notices() as notices:

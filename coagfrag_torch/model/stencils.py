@@ -11,7 +11,7 @@ def stencils(
 ) -> tuple[Tensor, Tensor]:
     """Indices and weights [*points, width] of the polynomial through the nodes around a point."""
     width = min(width, len(nodes))
-    cell = torch.searchsorted(nodes, points.contiguous(), right=True) - 1
+    cell = torch.searchsorted(nodes.contiguous(), points.contiguous(), right=True) - 1
     first = (cell - (width - 1) // 2).clamp(0, len(nodes) - width)
     powers = torch.arange(width, device=nodes.device)
     index = first[..., None] + powers

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.disturbances import filling_advice
+from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify, require_positive
@@ -45,7 +46,7 @@ _HOUR = 3600.0
 
 # The study `decays` sets the sizes of these random functions.
 _LOSS_WANDER = Amplitude(0.4, 0.4, 1.0, 0.4)
-_GROWTH_WANDER = Amplitude(0.05, 0.003, 0.5)
+_GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(1.0, 1.0, 1.0)
 _OUTSIDE_SHARE, _OUTSIDE_SPREAD = 0.02, 1.5
 _SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
@@ -348,13 +349,20 @@ def _loss(names: list[str], x: Values, mesh: Mesh) -> Tensor:
 
 
 def _outside_air(outline: Outline) -> Term:
-    """A steady source, which alone would hold the chamber at a shape like the last scan's."""
-    last: dict[Mesh, Tensor] = {}
+    """A steady source, which alone would hold the chamber at the last scan's lognormal modes.
+
+    With that scan's own detail, the source would be a way to fit it, and every record would seem
+    to level off at its end.
+    """
+    modes = separate_modes(outline.last)
 
     def source(x: Values, mesh: Mesh) -> Operator:
-        if mesh not in last:
-            last[mesh] = outline.last.density_at(mesh.grid.sizes).to(mesh.device)
-        level = x["outside_air"] * x["outside_shape"].exp() * last[mesh]
+        logs = mesh.sizes.log()
+        heights = sum(
+            m.height * torch.exp(-(((logs - m.centre) / m.width) ** 2) / 2) for m in modes
+        )
+        density = heights / mesh.sizes ** (1 + outline.last.weight)
+        level = x["outside_air"] * x["outside_shape"].exp() * density
         return Operator(source=level * _loss(list(_LOSSES), x, mesh))
 
     return Term(source)

@@ -24,6 +24,7 @@ _MERGERS, _MERGERS_SPREAD = 5.0, 2.5  # merging x G x the record's length, a pri
 
 # The study `flocs` sets the sizes of these random functions.
 _WANDER = Amplitude(0.2, 0.01, 1.0, 0.3)
+_STICKING = Amplitude(0.3, 0.01, 2.0)
 _SLIPS = Amplitude(0.2, 0.005, 2.0, 0.2)
 
 
@@ -119,8 +120,15 @@ class Tank(Breaking):
 
         def collisions(x: Values, mesh: Mesh) -> Operator:
             reach = mesh.diameters[:, None] + mesh.diameters
-            return mesh.merging(reach**3 / 6 / outline.volume)
+            kernel = reach**3 / 6 / outline.volume
+            if "merging" in given:
+                return mesh.merging(kernel)
+            sticking = (x["sticking_shape"] / 2).exp()
+            return mesh.merging(kernel * sticking[..., None] * sticking[..., None, :])
 
+        fields = [Field(f"{name}_wander", "time", _WANDER) for name in wandering]
+        if "merging" not in given:  # large flocs deflect each other, and stick far less often
+            fields.append(Field("sticking_shape", "size", _STICKING))
         return Physics(
             equation=self._own_breakage(outline),
             rates=tuple(rates),
@@ -134,7 +142,7 @@ class Tank(Breaking):
                     ),
                 ),
             ),
-            fields=tuple(Field(f"{name}_wander", "time", _WANDER) for name in wandering),
+            fields=tuple(fields),
             starts=({"breakage_rate": -1.0}, {"breakage_rate": -0.5, "detection_limit": 0.8}),
             slips=_SLIPS,
         )

@@ -92,7 +92,7 @@ def test_the_tolerance_is_met(tolerance):
 
 def test_a_tolerance_that_is_not_met_is_reported():
     with pytest.warns(Notice, match="over the tolerance"):
-        evolve(Model(0, 0, 0, 0, sink=1), "0.5 < v < 1", [1.0], tolerance=1e-3)
+        evolve(Model(0, 0, 0, 0, sink=1), "0.5 < v < 1", [1.0], tolerance=1e-4)
 
 
 def test_time_may_enter_any_coefficient():

@@ -94,7 +94,7 @@ def test_an_smps_export_in_any_weighting_and_layout(saved, weight, columns):
 def test_flagged_scans_are_left_out_unless_most_have_the_flag(saved):
     flags = ("Incomplete Scan", "Incomplete Scan;Flow error", "Incomplete Scan")
     spectra = read_spectra(saved(text(smps(flags=flags))))
-    with pytest.warns(Notice, match="'Flow error', at t = 180 s"):
+    with pytest.warns(Notice, match=r"'Flow error', at 00:00:00 \(t = 180 s"):
         assert disturbances.usable(spectra).times.tolist() == [0, 360]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.threads import threads
 
 _CPU = torch.device("cpu")
+_TIMES_AT_ONCE = 4  # more would no longer fit in the cache
 _SPILL = 0.03  # of the mass, by which a forecast may crowd the end of the grid more than f0 did
 
 Seen = Callable[[Tensor], Tensor]
@@ -142,7 +144,8 @@ class Course:
     ) -> tuple[Tensor, Tensor]:
         """The values [time, quantity] of a `measure` of f, and their standard deviations.
 
-        With `as_seen`, f carries the sizer's gains and any detection limit.
+        With `as_seen`, f carries the sizer's gains and any detection limit, and the deviations
+        hold the bias that a new sample would have.
         """
         if (early := times < self.setting.start).any():
             found = list(
@@ -157,14 +160,25 @@ class Course:
         unknowns, sampler = course.unknowns, course.dynamics.schedule.sampling_matrix(times)
         densities = sampler @ course.run.rows[0]
         self._check_reach(course, densities)
-        moved = densities.repeat(1 + unknowns.count, 1, 1)
-        moved[1 : 1 + unknowns.moving] += NUDGE * course.dynamics.tangents(course.run, sampler)
+        tangents, x = course.dynamics.tangents(course.run, sampler), nudged(course.run.x)
+        scoop = max(size * name.startswith("scoop") for name, size in self.amplitudes.items())
 
+        @cache
         def seen(sizes: Tensor) -> Tensor:
-            return seen_shares(unknowns, nudged(course.run.x), sizes)[:, None]
+            """The last rows are nudged along the parts of a new sample's own bias."""
+            shares = seen_shares(unknowns, x, sizes)
+            biased = shares[:1] * (1 + NUDGE * scoop * unknowns.scoops_at(sizes))
+            return torch.cat([shares, biased])[:, None]
 
-        values = measure(moved, seen if as_seen else torch.ones_like)
-        return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
+        parts = []
+        for rows in torch.arange(len(times)).split(_TIMES_AT_ONCE):
+            moved = densities[rows].repeat(len(x) + len(unknowns.scoop_shapes), 1, 1)
+            moved[1 : 1 + unknowns.moving] += NUDGE * tangents[:, rows]
+            parts.append(measure(moved, seen if as_seen else torch.ones_like))
+        values = torch.cat(parts, dim=1)
+        slopes = (values[1:] - values[:1]) / NUDGE
+        of_sample = slopes[unknowns.count :].norm(dim=0)
+        return values[0], torch.hypot(course.deviations(slopes[: unknowns.count]), of_sample)
 
     @torch.no_grad()
     @threads(pay=False)

@@ -27,13 +27,15 @@ class Readings:
             for row, sensor in enumerate(sensors)
             if sensor.is_total
         }
-        # Which gains act on which sample: matrices [gain, sample] of ones and zeros.
+        # Which gains act on which sample, as matrices [gain, sample].
         sensor, column = samples.sensor.cpu(), samples.column.cpu()
         self._gains: dict[str, Tensor] = {}
         for name, (_, rows) in grouped(sensors).items():
             by_channel = (sensor == torch.tensor([*rows, -1, -1])[:, None]).double()
             by_scan = (column == present[rows].any(0).nonzero()) * by_channel.sum(0)
-            for kind, matrix in (("ripple", by_channel), ("waver", by_scan)):
+            by_scoop = by_scan[:, None] * unknowns.scoops_at(self._centres).cpu()[:, sensor]
+            kinds = {"ripple": by_channel, "waver": by_scan, "scoop": by_scoop.flatten(0, 1)}
+            for kind, matrix in kinds.items():
                 if f"{kind} {name}" in unknowns.blocks:
                     self._gains[f"{kind} {name}"] = matrix.to(device)
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.modes import Mode, separate_modes
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.settings import Refinement
-from coagfrag_torch.inverse.spaces.basins import Mode, separate_modes
 from coagfrag_torch.processes.process import Amplitude
 
 # A mode's spreads: of ln(height), of its centre in units of its width, and of ln(width).
@@ -17,6 +17,8 @@ _STRAIGHT_FROM = 4.0  # widths from its centre, past which a mode falls off as a
 # The study `decays` sets the smooth factor's size, and its length in widths and at most in ln v.
 _BENDS, _BENDS_RANK = Amplitude(1.0, 0.3, 4.0), 24
 _BENDS_WIDTHS, _LONGEST_BEND = 8.0, 9.0
+# A second, finer factor follows sharp edges, such as that of a sieved feed. It may vanish.
+KINKS, _KINKS_RANK, _KINKS_WIDTHS = Amplitude(0.1, 0.01, 2.0), 28, 1.5
 
 
 def smooth_shapes(logs: Tensor, length: float, rank: int) -> Tensor:
@@ -34,6 +36,7 @@ class Shape:
     Attributes:
         modes: [mode, (ln height, centre, width)] of the first distribution measured.
         width: that of the highest mode, in ln v.
+        kinks: [shape, node], of the finer factor's logarithm.
         bends: [shape, node], of the smooth factor's logarithm; `amplitude` is their size.
     """
 
@@ -59,9 +62,12 @@ class Shape:
         self.logs = logs.to(device)
         self.modes = self.logs.new_tensor([[math.log(x.height), x.centre, x.width] for x in modes])
         self.bends = smooth_shapes(logs, length, _BENDS_RANK).to(device)
+        self.kinks = smooth_shapes(logs, length * _KINKS_WIDTHS / _BENDS_WIDTHS, _KINKS_RANK).to(
+            device
+        )
 
-    def heights(self, of_modes: Tensor, of_bends: Tensor) -> Tensor:
-        """[batch, node], from the unknowns of the modes [batch, 3 mode] and of the bends."""
+    def heights(self, of_modes: Tensor, of_bends: Tensor, of_kinks: Tensor) -> Tensor:
+        """[batch, node], from the unknowns of the modes [batch, 3 mode] and of both factors."""
         raised, moved, widened = of_modes.unflatten(1, (-1, 3))[..., None].unbind(2)
         level, centre, width = self.modes[..., None].unbind(1)
         level_spread, centre_spread, width_spread = _MODE_SPREADS
@@ -69,7 +75,8 @@ class Shape:
         away = ((self.logs - centre) / (width * (width_spread * widened).exp())).abs()
         straight = _STRAIGHT_FROM * (away - _STRAIGHT_FROM / 2)
         depth = torch.where(away < _STRAIGHT_FROM, away**2 / 2, straight)
-        logged = (level + level_spread * raised - depth).logsumexp(1) + of_bends @ self.bends
+        logged = (level + level_spread * raised - depth).logsumexp(1)
+        logged = logged + of_bends @ self.bends + of_kinks @ self.kinks
         # Far smaller values would only slow the processor down, as subnormal numbers.
         return logged.maximum(logged.amax(1, keepdim=True) - 60).exp()
 

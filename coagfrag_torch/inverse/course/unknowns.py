@@ -1,7 +1,7 @@
 """All that a course depends on, as one vector x of Gaussian unknowns in named blocks.
 
-In order: f0's modes and bends; the rates and the process's fields; the slips of the equation;
-and each sizer's gains by channel and by scan.
+In order: f0's modes, bends and kinks; the rates and the process's fields; the slips of the equation;
+and each sizer's gains by channel and by scan, or the bias of each of its samples.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,11 @@ from torch import Tensor
 from coagfrag_torch.data.instruments import grouped
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.outline import Outline
-from coagfrag_torch.inverse.course.shape import Shape, smooth_shapes
+from coagfrag_torch.inverse.course.shape import KINKS, Shape, smooth_shapes
 from coagfrag_torch.inverse.course.timeline import Timeline
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
+from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh
@@ -28,7 +29,9 @@ _VANISHING = Amplitude(0.1, 0.005, 1.0)
 # The study `decays` sets these: a sizer's gain by channel and by scan, and the random functions'
 # lengths in ln v and their ranks.
 _RIPPLE, _WAVER = Amplitude(0.02, 0.01, 0.3), Amplitude(0.01, 0.002, 0.2)
-_SLIP_LENGTH, _SLIP_RANK = 3.0, 8
+_SLIP_LENGTH, _SLIP_RANK = 1.5, 12
+# The study `grindings` sets these: the bias of each sample, which is smooth in size.
+_SCOOP, _SCOOP_LENGTH, _SCOOP_RANK = Amplitude(0.1, 0.003, 1.0), 3.0, 8
 _FIELD_LENGTH, _FIELD_RANK = 4.5, 7
 
 
@@ -88,6 +91,7 @@ class Unknowns:
         )
         self.slip_shapes = smooth_shapes(logs, _SLIP_LENGTH, _SLIP_RANK).to(device)
         self.field_shapes = smooth_shapes(logs, _FIELD_LENGTH, _FIELD_RANK).to(device)
+        self.scoop_shapes = smooth_shapes(logs, _SCOOP_LENGTH, _SCOOP_RANK).to(device)
         fitted = {rate.name for rate in setting.rates}
         self.held = {
             name: torch.full((1, 1), value, dtype=torch.float64, device=device)
@@ -99,7 +103,7 @@ class Unknowns:
         for name, block in self.blocks.items():
             self.at[name], stop = slice(stop, stop + block.count), stop + block.count
         self.count, self.moving = stop, self.at["slips"].stop
-        self.driving = slice(self.at["bends"].stop, self.at["slips"].start)
+        self.driving = slice(self.at["kinks"].stop, self.at["slips"].start)
 
     def _blocks(self) -> dict[str, Block]:
         setting, unseen = self.setting, self.timeline.unseen
@@ -107,6 +111,7 @@ class Unknowns:
         blocks = {
             "modes": Block(self.shape.modes.numel(), _STANDARD),
             "bends": Block(len(self.shape.bends), self.shape.amplitude),
+            "kinks": Block(len(self.shape.kinks), KINKS),
         }
         for rate in setting.rates:
             blocks[f"rate {rate.name}"] = Block(1, _VANISHING if rate.may_vanish else _STANDARD)
@@ -123,11 +128,14 @@ class Unknowns:
         for name, (instrument, rows) in grouped(setting.observations.sensors).items():
             if not (allowed and instrument.has_channels):
                 continue
+            scans = int(present[rows].any(0).sum())
             # A gain by channel can only be told from noise if the channels are read again.
             if present[rows].sum(1).median() > 1:
                 blocks[f"ripple {name}"] = Block(len(rows) + 2, _RIPPLE)
             if not instrument.is_relative:
-                blocks[f"waver {name}"] = Block(int(present[rows].any(0).sum()), _WAVER)
+                blocks[f"waver {name}"] = Block(scans, _WAVER)
+            if instrument.takes_samples:
+                blocks[f"scoop {name}"] = Block(scans * _SCOOP_RANK, _SCOOP)
         return blocks
 
     def first_amplitudes(self) -> dict[str, float]:
@@ -152,7 +160,7 @@ class Unknowns:
 
     def initial_density(self, x: Tensor) -> Tensor:
         """f0 [batch, node]. Relative data leave its amount open, so its volume is made 1."""
-        heights = self.shape.heights(x[:, self.at["modes"]], x[:, self.at["bends"]])
+        heights = self.shape.heights(*(x[:, self.at[name]] for name in ("modes", "bends", "kinks")))
         sizes, outline = self.mesh.sizes, self.setting.outline
         density = heights / sizes ** (1 + outline.first.weight)
         if outline.is_relative:
@@ -184,6 +192,10 @@ class Unknowns:
         """[batch, time, node]: the equation's error, as a rate of change of ln f."""
         slips = x[:, self.at["slips"]].unflatten(1, (-1, _SLIP_RANK))
         return walk[: slips.shape[1]].T @ slips @ self.slip_shapes
+
+    def scoops_at(self, sizes: Tensor) -> Tensor:
+        """[shape, size]: the parts of one sample's bias, in the logarithm of what is read."""
+        return interpolate(self.mesh.sizes.log(), self.scoop_shapes, sizes.log())
 
     def places_read(self, name: str) -> list[int]:
         """The unknowns behind the value of this name."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from coagfrag_torch.data.modes import basins
 from coagfrag_torch.inverse.fit.priors.family import Family, matern_factor
-from coagfrag_torch.inverse.spaces.basins import basins
 
 _ROUND, _POINTED, _FLAT = 2.0, 1.2, 10.0
 _EVEN_SHAPES = (
