@@ -5,6 +5,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import Truth, simulate, simulate_spectra
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
+from coagfrag_torch.examples import example_path
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.inverse.holdout import hold_out
@@ -45,6 +46,7 @@ __all__ = [
     "Tank",
     "Truth",
     "evolve",
+    "example_path",
     "hold_out",
     "load_result",
     "read_observations",

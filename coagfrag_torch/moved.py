@@ -2,9 +2,11 @@
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _TABLES = (
     *("arrays", "cells", "clocks", "columns", "headers", "instruments", "layout", "numerals"),
@@ -18,7 +20,18 @@ MOVED = {
     "data.readers": "readers.series",
     "data.spectra_readers": "readers.spectra",
     "model.chamber": "processes.chamber",
+    "inverse.fit.rates": "processes.rates",
 }
+MOVED_NAMES = {
+    "readers.spectra": {"read_spectra": "readers.distributions"},
+    "readers.units": {"Quantity": "readers.quantities"},
+    "report.metrics": {"summary_text": "report.summaries"},
+    "report.spectra_figures": {
+        "maps_figure": "report.course_figures",
+        "inspection_figure": "report.course_figures",
+    },
+}
+"""For each module, the names that have left it, and where they are now."""
 _PREFIX = "coagfrag_torch."
 
 
@@ -34,5 +47,18 @@ class _Forwarder(MetaPathFinder, Loader):
         sys.modules[module.__name__] = importlib.import_module(new_name)
 
 
+def names_moved_from(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for that `module`, which finds its `MOVED_NAMES`."""
+    moved = MOVED_NAMES[module.removeprefix(_PREFIX)]
+
+    def find(name: str) -> Any:
+        if name not in moved:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_PREFIX + moved[name]), name)
+
+    return find
+
+
 def forward_old_names() -> None:
+    """Make every module in `MOVED` importable under its old name."""
     sys.meta_path.insert(0, _Forwarder())

@@ -35,7 +35,7 @@ RATE_KEYS = tuple(
         if item.name not in (*_TERMS, *_BREAKAGE)
     )
 )
-"""The settings of the processes. Each is null unless given, and then the process's default holds."""
+"""The settings of the processes. Each is null unless given, which leaves its default."""
 
 
 def _entries(source: type, *names: str, without: tuple[str, ...] = ()) -> list[Any]:

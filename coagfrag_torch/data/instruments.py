@@ -50,11 +50,11 @@ class Instrument:
         Instrument.known[cls.__name__.lower()] = cls()
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
-        """What it reports for linear `readings` [..., sensor, time], of which some are `present`."""
+        """What it reports for linear `readings` [..., sensor, time], where `present`."""
         return readings
 
     def noise_parts(self, places: Tensor) -> list[NoisePart]:
-        """The relative and the absolute part come first. `places` run from 0 to 1 over its sizes."""
+        """The relative and the absolute part come first. `places` are its sizes, from 0 to 1."""
         return [NoisePart(2), NoisePart(0)]
 
 

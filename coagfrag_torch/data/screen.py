@@ -24,7 +24,7 @@ def _windows(count: int, side: int) -> Tensor:
 
 
 def _lines(times: Tensor, values: Tensor, side: int) -> Tensor:
-    """[2, sample, band]: robust lines through the neighbours, in the values and their logarithms."""
+    """[2, sample, band]: robust lines through the neighbours, in the values and in their logs."""
     index = _windows(len(times), side)
     lags, half = (times[index] - times[:, None])[..., None], index.shape[1] // 2
 

@@ -20,7 +20,7 @@ NOTICEABLE = 0.01
 
 
 def mass_that_left(terms: Terms, run: Run, times: Tensor) -> tuple[Tensor, Tensor]:
-    """[..., time]: by fragments below the grid, and by mergers above it, up to each of the `times`."""
+    """[..., time]: as fragments below the grid, and as mergers above it, by these `times`."""
     marks = torch.cat([times.new_tensor(run.schedule.marks), times]).unique()
     moments, weights = cell_quadrature(marks, 2)
     states = sampled(run.record.detach(), run.schedule, moments)

@@ -21,7 +21,7 @@ _GEL_CUTS = (1.0, 4.0, 16.0)  # by which the first grid's reach is cut, to get p
 
 @dataclass(frozen=True)
 class Problem:
-    """In scaled units. The last three are those of `evolve`; `by_mass` asks nothing of the number."""
+    """In scaled units. The last three are those of `evolve`; `by_mass` ignores the number."""
 
     model: Model
     initial: Initial

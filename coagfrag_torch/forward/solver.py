@@ -79,8 +79,9 @@ def _report_error(error: float, totals: float, tolerance: float, count: int) -> 
     if not totals <= balance.NOTICEABLE:
         verdict = "Its number and mass cannot be trusted either"
     notify(
-        f"The forward solution may be off by {amount} in L1, over the tolerance of {tolerance:.2%}: "
-        f"{count} sizes do not resolve its sharpest features. {verdict}. Smooth the profile or the "
+        f"The forward solution may be off by {amount} in L1, over the tolerance of "
+        f"{tolerance:.2%}: {count} sizes do not resolve its sharpest features. {verdict}. "
+        "Smooth the profile or the "
         "source, or raise the tolerance.",
         grave=not totals <= balance.NOTICEABLE,
     )
@@ -155,7 +156,8 @@ def evolve(
     if countless and weight == "both":
         notify(
             "This breakage makes ever more fragments at ever smaller sizes, so their number has no "
-            f"limit. It counts only those above v = {scales.size * grid.sizes[0]:.2g}; use the mass."
+            f"limit. It counts only those above v = {scales.size * grid.sizes[0]:.2g}; "
+            "use the mass."
         )
     balance.check_sampled_terms(scaled, grid, fine)
     left = _losses(pair.terms, pair.run, moments, fine) if by_mass or pair.spilt else [None, None]

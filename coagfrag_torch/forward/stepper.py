@@ -87,7 +87,7 @@ def stage_times(start: float, step: float) -> list[float]:
 
 
 def step_inverse(matrix: Tensor, step: float, scale: Tensor) -> Tensor:
-    """(1 / (gamma h) - W)^-1. It is taken in the units `scale` [node, node], for rounding's sake."""
+    """(1 / (gamma h) - W)^-1. It is taken in the units `scale` [node, node], to limit rounding."""
     unit = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
     inverse = torch.linalg.inv_ex(unit / (_GAMMA * step) - matrix * scale).inverse
     # Entries this small only slow the processor down, as subnormal numbers.

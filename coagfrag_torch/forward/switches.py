@@ -86,8 +86,9 @@ def _changes(
         and (change[1:].minimum(change[:-1]) > 0.3).any()
     ):
         notify(
-            f"{coefficient.name} has changes as brief as the {horizon * coefficient.time / len(times):.2g} "
-            "at which a callable is sampled, so some may be missed. Write it as a formula.",
+            f"{coefficient.name} has changes as brief as the "
+            f"{horizon * coefficient.time / len(times):.2g} at which a callable is sampled, so "
+            "some may be missed. Write it as a formula.",
             grave=True,
         )
     # Beside each quarter of the range, the feet of a peak are marked, where it is still faint.

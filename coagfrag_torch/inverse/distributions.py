@@ -94,7 +94,7 @@ class Lens:
         return Sensor("", "volume" if power else "number", *ends).weights(self.grid)
 
     def curve_sizes(self) -> Tensor:
-        """v at which a spectrum is given: the sizer's own channels, and a finer set between them."""
+        """v at which a spectrum is given: the sizer's own channels, and finer steps between."""
         logs = self.grid.refined(_CURVE_POINTS).sizes.log()
         if self.channels is not None:
             centres = self.channels[:, 0]

@@ -61,7 +61,7 @@ def relative_error(found: Tensor, measured: Tensor) -> float:
 
 
 def on_bins(result: Result, t: float, diameters: Tensor) -> Tensor:
-    """[(value, lower, upper), bin] at the time `t`, in the form of the fitted spectra's `values`."""
+    """[(value, lower, upper), bin] at the time `t`, in the form of `Spectra.values`."""
     spectra = result.spectra
     spectrum = result.spectrum_at(t, spectra.weight if spectra and spectra.relative else "number")
     inside = (diameters >= spectrum.diameters[0]) & (diameters <= spectrum.diameters[-1])

@@ -80,7 +80,7 @@ class Pipeline:
         self.fit = CourseStage(self.problem, self.rates, settings, self.device, listener, tick)
 
     def _set_up_even(self, listener: Listener | None, tick: Callable[[], object]) -> None:
-        """Carleman-Picard is the start if the rates are known. Else, or if it fails, a search is."""
+        """The start is Carleman-Picard if the rates are known and it succeeds, else a search."""
         problem, solver, device = self.problem, self.request.solver, self.device
         unknowns, start = Unknowns(self.rates), None
         if self.rates or not problem.channels:

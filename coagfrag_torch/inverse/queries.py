@@ -55,13 +55,14 @@ def lens_of(result: "Result") -> Lens:
             "`moments` and `density`."
         )
     setting = result.course.setting if result.course else None
-    density = result.model.parameters.get("density") if result.model else None
+    stored = result.model.parameters.get("density") if result.model else None
+    density = None if stored is None else float(stored)
     return Lens.of(
         result.space.grid,
         result.observations,
         result.spectra,
         relative=bool(setting and setting.outline.is_relative),
-        density=setting.process.particle_density if setting else density and float(density),
+        density=setting.process.particle_density if setting else density,
     )
 
 

@@ -319,7 +319,7 @@ class Result:
         Args:
             times: from the origin on.
             sensors: what `series` holds.
-            options: those of `evolve`. A fitted `course` keeps its grid, and heeds `tolerance` alone.
+            options: those of `evolve`. A fitted `course` heeds `tolerance` alone.
         """
         if self.course:
             return queries.evolution(self.course, times, sensors, **options)

@@ -96,7 +96,7 @@ def _zeros(function: Along, cells: Cells) -> Places:
 
 
 def _surveyed(function: Along, samples: Tensor) -> Places:
-    """The sharpest point of each stretch in which a line through the samples misses a finer survey."""
+    """The sharpest point of each stretch where a line through the samples misses a survey."""
     split = max(_BLOCK, _SURVEYED // samples.numel())
     shares = torch.arange(split + 1, dtype=torch.float64) / split
     at = torch.lerp(samples[:, :-1, None], samples[:, 1:, None], shares)

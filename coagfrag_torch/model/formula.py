@@ -92,9 +92,9 @@ def _vanishing(node: ast.AST) -> list[ast.expr]:
         case ast.Compare(left, _, rest):
             return [gap(*sides) for sides in pairwise([left, *rest])]
         case ast.BinOp(_, ast.Sub(), _) | ast.BinOp(ast.UnaryOp(), ast.Add(), _):
-            return [node]  # type: ignore[list-item]
+            return [node]
         case ast.BinOp(_, ast.Add(), ast.UnaryOp()) | ast.Call(ast.Name("log" | "log10")):
-            return [node]  # type: ignore[list-item]
+            return [node]
         case ast.Call(ast.Name("lognormal" | "min" | "max"), [first, second, *_]):
             return [gap(first, second)]
         case ast.Call(ast.Name("sin" | "cos"), operands):

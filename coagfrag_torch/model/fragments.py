@@ -92,7 +92,7 @@ def _is_missed(kernel: Coefficient, grid: Grid, t: Number, rates: Tensor) -> boo
 
 
 def _with_own_rules(kernel: Coefficient, grid: Grid, t: Number, *, dust: bool) -> Tensor:
-    """[..., parent, node], in numbers of particles. Each break's mass is kept by its parent's node."""
+    """[..., parent, node], in particles. Each break's mass is kept by its parent's node."""
     parents, count = grid.sizes.clamp(min=1e-9 * float(grid.sizes[1])), len(grid)
     places, breaks = smaller_fragments(kernel, parents, t, getattr(grid, "step", 0.05))
     born, lost = breaks.new_zeros(*breaks.shape[:-1], count * count), torch.zeros_like(breaks)

@@ -292,8 +292,8 @@ class Chamber(Process):
     def prepared(self, spectra: Spectra) -> Spectra:
         if spectra.relative or spectra.kind in ("length", "molar mass"):
             raise InputError(
-                "model=chamber needs concentrations by diameter, since coagulation depends on them. "
-                "State the volume of air with data.per, or use model=mill or model=tank."
+                "model=chamber needs concentrations by diameter, since coagulation depends on "
+                "them. State the volume of air with data.per, or use model=mill or model=tank."
             )
         if spectra.kind == "aerodynamic":
             air = self._conditions(spectra.temperature, spectra.pressure)

@@ -47,7 +47,8 @@ class Equation(Process):
                 raise InputError(
                     f"kernel.{name} gives each particle about {events:.0e} events in the time "
                     "observed. For an aerosol use model=chamber, and for breakage model=mill or "
-                    "model=tank; or give rates for volumes in nm^3, times in s and numbers per cm^3."
+                    "model=tank; or give rates for volumes in nm^3, times in s and numbers "
+                    "per cm^3."
                 )
         return spectra
 

@@ -21,7 +21,9 @@ _SLIPS = Amplitude(0.2, 0.005, 2.0, 0.2)
 
 @dataclass(frozen=True)
 class Mill(Breaking):
-    """S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent.
+    """Breakage alone, at a rate that is a power of size and may slow down in time.
+
+    S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent.
 
     A rate that is None is fitted. The first seven attributes are those of `Breaking`.
 

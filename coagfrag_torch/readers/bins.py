@@ -103,8 +103,9 @@ class Bins:
         measures_other = unit.measures and unit.measures != quantity.weight and not quantity.shares
         if (unit.size and not per_size) or measures_other or (unit.percent and unit.air):
             raise InputError(
-                f"{self.path}: the unit [{unit.text}] does not fit values by {quantity.weight} that "
-                f"are per {'class' if quantity.per == 'bin' else quantity.per}; correct the heading."
+                f"{self.path}: the unit [{unit.text}] does not fit values by {quantity.weight} "
+                f"that are per {'class' if quantity.per == 'bin' else quantity.per}; correct the "
+                "heading."
             )
 
     def classes(self, layout: TableFormat) -> Classes:
@@ -177,8 +178,9 @@ class Bins:
         stated_whole = self.unit.percent and quantity.per in ("bin", "retained")
         if stated_whole and not (whole | (sums == 0)).all():
             notify(
-                f"A sample of {self.path} adds up to {float(sums[~whole][0]):.3g} %. Each is scaled "
-                "to its own sum; check that no class or pan is missing, and that the title is right."
+                f"A sample of {self.path} adds up to {float(sums[~whole][0]):.3g} %. Each is "
+                "scaled to its own sum; check that no class or pan is missing, and that the title "
+                "is right."
             )
         return amounts / sums
 

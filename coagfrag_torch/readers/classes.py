@@ -83,8 +83,9 @@ def from_sieves(
     if largest > whole * (1 + _ROUNDING) or (passing.diff() < -_ROUNDING * whole).any():
         raise InputError(
             f"{path} is titled as a running sum, but its values do not "
-            f"{'rise' if quantity.per == 'passing' else 'fall'} with size within 0 to 100 %. Correct "
-            "the title: 'Cumulative passing (%)', 'Cumulative retained (%)' or 'Volume (%)'."
+            f"{'rise' if quantity.per == 'passing' else 'fall'} with size within 0 to 100 %. "
+            "Correct the title: 'Cumulative passing (%)', 'Cumulative retained (%)' or "
+            "'Volume (%)'."
         )
     inner = Classes(edges.prod(1).sqrt(), edges, passing.diff())
     return inner.with_ends(passing[:, 0], whole - passing[:, -1])

@@ -78,8 +78,8 @@ class Clock:
         if len(named) == 1:
             return Clock(named[0])
         notify(
-            f"The dates of {path} could have the day or the month first. The first scan is taken to "
-            f"be on {self.start.day} {self.start:%B %Y}; if not, set data.dates=day_first."
+            f"The dates of {path} could have the day or the month first. The first scan is taken "
+            f"to be on {self.start.day} {self.start:%B %Y}; if not, set data.dates=day_first."
         )
         return self
 

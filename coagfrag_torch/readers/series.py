@@ -123,8 +123,8 @@ def read_data(
                 f"{paths[0]} {NOT_READ} For series of sensors, map your headings with data.columns."
             )
     series = _replicates(sources, layout, times, origin, totals)
-    for name, ends in (("sizes", sizes), ("totals_sizes", totals_sizes)):
-        if ends is not None:
+    for name, given in {"sizes": sizes, "totals_sizes": totals_sizes}.items():
+        if given is not None:
             raise InputError(
                 f"data.{name} gives diameters of spectra, and {paths[0]} holds series; drop it."
             )

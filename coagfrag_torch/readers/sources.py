@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from coagfrag_torch.errors import InputError, require_choice
+from coagfrag_torch.examples import PREFIX, example_path
 from coagfrag_torch.readers import cells, frames
 from coagfrag_torch.readers.arrays import mat_arrays, npz_arrays
 from coagfrag_torch.readers.layout import PathLike, TableFormat
@@ -51,6 +52,8 @@ def open_source(source: Tabular, layout: TableFormat) -> Source:
         return _of_dataset(Path("the Dataset"), source, layout)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a {type(source).__name__} is no table; give a file or a DataFrame.")
+    if isinstance(source, str) and source.startswith(PREFIX):
+        source = example_path(source.removeprefix(PREFIX))
     path = Path(source).expanduser()
     content = cells.read_bytes(path)
     if not content.strip():

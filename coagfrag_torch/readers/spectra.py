@@ -11,6 +11,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.readers import units
 from coagfrag_torch.readers.bins import Bins, bins_of
 from coagfrag_torch.readers.clocks import Clock, read_clock
@@ -248,3 +249,6 @@ def read_totals(path: Tabular, layout: TableFormat) -> Totals:
         replace(layout, time_unit=None) if units.time_units(table.units.get("t", "")) else layout
     )
     return Totals(seconds_of(table, timed), counts, table.clock)
+
+
+__getattr__ = names_moved_from(__name__)

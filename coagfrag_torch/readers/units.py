@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.moved import names_moved_from
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9}
 GRAMS_A_MOLE = {"g/mol": 1.0, "kg/mol": 1e3}
@@ -63,3 +64,6 @@ def settle(path: Path, what: str, setting: str, given: str | None, *sources: Ite
             f"one of: {', '.join(examples[setting])}."
         )
     return found.pop()
+
+
+__getattr__ = names_moved_from(__name__)

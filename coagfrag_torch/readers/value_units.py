@@ -122,8 +122,8 @@ def stated_unit(path: Path, texts: Iterable[str]) -> ValueUnit:
         unit = ValueUnit.parse(phrase)
         if isinstance(unit, str):
             raise InputError(
-                f"{path}: {unit!r} in the unit [{phrase}] is not understood. Convert the values, and "
-                "write a unit such as 1/cm3, 1e6 m-3, um3/cm3 or %."
+                f"{path}: {unit!r} in the unit [{phrase}] is not understood. Convert the values, "
+                "and write a unit such as 1/cm3, 1e6 m-3, um3/cm3 or %."
             )
         if unit.air or unit.size or unit.percent:
             return unit

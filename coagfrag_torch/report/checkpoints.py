@@ -67,7 +67,7 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
         settings["daughters"] = [model.daughter_law.name, model.daughter_law.values()]
     if not problem.space.keeps_format_2:
         settings["given"] = problem.process.physics(problem.outline).given
-        settings["process"] = settings_record(problem.process, {})
+        settings["process"] = settings_record(problem.process, {}) or {}
     record = {"settings": settings | {"format_version": FORMAT_VERSION}, "numbers": numbers}
     return dict(json.loads(json_text(record)))
 

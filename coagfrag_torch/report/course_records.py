@@ -25,7 +25,7 @@ _CURVES = ("first", "last")
 
 
 def settings_record(owner: Any, arrays: Batch) -> Header | None:
-    """The fields of a model or a process, with tables put in `arrays`. None if one is a callable."""
+    """The fields of a model or a process, with tables put in `arrays`; None for a callable."""
     record = {}
     for name in (item.name for item in fields(owner)):
         value = getattr(owner, name)

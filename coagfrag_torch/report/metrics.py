@@ -6,6 +6,7 @@ from typing import Any
 from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
+from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.report.statistics import spectra_metrics
 
 
@@ -72,3 +73,6 @@ def _fit_metrics(result: Result) -> dict[str, Any]:
         "correlations": result.fields["correlations"],
         "rivals": result.rivals,
     }
+
+
+__getattr__ = names_moved_from(__name__)

@@ -27,7 +27,8 @@ img { max-width: 100%; display: block; margin: 1rem 0 }
 th, td { text-align: left; padding: .2rem .9rem .2rem 0; border-bottom: 1px solid #ddd;
   overflow-wrap: normal }
 .good, .bad, .warning { padding: .6rem .9rem; margin: .5rem 0; border-left: 5px solid }
-.good { background: #e8f3fa; border-color: #0072b2 } .bad { background: #fdece3; border-color: #d55e00 }
+.good { background: #e8f3fa; border-color: #0072b2 }
+.bad { background: #fdece3; border-color: #d55e00 }
 .warning { background: #fff8e1; border-color: #e6a700 }
 """
 
@@ -151,7 +152,9 @@ def write_report(folder: Path, metrics: Metrics) -> None:
         *_tables(metrics),
         _element("h2", "Command"),
         _element("code", " ".join(["coagfrag", *metrics["overrides"]])),
-        f"<details><summary>All settings</summary>{_table('Settings', list(_settings(config)))}</details>",
+        "<details><summary>All settings</summary>",
+        _table("Settings", list(_settings(config))),
+        "</details>",
         _versions(metrics),
     ]
     _write(folder, f"coagfrag {config['task']}: {', '.join(names[:3]) or 'simulated data'}", parts)

@@ -13,6 +13,7 @@ from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.holdout import HeldOut
 from coagfrag_torch.inverse.queries import lens_of
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.report.canvas import COLOURS, labelled, log_axis, panels
 from coagfrag_torch.report.display import Display
 
@@ -111,7 +112,8 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
         assert spectra is not None
         display = Display.of(spectra)
         _draw_estimate(axis, trial.result, trial.t)
-        sizes, scale = display.sizes(trial.diameters)[judged], display.amount_factor
+        sizes = display.sizes(trial.diameters)[judged]
+        scale = torch.full_like(sizes, display.amount_factor)
         if display.weight == "volume" and not spectra.relative:
             scale = scale * lens_of(trial.result).cubic_micrometres(trial.diameters[judged])
         axis.plot(sizes, scale * trial.values[judged], ".", color=ORANGE, ms=4, label="hidden")
@@ -148,3 +150,6 @@ def loss_figure(result: Result) -> Figure | None:
         axes[1].set_title("For a typical particle")
     figure.suptitle("Loss without coagulation, with its 90 % band", fontsize=11, y=0.99)
     return figure
+
+
+__getattr__ = names_moved_from(__name__)

@@ -106,8 +106,8 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
 
     Args:
         path: of either. Every earlier format opens too.
-        model: needed only to forecast from a result whose model or process held a Python callable. Any
-            fitted rates are put into it.
+        model: needed only to forecast from a result whose model or process held a Python
+            callable. Any fitted rates are put into it.
     """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     if not file.is_file():

@@ -103,6 +103,16 @@ def cases() -> dict[str, Case]:
         "narrow, its tail and totals": Case(
             chamber(1, 2e-4, 5e-5, 2.5), mode(4e5, 140, 1.23), 4000, above=205, scans=15
         ),
+        "flat-topped": Case(drum, "1e5 * (sphere(50) < v < sphere(200)) / v / 4", 10800, 1350),
+        "a power law, cut off": Case(
+            drum,
+            "4e4 * (v / sphere(40))**-0.3 * exp(-sphere(40) / v - v / sphere(400)) / v",
+            10800,
+            1350,
+        ),
+        "exponential in volume": Case(
+            drum, "1.5e5 * exp(-v / sphere(120)) / sphere(120)", 14400, 2700
+        ),
         "lacking: condensation": Case(
             chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600
         ),

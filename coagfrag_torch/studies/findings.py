@@ -1,11 +1,13 @@
 """What a study hands back."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
@@ -25,6 +27,15 @@ class Options:
 
     def draws(self, full: int, quick: int = 2) -> int:
         return quick if self.quick else full
+
+    def measured_folder(self, needed: str) -> Path:
+        """The `folder` of measured data, which must hold the file `needed`."""
+        if self.folder is None or not Path(self.folder, needed).is_file():
+            raise InputError(
+                f"this section needs study.folder, with the file {needed} in it; docs/accuracy.md "
+                "says where the measured data are published."
+            )
+        return Path(self.folder)
 
 
 @dataclass(frozen=True)

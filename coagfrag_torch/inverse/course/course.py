@@ -1,4 +1,4 @@
-"""A fitted course: the distribution at any moment, and whatever follows from it, with its spread."""
+"""A fitted course: the distribution at any moment, and what follows from it, with its spread."""
 
 import math
 from collections.abc import Callable
@@ -90,7 +90,8 @@ class Course:
                 estimate = estimator.fit()
             if estimate.status != Status.CONVERGED:
                 raise SolverError(
-                    f"no distribution at t = {start:.6g} leads to these data; ask for a later moment.",
+                    f"no distribution at t = {start:.6g} leads to these data; ask for a later "
+                    "moment.",
                     estimate.status.label,
                 )
             self._known["from", start] = Course.of(estimator, estimate)

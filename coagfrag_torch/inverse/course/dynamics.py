@@ -262,7 +262,9 @@ class Dynamics:
         total = x.new_zeros(len(x), len(self.times), len(self.amounts))
         for index, operator in enumerate(run.equation.operators):
             if operator.sink is not None:
-                total += paces[..., index, None] * self._operator(index, values).sink
+                sink = self._operator(index, values).sink
+                assert sink is not None
+                total += paces[..., index, None] * sink
         return total
 
 

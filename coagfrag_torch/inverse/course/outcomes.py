@@ -92,7 +92,7 @@ def outcomes_of(
         misfits
     )
     family = "smooth" if setting.settings.prior == "smooth" else "peaks"
-    slips = point.amplitudes["slips"] if unknowns.blocks["slips"].count else 0.0
+    slips = point.amplitudes["slips"] if unknowns.blocks["slips"].length else 0.0
     outcomes = Outcomes(
         status=for_each(float(estimate.status)).long(),
         iterations=for_each(estimate.iterations).long(),

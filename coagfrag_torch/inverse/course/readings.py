@@ -1,4 +1,4 @@
-"""From densities to samples: the sensors' linear readings, the gains, and each instrument's step."""
+"""From densities to samples: the linear readings, the gains, and each instrument's step."""
 
 import torch
 from torch import Tensor
@@ -58,7 +58,7 @@ class Readings:
         return samples.responded(linear * logged.exp() * seen[..., samples.sensor], present)
 
     def slopes(self, densities: Tensor, tangents: Tensor, x: Tensor, present: Tensor) -> Tensor:
-        """[unknown, sample], for one x and the `tangents` [unknown, time, node] of its densities."""
+        """[unknown, sample], for one x and the `tangents` [unknown, time, node] of its f."""
         moved = densities.repeat(1 + x.shape[1], 1, 1)
         moved[1 : 1 + len(tangents)] += NUDGE * tangents
         values = self(moved, nudged(x), present)

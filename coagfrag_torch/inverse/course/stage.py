@@ -186,7 +186,7 @@ class CourseStage:
             return self._outcomes(estimator, estimator.fit())
 
     def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None = None) -> Batch:
-        """The realizations with these `numbers`. Other replicates than the anchor's are fitted anew."""
+        """The realizations with these `numbers`. Each further replicate is fitted anew."""
         is_anchor = numbers == self.problem.anchor
         if is_anchor.all():
             return self.first

@@ -1,7 +1,7 @@
 """All that a course depends on, as one vector x of Gaussian unknowns in named blocks.
 
-In order: f0's modes, bends and kinks; the rates and the process's fields; the slips of the equation;
-and each sizer's gains by channel and by scan, or the bias of each of its samples.
+In order: f0's modes, bends and kinks; the rates and the process's fields; the slips of the
+equation; and each sizer's gains by channel and by scan, or the bias of each of its samples.
 """
 
 from collections.abc import Callable
@@ -36,9 +36,9 @@ _FIELD_LENGTH, _FIELD_RANK = 4.5, 7
 
 
 class Block(NamedTuple):
-    """`count` unknowns of one `amplitude`. Those that are `unseen` act outside the record."""
+    """`length` unknowns of one `amplitude`. Those that are `unseen` act outside the record."""
 
-    count: int
+    length: int
     amplitude: Amplitude
     unseen: Tensor | None = None
 
@@ -101,7 +101,7 @@ class Unknowns:
         self.blocks = self._blocks()
         self.at, stop = {}, 0
         for name, block in self.blocks.items():
-            self.at[name], stop = slice(stop, stop + block.count), stop + block.count
+            self.at[name], stop = slice(stop, stop + block.length), stop + block.length
         self.count, self.moving = stop, self.at["slips"].stop
         self.driving = slice(self.at["kinks"].stop, self.at["slips"].start)
 
@@ -155,7 +155,7 @@ class Unknowns:
 
     def places_of(self, smaller: "Unknowns") -> Tensor:
         """Where the unknowns of a set with fewer knots or fewer rates stand in this one."""
-        parts = [self.at[name].start + torch.arange(x.count) for name, x in smaller.blocks.items()]
+        parts = [self.at[name].start + torch.arange(x.length) for name, x in smaller.blocks.items()]
         return torch.cat(parts).to(self.device)
 
     def initial_density(self, x: Tensor) -> Tensor:

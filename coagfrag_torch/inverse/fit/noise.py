@@ -49,7 +49,8 @@ class NoiseModel(nn.Module):
         """`scales` are the units of the `observations`, if those are not the user's."""
         super().__init__()
         self.samples = samples
-        shapes, bases, given, least, usual, lasting = [], [], [], [], [], []
+        shapes: list[Tensor] = []
+        bases, given, least, usual, lasting = [], [], [], [], []
         units = {x.instrument: x.unit(scales) if scales else 1.0 for x in observations.sensors}
         members, repeats = samples.member.T.cpu(), samples.repeats.cpu()
         for name, kind, member in zip(samples.instruments, samples.kinds, members, strict=True):
@@ -87,7 +88,7 @@ class NoiseModel(nn.Module):
         return torch.where(data.stated.isfinite(), data.stated**2, variance)
 
     def lasting_levels(self, law: NoiseLaw) -> Tensor:
-        """[batch, 2]: the noise that no averaging removes, over a sample and over its scan's peak."""
+        """[batch, 2]: the noise that averaging leaves, over a sample and over its scan's peak."""
         own = law.components * self.lasting
         return torch.stack([(own * (self.bases == base)).amax(1) for base in (2, 3)], dim=1).sqrt()
 

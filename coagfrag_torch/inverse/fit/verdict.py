@@ -97,7 +97,8 @@ def exceeds_stated_noise(misfits: Misfits) -> Tensor:
 def explains(misfits: Misfits, tolerated: float, *, indirect: bool) -> Tensor:
     """[batch]. With `indirect` sensors, a misfit must be significant, and a wrong rate counts.
 
-    Noise cannot buy the verdict: correlated noise is in the evidence, and a gross misfit needs none.
+    Noise cannot buy the verdict: correlated noise is in the evidence, and a gross misfit needs
+    no evidence.
     """
     too_large = misfits.systematic > tolerated
     wrong_rate = torch.zeros_like(too_large)

@@ -1,0 +1,137 @@
+"""Measured decays: a part of each is hidden, recovered, and scored beside a rule of thumb.
+
+The data are other people's. docs/accuracy.md says where they are published.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import CoagfragError
+from coagfrag_torch.inverse import rules_of_thumb
+from coagfrag_torch.inverse.holdout import on_bins, relative_error, without_sizes
+from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.readers.distributions import read_spectra
+from coagfrag_torch.studies.findings import Check, Findings, Options, Row
+
+FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
+# The scan that is asked for, and the first that is given, as shares of the record's length.
+_GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
+_HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
+_MAIN = 0.05  # of a scan's peak: the band is judged where the scan is above this
+_LIMITS = {FIRST: (0.08, 1.7), SMALL: (0.05, None), LAST: (0.12, 2.7)}  # of error and width
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The fit gets `given`. At the time `t` from its origin it should find the scan `hidden`.
+
+    `thumb` is what a rule of thumb finds there.
+    """
+
+    kind: str
+    given: Spectra
+    t: float
+    diameters: Tensor
+    hidden: Tensor
+    thumb: Tensor
+
+    def score(self, process: Process, device: str = "cpu") -> Row:
+        """A fit that fails has the error 1, and covers nothing."""
+        try:
+            result = reconstruct(process, self.given, device=device)
+            found, lower, upper = on_bins(result, self.t, self.diameters)
+        except CoagfragError:
+            found = lower = upper = torch.zeros_like(self.hidden)
+        main = self.hidden > _MAIN * self.hidden.max()
+        held = (lower <= self.hidden) & (self.hidden <= upper)
+        return {
+            "hidden": self.kind,
+            "error": relative_error(found, self.hidden),
+            "rule of thumb": relative_error(self.thumb, self.hidden),
+            "covered": float(held[main].double().mean()),
+            "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
+            "failed": not found.any(),
+        }
+
+
+def cuts_of(record: Spectra) -> Iterator[Cut]:
+    """Three gaps before the scans that are given, the small sizes, and the end of the record."""
+    times, sizes, scans = record.times, record.diameters, record.values
+    for shares in _GAPS:
+        asked, first = torch.searchsorted(times, times[-1] * times.new_tensor(shares)).tolist()
+        if first > asked:
+            moment = float(times[asked])
+            given = record.select(times=(float(times[first]), None), origin=moment)
+            thumb = rules_of_thumb.at_another_time(given, moment)
+            yield Cut(FIRST, given, 0.0, sizes, scans[asked], thumb)
+
+    below = record.counts[0].cumsum(0) / record.number[0]
+    first = 1 + int((below - _HIDDEN_NUMBER).abs().argmin())
+    thumb = rules_of_thumb.below_the_sizes(record, first)
+    yield Cut(SMALL, without_sizes(record, first), 0.0, sizes, scans[0], thumb)
+
+    end = float(times[-1])
+    given = record.select(times=(None, (1 - _HIDDEN_END) * end))
+    yield Cut(LAST, given, end, sizes, scans[-1], rules_of_thumb.at_another_time(given, end))
+
+
+def records_in(options: Options) -> list[Path]:
+    """barrel.csv and all of decays/. A file's name begins with that of its laboratory."""
+    folder = options.measured_folder("barrel.csv")
+    return [folder / "barrel.csv", *sorted(folder.glob("decays/*.csv"))][: options.draws(999, 1)]
+
+
+def scores(records: Sequence[Path], device: str) -> list[Row]:
+    """A row for each cut of each of the `records`."""
+    return [
+        {"record": path.stem, **cut.score(Chamber(), device)}
+        for path in records
+        for cut in cuts_of(replace(read_spectra(path), origin=0.0))
+    ]
+
+
+def geometric_mean(rows: Sequence[Row], column: str) -> float:
+    return float(np.exp(np.mean(np.log([float(row[column]) for row in rows]))))
+
+
+def summary(rows: Sequence[Row]) -> list[Row]:
+    """A row for each kind of cut."""
+    table: list[Row] = []
+    for kind in dict.fromkeys(row["hidden"] for row in rows):
+        own = [row for row in rows if row["hidden"] == kind]
+        covered = np.array([row["covered"] for row in own])
+        table.append(
+            {
+                "hidden": kind,
+                "cuts": len(own),
+                "error": geometric_mean(own, "error"),
+                "rule of thumb": geometric_mean(own, "rule of thumb"),
+                "covered": float(covered.mean()),
+                "cuts under half covered": int((covered < 0.5).sum()),
+                "width": float(np.median([row["width"] for row in own])),
+            }
+        )
+    return table
+
+
+def decays(options: Options) -> Findings:
+    rows = scores(records_in(options), options.device)
+    table = summary(rows)
+    checks = [Check("decays: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
+    for row in table:
+        name, (error, width) = f"{row['hidden']} hidden", _LIMITS[str(row["hidden"])]
+        checks += [
+            Check(f"{name}: error", float(row["error"]), error),
+            Check(f"{name}: covered", float(row["covered"]), at_least=0.82),
+        ]
+        if width:
+            checks.append(Check(f"{name}: width", float(row["width"]), width))
+    return Findings(checks, {"decay_cuts": rows, "decays": table})
