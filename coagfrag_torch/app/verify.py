@@ -13,7 +13,12 @@ from coagfrag_torch.studies import (
 from coagfrag_torch.studies.accuracy import accuracy
 from coagfrag_torch.studies.carry_over import carry_over
 from coagfrag_torch.studies.coverage import coverage
+from coagfrag_torch.studies.decay_choices import decay_choices
+from coagfrag_torch.studies.decays import decays
+from coagfrag_torch.studies.grindings import flocs, grindings
+from coagfrag_torch.studies.mills import breakage_rates
 from coagfrag_torch.studies.standard_problems import standard_problems
+from coagfrag_torch.studies.starts import starts
 from coagfrag_torch.studies.verdicts import verdicts
 
 USUAL = {
@@ -28,7 +33,7 @@ USUAL = {
     "bias": picard_checks.bias,
     "dense": dense.dense,
 }
-SECTIONS = USUAL | {
+FURTHER = {
     "accuracy": accuracy,
     "carry_over": carry_over,
     "hard_records": dense.hard_records,
@@ -39,9 +44,20 @@ SECTIONS = USUAL | {
     "rate_coverage": unknown_rates.rate_coverage,
     "kernel_ranking": unknown_rates.kernel_ranking,
     "chambers": chambers.chambers,
-    "measured": chambers.measured,
+    "breakage_rates": breakage_rates,
+    "dense_peaks": dense.dense_peaks,
+    "starts": starts,
 }
-"""The further ones take minutes, and run only when `study.only` names them."""
+"""These take minutes, and run only when `study.only` names them."""
+MEASURED = {
+    "measured": chambers.measured,
+    "decays": decays,
+    "decay_choices": decay_choices,
+    "grindings": grindings,
+    "flocs": flocs,
+}
+"""These need other people's data, in `study.folder`."""
+SECTIONS = USUAL | FURTHER | MEASURED
 
 
 def perform(run: Run) -> None:

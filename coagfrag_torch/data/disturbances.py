@@ -149,7 +149,10 @@ def usable(spectra: Spectra) -> Spectra:
 def filling_advice(spectra: Spectra) -> str | None:
     """If the record opens with a rise in the total, a sentence that says where the decay begins."""
     spectra = spectra.scans(~empty_scans(spectra) | empty_scans(spectra).all())
-    number = spectra.number
+    # A counter sees sizes from which particles may only be growing into the sizer's range.
+    counter = spectra.totals
+    times, totals = (counter.times, counter.values) if counter else (spectra.times, spectra.number)
+    number = totals = totals.nan_to_num(0.0)
     if len(number) >= 5:  # a median of three, so that one disturbed scan is no peak
         number = torch.cat([number[:1], number.unfold(0, 3, 1).median(1).values, number[-1:]])
     peak = int(number.argmax())
@@ -158,8 +161,8 @@ def filling_advice(spectra: Spectra) -> str | None:
     ):
         return None
     near = slice(peak - 1, peak + 2)
-    end = float(spectra.times[near][spectra.number[near].argmax()])
-    if end == spectra.times[-1]:
+    end = float(times[near][totals[near].argmax()])
+    if end == times[-1]:
         return (
             "The total rises to the last scan, as in a filling, and there is no decay to fit. Give "
             "later scans with data.times, or describe the filling with model.source."

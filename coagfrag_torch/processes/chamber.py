@@ -45,7 +45,7 @@ _LARGEST_VOLUME = 5e14  # a sphere of about 100 um
 _HOUR = 3600.0
 
 # The study `decays` sets the sizes of these random functions.
-_LOSS_WANDER = Amplitude(0.4, 0.4, 1.0, 0.4)
+_LOSS_WANDER = Amplitude(0.4, 0.05, 1.0, unseen=0.4, follows=5.0)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(1.0, 1.0, 1.0)
 _OUTSIDE_SHARE, _OUTSIDE_SPREAD = 0.02, 1.5
@@ -286,8 +286,16 @@ class Chamber(Process):
             if outline.shift > _GROWING_FROM:
                 starts = ({"condensation": outline.shift / 3},)
         terms += _growth(outline, wanders=self.condensation is None)
-        further = self._further_terms(outline)
-        return Physics(further, rates, given, tuple(terms), tuple(fields), starts, _SLIPS)
+        return Physics(
+            equation=self._further_terms(outline),
+            rates=rates,
+            given=given,
+            terms=tuple(terms),
+            fields=tuple(fields),
+            starts=starts,
+            slips=_SLIPS,
+            has_edges=False,
+        )
 
     def prepared(self, spectra: Spectra) -> Spectra:
         if spectra.relative or spectra.kind in ("length", "molar mass"):

@@ -22,12 +22,16 @@ class Amplitude(NamedTuple):
 
     Attributes:
         unseen: its least value at times that no sample saw, since the record cannot vouch for them.
+        follows: it is at least so many times the largest other departure from the model, up to
+            `unseen`. A record that departs in one way mostly does in others too, and the evidence
+            alone lets one of them stand in for all.
     """
 
     first: float
     least: float
     most: float
     unseen: float = 0.0
+    follows: float = 0.0
 
 
 _USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
@@ -57,6 +61,8 @@ class Physics:
         starts: further places from which to start the fit, each as z of some rates.
         slips: the size of the error in the equation: the standard deviation that ln f gathers
             over the length of the record.
+        has_edges: whether f0 may have sharp edges, as a sieved feed does. Where the process
+            smooths f, such freedom mostly magnifies noise on the way back.
     """
 
     equation: Model = NO_TERMS
@@ -66,6 +72,7 @@ class Physics:
     fields: tuple[Field, ...] = ()
     starts: tuple[dict[str, float], ...] = ()
     slips: Amplitude = _USUAL_SLIPS
+    has_edges: bool = True
 
     @property
     def unknown(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Results and spectra in a few lines of text."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -53,11 +54,13 @@ def _stage_text(stage: Metrics) -> str:
 
 
 def verdict_text(metrics: Metrics) -> str:
-    fit = metrics["fit"]
-    return (
-        f"the model {'explains' if fit['explains_data'] else 'DOES NOT explain'} the data "
-        f"(systematic misfit {fit['systematic']:.1%}, log evidence {metrics['log_evidence']:.1f})"
-    )
+    """Chunks of format 1 have no evidence, and metrics.json has null in place of NaN."""
+    fit, evidence = metrics["fit"], metrics["log_evidence"]
+    facts = [f"systematic misfit {fit['systematic']:.1%}"] if fit["systematic"] is not None else []
+    if evidence is not None and math.isfinite(evidence):
+        facts.append(f"log evidence {evidence:.1f}")
+    verb = "explains" if fit["explains_data"] else "DOES NOT explain"
+    return f"the model {verb} the data ({', '.join(facts)})"
 
 
 def _fit_lines(metrics: Metrics) -> list[Line]:

@@ -1,5 +1,7 @@
 """Dense populations, long records and weak diffusion, with all defaults."""
 
+import numpy as np
+
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
@@ -46,6 +48,45 @@ def dense(options: Options) -> Findings:
             ),
         ]
     return Findings(checks, {"dense": rows})
+
+
+def random_peaks(draw: np.random.Generator) -> str:
+    """Two or three Gaussian peaks, each in its own part of [0, 2]."""
+    count = int(draw.integers(2, 4))
+    centres = 0.3 + 1.3 * (np.arange(count) + draw.uniform(0.15, 0.85, count)) / count
+    heights, widths = draw.uniform(0.6, 1.5, count), draw.uniform(0.04, 0.09, count)
+    shapes = zip(heights, centres, widths, strict=True)
+    return "(" + " + ".join(f"{h} * exp(-(v - {c})**2 / {w})" for h, c, w in shapes) + ")"
+
+
+def dense_peaks(options: Options) -> Findings:
+    """`solver=carleman` on multiples of random profiles with several peaks, at 5 % noise."""
+    model, draw = Model(), np.random.default_rng(options.seed)
+    rows: list[Row] = []
+    for multiple in (40,) if options.quick else (1, 10, 20, 35, _ASSURED):
+        errors = []
+        for _ in range(options.draws(8, 1)):
+            profile = f"{multiple} * {random_peaks(draw)}"
+            noise = Noise(0.05, seed=int(draw.integers(2**62)))
+            result = reconstruct(
+                model, simulate(model, profile), "carleman", noise=noise, device=options.device
+            )
+            errors.append(median_error(result, Truth.sampled(model, profile)))
+        rows.append(
+            {
+                "multiple": multiple,
+                "profiles": len(errors),
+                "failed": int(np.isnan(errors).sum()),
+                "median error": float(np.nanmedian(errors)),
+                "worst": float(np.nanmax(errors)),
+            }
+        )
+    worst = max(float(row["median error"]) for row in rows)
+    checks = [
+        Check("several peaks: failures", sum(float(row["failed"]) for row in rows), 0),
+        Check("several peaks: median error, at worst", worst, 0.35 if options.quick else 0.2),
+    ]
+    return Findings(checks, {"dense_peaks": rows})
 
 
 def hard_records(options: Options) -> Findings:

@@ -22,7 +22,7 @@ def hparams(run):
 def test_an_ensemble_from_a_file(coagfrag, from_file):
     run = coagfrag("solver=carleman", *from_file, "noise.level=0.05", "noise.realizations=32")
     metrics = run.metrics
-    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 2)
+    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 3)
     errors = sorted(run.column("realizations.csv", "rel_l2"))
     assert metrics["rel_l2"] == pytest.approx((errors[15] + errors[16]) / 2)
     assert metrics["rel_l2"] < 0.1
@@ -49,7 +49,12 @@ def test_the_default_run_reports_both_stages(coagfrag, quick):
     for name in names:
         assert len(board.Scalars(f"carleman/{name}")) == metrics["carleman"]["iterations"]
     assert board.Scalars("refined/rel_l2")[-1].value == pytest.approx(metrics["rel_l2"], rel=1e-5)
-    assert set(board.Tags()["images"]) == {"reconstruction", "fit", "forecast"}
+    assert set(board.Tags()["images"]) == {
+        "Accuracy/reconstruction",
+        "reconstruction",
+        "fit",
+        "forecast",
+    }
     assert min(board.Tags()["scalars"]).startswith("Accuracy/")
     other = hparams(coagfrag(*quick, "model.drift=1+0*v", "kernel.fragmentation=1"))
     assert other["model.drift (text)"].string_value == "1+0*v"

@@ -21,17 +21,26 @@ def test_scans_in_other_units_give_results_in_them(coagfrag, tmp_path):
     run = coagfrag("model=chamber", *files, "data.times=[3600,null]", "model.settling=5e-6")
     assert run.code == 0, run.err
     table, parameters = run.table("initial_spectrum.csv"), run.metrics["parameters"]
-    assert list(table[0]) == ["Dp", "dN/dlogDp", "lower", "upper"]
+    assert list(table[0])[:4] == ["Dp", "dN/dlogDp", "lower", "upper"]
     peak = max(table, key=lambda row: float(row["dN/dlogDp"]))
     assert float(peak["Dp"]) == pytest.approx(0.09, rel=0.1)
     assert float(peak["dN/dlogDp"]) == pytest.approx(1e6 * float(scans.values[0].max()), rel=0.1)
     assert run.metrics["rel_l2"] < 0.08
-    assert list(parameters) == ["coagulation_factor", "dilution", "wall_loss", "fractal_dimension"]
+    assert list(parameters) == [
+        "coagulation_factor",
+        "dilution",
+        "wall_loss",
+        "fractal_dimension",
+        "condensation",
+        "wall_exponent",
+        "outside_air",
+    ]
     assert all(x["lower"] < x["value"] < x["upper"] for x in parameters.values())
     assert {file.stem for file in run.folder.glob("*.png")} == {
         "reconstruction",
         "fit",
         "rates",
+        "loss_rate",
         "forecast",
     }
     assert EventAccumulator(str(run.folder)).Reload().Scalars("parameters/dilution")

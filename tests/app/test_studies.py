@@ -4,7 +4,7 @@ from coagfrag_torch.app import verify
 from coagfrag_torch.studies.findings import Check, Findings
 
 QUICK = ("collision", "basis", "manufactured", "autograd", "standard_problems")
-SECTIONS = [x for x in verify.SECTIONS if x != "measured"]
+SECTIONS = [x for x in verify.SECTIONS if x not in verify.MEASURED]
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_such_a_result_is_stored_whole(late, tmp_path):
 
 
 def test_given_rates_are_held_and_disturbed_scans_left_out(scans):
-    chamber = Chamber(None, None, 1.0, 1.2, 3e-5, 2e-5, 1e-5, 2.5)
+    chamber = Chamber(None, None, 1.0, 1.2, 3e-5, 2e-5, 1e-5, 2.5, condensation=0, outside_air=0)
     spoiled = replace(scans, values=scans.values.clone())
     spoiled.values[20:23, :30] += 5e4
     spoiled.values[-1] *= 1.25

@@ -11,6 +11,7 @@ from torch import Tensor
 from coagfrag_torch.inverse.carleman.minimizers import checked_lstsq
 from coagfrag_torch.inverse.carleman.picard import PicardMap, Step
 from coagfrag_torch.inverse.carleman.positivity import nonnegative_force
+from coagfrag_torch.inverse.carleman.relaxation import Relaxation
 from coagfrag_torch.inverse.carleman.tails import ExteriorTail
 
 
@@ -63,6 +64,9 @@ class NewtonMap(PicardMap):
     def forward(self, state: Tensor, data: Tensor) -> Step:
         rows = [self._one(*row) for row in zip(state, self.source(state), data, strict=True)]
         return Step(*(torch.stack(parts) for parts in zip(*rows, strict=True)))
+
+    def mixer(self) -> Relaxation:
+        return Relaxation()
 
     def initial_density(self, state: Tensor) -> Tensor:
         density = self.minimizer.at_start @ state[..., : self.nodes]

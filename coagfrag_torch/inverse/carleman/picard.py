@@ -14,6 +14,7 @@ from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
 from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
 from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
 from coagfrag_torch.inverse.carleman.minimizers import minimizer_type
+from coagfrag_torch.inverse.carleman.relaxation import Relaxation
 from coagfrag_torch.inverse.carleman.tails import ExponentialTail, ExteriorTail
 from coagfrag_torch.inverse.ensemble.batch import take_rows
 from coagfrag_torch.inverse.settings import Solver
@@ -143,6 +144,10 @@ class PicardMap(nn.Module):
         source = self.source(state)
         return Step(self.respond(source, data), source)
 
+    def mixer(self) -> Anderson | Relaxation | None:
+        """What makes the next iterate from the last steps, unless that is the minimizer itself."""
+        return Anderson() if self.solver.acceleration else None
+
     def admissible_norm(self, state: Tensor) -> Tensor:
         """|f|_L2 + |f|_Linf of the vector of modes; the tail counts, as it could overflow alone."""
         squares = state.square().sum(-2)
@@ -190,7 +195,7 @@ def iterate(
         torch.zeros_like(active),
         torch.zeros_like(bounds),
     )
-    mixer = Anderson() if solver.acceleration else None
+    mixer = step.mixer()
     for count in range(1, solver.max_iterations + 1):
         shrink = (bounds / step.admissible_norm(state)).clamp(max=1.0)
         state = state * shrink[:, None, None]

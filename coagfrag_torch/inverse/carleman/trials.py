@@ -31,6 +31,9 @@ _NODES, _ORDER = 25, 12
 MOST_REACH = 64 * FIRST_REACH
 DENSE_ORDER, DENSE_TOLERANCE = 20, 1e-4
 _EPSILONS = torch.logspace(-6.5, -4.5, 5, dtype=torch.float64)
+# Dense data barely show smoothing, so little of it is offered.
+_DENSE_EPSILONS = torch.logspace(-7, -6, 3, dtype=torch.float64)
+_DENSE_SAMPLES = 90  # the study `dense_peaks` sets these two
 _USEFUL_SPAN, _LONG_SPAN = 0.125, 0.5  # of D t / L^2
 _DENSE_MERGERS = 4.0  # past this many a particle, a second fixed point comes near the true one
 _WEAK_DIFFUSION = 0.25  # scaled; below it, the solution has layers that a coarse grid misses
@@ -151,8 +154,8 @@ def _tuned(
     epsilons, usual = _EPSILONS, float(_EPSILONS[1])
     if _is_weak(window):
         epsilons = torch.logspace(-7, -3, 9, dtype=torch.float64)
-    if solver.linearise is True:  # dense data barely show smoothing, so little of it is offered
-        epsilons, usual = _EPSILONS[:3], float(_EPSILONS[0])
+    if solver.linearise is True:
+        epsilons, usual = _DENSE_EPSILONS, float(_DENSE_EPSILONS[0])
     states, densities, good = {}, [], []
     for epsilon in epsilons.flip(0).tolist():
         own = step.with_epsilon(epsilon)
@@ -205,12 +208,12 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
     """J has two minima then, so the start matters, and the forward model tells which is true."""
     order = min(order, DENSE_ORDER)
     if solver.window == "auto":
-        share = min(share, share_holding(problem, 3 * DENSE_ORDER))
+        share = min(share, share_holding(problem, _DENSE_SAMPLES))
     window = Window(problem, share)
     order = min(order, window.highest)
     rough = _rough(solver, order, linearise=True, acceleration=False, bound=None, max_iterations=15)
     if solver.epsilon == "auto":  # the bias of a larger one would blur which minimum fits better
-        rough = replace(rough, epsilon=float(_EPSILONS[0]))
+        rough = replace(rough, epsilon=float(_DENSE_EPSILONS[0]))
     reach, sizes, starts = _populations(window, rough)
     step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
     found = iterate(

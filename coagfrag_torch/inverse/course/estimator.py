@@ -233,6 +233,7 @@ class Estimator:
                 # Half an unknown of the present size steadies the update, and moves no fixed point.
                 variance = (squares[own][free].sum() + now**2 / 2) / (used[own][free].sum() + 0.5)
                 amplitudes[name] = min(max(float(variance.sqrt()), limits.least), limits.most)
+        amplitudes = self.unknowns.with_followers_raised(amplitudes)
         share = used.sum() / data.present.sum().cpu()
         law = self.noise.estimate(data, posterior.fitted, self.floor, point.law, float(share))
         variance = self.noise.variance(law, data, posterior.fitted) + self.floor

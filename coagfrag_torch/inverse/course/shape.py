@@ -17,8 +17,8 @@ _STRAIGHT_FROM = 4.0  # widths from its centre, past which a mode falls off as a
 # The study `decays` sets the smooth factor's size, and its length in widths and at most in ln v.
 _BENDS, _BENDS_RANK = Amplitude(1.0, 0.3, 4.0), 24
 _BENDS_WIDTHS, _LONGEST_BEND = 8.0, 9.0
-# A second, finer factor follows sharp edges, such as that of a sieved feed. It may vanish.
-KINKS, _KINKS_RANK, _KINKS_WIDTHS = Amplitude(0.1, 0.01, 2.0), 28, 1.5
+# A second, finer factor follows sharp edges, such as that of a sieved feed.
+_KINKS_RANK, _KINKS_WIDTHS = 28, 1.5
 
 
 def smooth_shapes(logs: Tensor, length: float, rank: int) -> Tensor:
@@ -76,7 +76,7 @@ class Shape:
         straight = _STRAIGHT_FROM * (away - _STRAIGHT_FROM / 2)
         depth = torch.where(away < _STRAIGHT_FROM, away**2 / 2, straight)
         logged = (level + level_spread * raised - depth).logsumexp(1)
-        logged = logged + of_bends @ self.bends + of_kinks @ self.kinks
+        logged = logged + of_bends @ self.bends + of_kinks @ self.kinks[: of_kinks.shape[1]]
         # Far smaller values would only slow the processor down, as subnormal numbers.
         return logged.maximum(logged.amax(1, keepdim=True) - 60).exp()
 

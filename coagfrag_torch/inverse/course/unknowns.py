@@ -15,7 +15,7 @@ from torch import Tensor
 from coagfrag_torch.data.instruments import grouped
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.outline import Outline
-from coagfrag_torch.inverse.course.shape import KINKS, Shape, smooth_shapes
+from coagfrag_torch.inverse.course.shape import Shape, smooth_shapes
 from coagfrag_torch.inverse.course.timeline import Timeline
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
@@ -25,6 +25,9 @@ from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh
 
 _STANDARD = Amplitude(1.0, 1.0, 1.0)
+# The modes' priors may widen: a mode of which only a flank was measured is far from its guess.
+_MODES = Amplitude(1.0, 1.0, 5.0)
+_KINKS = Amplitude(0.1, 0.01, 2.0)
 _VANISHING = Amplitude(0.1, 0.005, 1.0)
 # The study `decays` sets these: a sizer's gain by channel and by scan, and the random functions'
 # lengths in ln v and their ranks.
@@ -109,9 +112,9 @@ class Unknowns:
         setting, unseen = self.setting, self.timeline.unseen
         allowed = setting.settings.model_error
         blocks = {
-            "modes": Block(self.shape.modes.numel(), _STANDARD),
+            "modes": Block(self.shape.modes.numel(), _MODES),
             "bends": Block(len(self.shape.bends), self.shape.amplitude),
-            "kinks": Block(len(self.shape.kinks), KINKS),
+            "kinks": Block(len(self.shape.kinks) * setting.physics.has_edges, _KINKS),
         }
         for rate in setting.rates:
             blocks[f"rate {rate.name}"] = Block(1, _VANISHING if rate.may_vanish else _STANDARD)
@@ -140,6 +143,19 @@ class Unknowns:
 
     def first_amplitudes(self) -> dict[str, float]:
         return {name: block.amplitude.first for name, block in self.blocks.items()}
+
+    def with_followers_raised(self, amplitudes: dict[str, float]) -> dict[str, float]:
+        """See `Amplitude.follows`."""
+        departures = {
+            name: block.amplitude
+            for name, block in self.blocks.items()
+            if block.unseen is not None or self.at[name].start >= self.moving
+        }
+        raised = dict(amplitudes)
+        for name, limits in departures.items():
+            others = max((amplitudes[x] for x in departures if x != name), default=0.0)
+            raised[name] = max(amplitudes[name], min(limits.follows * others, limits.unseen))
+        return raised
 
     def spreads(self, amplitudes: dict[str, float]) -> Tensor:
         """[unknown]: the standard deviation of each, a priori."""

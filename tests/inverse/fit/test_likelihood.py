@@ -74,7 +74,6 @@ FAMILIES = {
     "smooth": lambda: SmoothPrior(NODES, Refinement()),
     "edges": lambda: EdgePrior(NODES, Refinement()),
     "peaks": lambda: PeakPrior.on_even(NODES),
-    "modes": lambda: PeakPrior.on_log((8 * NODES).exp(), Refinement()),
 }
 
 

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from coagfrag_torch.inverse.fit.rates import unknown_rates
 
 from coagfrag_torch import (
     Model,
@@ -31,9 +30,7 @@ def test_the_jacobian_matches_autograd(gaussian):
     problem = ScaledProblem.of(
         model, Observations(gaussian.times[5::15], gaussian.series[..., 5::15]), Noise()
     )
-    unknowns = Unknowns(
-        None, unknown_rates(["c", "diffusion", "gain_psi_0"], {}, model, problem.scales, ["psi_0"])
-    )
+    unknowns = Unknowns(problem.unknown_rates(["c", "diffusion", "gain_psi_0"], {}))
     heights = torch.exp(-((unknowns.sizes - 0.8) ** 2) / 0.1).repeat(2, 1)
     z = heights.new_tensor([[0.1, 0.0, 0.5], [0.2, 0.0, 0.0]])
     forward = ForwardMap(problem, unknowns, Plan.suiting(problem, unknowns, heights[:1], z[0]))
