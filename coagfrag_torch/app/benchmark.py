@@ -3,17 +3,20 @@
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
 from coagfrag_torch.studies.forward_speed import forward_speed
-from coagfrag_torch.studies.scale import chamber_run, default_run, scale
-from coagfrag_torch.studies.speed import race, refined_batch, unknown_rates
+from coagfrag_torch.studies.scale import breakage_runs, chamber_run, default_run, scale, two_at_once
+from coagfrag_torch.studies.speed import course_batches, race, refined_batch, unknown_rates
 
 SECTIONS = {
     "forward": forward_speed,
     "race": race,
     "refined_batch": refined_batch,
+    "course_batches": course_batches,
     "unknown_rates": unknown_rates,
     "scale": scale,
     "default_run": default_run,
     "chamber_run": chamber_run,
+    "breakage_runs": breakage_runs,
+    "two_at_once": two_at_once,
 }
 
 

@@ -35,7 +35,6 @@ class Instrument:
     has_channels: its sensors are neighbouring classes of size, read together as a scan.
     integrates: it sums over sizes, so it sees f0 directly, and its readings can be averaged.
     is_relative: it gives the shape of the distribution, and not its amount.
-    takes_samples: each reading is of another small part of the whole, with a bias of its own.
     tolerated_misfit: the systematic misfit that still leaves f0 trustworthy.
     """
 
@@ -43,7 +42,6 @@ class Instrument:
     has_channels: ClassVar[bool] = False
     integrates: ClassVar[bool] = True
     is_relative: ClassVar[bool] = False
-    takes_samples: ClassVar[bool] = False
     tolerated_misfit: ClassVar[float] = 0.1
 
     def __init_subclass__(cls) -> None:
@@ -95,7 +93,8 @@ class Fractions(Sizer):
     """Gives each class's share of a sample, as sieves, laser diffraction and cameras do."""
 
     is_relative = True
-    takes_samples = True
+    # Each sample is another small part of the whole. The study `grindings` sets these two.
+    _LEAST_RELATIVE, _LEAST_OF_PEAK = 0.06, 0.02
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

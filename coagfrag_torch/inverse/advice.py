@@ -90,6 +90,10 @@ def report_on(
         )
     if result.converged.any():
         report_findings(result.rates, {name: x.value for name, x in result.parameters.items()})
+        for doubt in process.doubts(
+            {name: x.lower or 0.0 for name, x in result.parameters.items()}
+        ):
+            notify(doubt, grave=True)
         if result.course:
             _report_reach(result)
 

@@ -39,13 +39,15 @@ et al. (2017), from the chamber scenario of PartMC."""
 
 _LOSSES = {"dilution": 0.4, "wall_loss": 0.1, "settling": 0.05}  # prior shares of the decay seen
 _LOSS_SPREAD = 2.0
+# In 1/s: a change of air every 20 s; and ten times the wall loss of a small, stirred vessel.
+_PLAUSIBLE_LOSSES = {"dilution": 0.05, "wall_loss": 0.003}
 _COAGULATION_SPREAD = 0.6  # charge and van der Waals forces change the kernel by a factor near 2
 _WALL_AT, _SETTLING_AT = 100.0, 500.0  # nm
 _LARGEST_VOLUME = 5e14  # a sphere of about 100 um
 _HOUR = 3600.0
 
 # The study `decays` sets the sizes of these random functions.
-_LOSS_WANDER = Amplitude(0.4, 0.05, 1.0, unseen=0.4, follows=5.0)
+_LOSS_WANDER = Amplitude(0.4, 0.05, 1.0, unseen=0.4, in_doubt=0.4)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(1.0, 1.0, 1.0)
 _OUTSIDE_SHARE, _OUTSIDE_SPREAD = 0.02, 1.5
@@ -311,6 +313,15 @@ class Chamber(Process):
             )
             spectra = spectra.as_mobility(self.density, air["temperature"], air["pressure"])
         return spectra
+
+    def doubts(self, lowest: Mapping[str, float]) -> list[str]:
+        """The losses' priors follow the decay that is seen, so they cannot show a wrong unit."""
+        return [
+            f"{name} comes out as {lowest[name]:.2g} /s or more, far outside what chambers and "
+            f"rooms have (up to {most:g}). Are the units of time, size and concentration right?"
+            for name, most in _PLAUSIBLE_LOSSES.items()
+            if lowest.get(name, 0.0) > most
+        ]
 
     def objections(self, spectra: Spectra) -> list[str]:
         advice = None if self.source else filling_advice(spectra)

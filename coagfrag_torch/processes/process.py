@@ -1,5 +1,6 @@
 """What a process is. docs/architecture.md shows how to write one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -22,16 +23,14 @@ class Amplitude(NamedTuple):
 
     Attributes:
         unseen: its least value at times that no sample saw, since the record cannot vouch for them.
-        follows: it is at least so many times the largest other departure from the model, up to
-            `unseen`. A record that departs in one way mostly does in others too, and the evidence
-            alone lets one of them stand in for all.
+        in_doubt: its least value in a record that clearly departs from the model in other ways.
     """
 
     first: float
     least: float
     most: float
     unseen: float = 0.0
-    follows: float = 0.0
+    in_doubt: float = 0.0
 
 
 _USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
@@ -145,6 +144,10 @@ class Process:
 
     def objections(self, spectra: Spectra) -> list[str]:
         """What in the `spectra` this process cannot have caused, each with a remedy."""
+        return []
+
+    def doubts(self, lowest: Mapping[str, float]) -> list[str]:
+        """What is implausible in the fitted rates, whose intervals begin at `lowest`."""
         return []
 
     @property

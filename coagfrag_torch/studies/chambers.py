@@ -1,14 +1,12 @@
 """Simulated chambers, some with physics that the fit lacks; and the measured ones, if at hand."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.synthetic import Truth, simulate_spectra
-from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.holdout import Comparison, hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
@@ -19,6 +17,7 @@ from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 DIAMETERS = torch.logspace(1.1, 2.9, 87, dtype=torch.float64)
+_ERROR, _LACKING_ERROR = 0.05, 0.2  # the limits for each case
 
 
 def mode(number: float, diameter: float, gsd: float) -> str:
@@ -103,7 +102,7 @@ def cases() -> dict[str, Case]:
         "narrow, its tail and totals": Case(
             chamber(1, 2e-4, 5e-5, 2.5), mode(4e5, 140, 1.23), 4000, above=205, scans=15
         ),
-        "flat-topped": Case(drum, "1e5 * (sphere(50) < v < sphere(200)) / v / 4", 10800, 1350),
+        "flat-topped": Case(drum, "2.5e4 * exp(-(log(v / sphere(100)) / 2.2)**4) / v", 10800, 1350),
         "a power law, cut off": Case(
             drum,
             "4e4 * (v / sphere(40))**-0.3 * exp(-sphere(40) / v - v / sphere(400)) / v",
@@ -113,8 +112,9 @@ def cases() -> dict[str, Case]:
         "exponential in volume": Case(
             drum, "1.5e5 * exp(-v / sphere(120)) / sphere(120)", 14400, 2700
         ),
-        "lacking: condensation": Case(
-            chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600
+        "condensation": Case(chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600),
+        "lacking: sharp edges in the prior": Case(
+            drum, "2.5e4 * (sphere(50) < v < sphere(200)) / v", 10800, 1350
         ),
         "lacking: loss of charged particles": Case(
             chamber(1, 3e-5, 1e-5, sink="1e-4 * exp(-log(d / 80)**2)"), usual, 14400, 3600
@@ -126,7 +126,7 @@ def cases() -> dict[str, Case]:
             replace(drum, coagulation=charged), usual, 14400, 3600
         ),
         "lacking: a ripple of 4 % in the sizer": Case(drum, usual, 14400, 3600, ripple=0.04),
-        "lacking: condensation; large sizes": Case(
+        "condensation; large sizes and totals": Case(
             chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, above=170
         ),
     }
@@ -157,26 +157,19 @@ def chambers(options: Options) -> Findings:
         ]
         found = [Comparison.of(x, DIAMETERS, case.truth()) for x in results if x.converged.all()]
         rows.append(_row(name, results, found))
-    return Findings(
-        [
-            Check("chambers: fits that fail", sum(float(row["failed"]) for row in rows), 0),
-            Check("chambers: median error", float(np.median([row["error"] for row in rows])), 0.1),
-            Check(
-                "chambers: median share covered",
-                float(np.median([row["covered"] for row in rows])),
-                None,
-                0.75,
-            ),
-        ],
-        {"chambers": rows},
-    )
+    checks = [Check("chambers: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
+    for row in rows:
+        most = _LACKING_ERROR if str(row["case"]).startswith("lacking") else _ERROR
+        checks += [
+            Check(f"{row['case']}: error", float(row["error"]), most),
+            Check(f"{row['case']}: covered", float(row["covered"]), at_least=0.75),
+        ]
+    return Findings(checks, {"chambers": rows})
 
 
 def measured(options: Options) -> Findings:
     """Needs barrel.csv, barrel_totals.csv and salt_chamber.csv; see docs/accuracy.md."""
-    if options.folder is None:
-        raise InputError("the section measured needs study.folder, where the measured files are.")
-    folder = Path(options.folder)
+    folder = options.measured_folder("salt_chamber.csv")
     barrel = read_spectra(folder / "barrel.csv")
     counted = read_spectra(folder / "barrel.csv", totals=folder / "barrel_totals.csv")
     cuts = {f"barrel, from {t} s": barrel.select(times=(t, None)) for t in (5040, 2520, 10080)}

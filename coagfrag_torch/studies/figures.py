@@ -121,7 +121,7 @@ def forward_speed_figure(rows: list[Row]) -> Figure:
         )
         axis.xaxis.set_minor_formatter(NullFormatter())
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
     return figure
 

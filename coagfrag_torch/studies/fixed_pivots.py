@@ -17,14 +17,18 @@ def _shares(pivots: Array, sizes: Array) -> tuple[Array, Array]:
     return below, (sizes - pivots[below]) / (pivots[below + 1] - pivots[below])
 
 
-def solve_on_pivots(
+def prepare_pivots(
     kernel: Callable[[Array, Array], Array],
     density: Callable[[Array], Array],
     span: tuple[float, float],
     per_doubling: float,
     horizon: float,
-) -> tuple[Array, Array]:
-    """The pivots over `span`, and the particles at each at the time `horizon`."""
+) -> Callable[[float], tuple[Array, Array]]:
+    """The set-up for pivots over `span`.
+
+    What it returns takes a factor on the `density`, and gives the pivots with the particles at each
+    at the time `horizon`.
+    """
     count = int(np.log2(span[1] / span[0]) * per_doubling) + 2
     pivots = span[0] * 2 ** (np.arange(count) / per_doubling)
     step = np.log(2) / per_doubling
@@ -45,8 +49,13 @@ def solve_on_pivots(
         return (gain @ n).reshape(count, count) - np.diag(rates @ n) - n[:, None] * rates
 
     mean = start @ pivots / unit
-    solution = integrate.solve_ivp(
-        change, (0, horizon), start / unit, "BDF", jac=jacobian, rtol=1e-3,
-        atol=1e-6 * step * np.minimum(1, mean / pivots),
-    )  # fmt: skip
-    return pivots, unit * solution.y[:, -1]
+    least = 1e-6 * step * np.minimum(1, mean / pivots)
+
+    def solve(factor: float) -> tuple[Array, Array]:
+        first = factor * start / unit
+        found = integrate.solve_ivp(
+            change, (0, horizon), first, "BDF", jac=jacobian, rtol=1e-3, atol=least
+        )
+        return pivots, unit * found.y[:, -1]
+
+    return solve

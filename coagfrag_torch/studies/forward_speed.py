@@ -39,6 +39,7 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
         "ours": [],
         f"ours, each of {_BATCH}": [],
         "SciPy fixed pivots": [],
+        f"SciPy, each of {_BATCH}": [],
     }
     starts: list[Definition] = [profile, lambda v: factors * profile(v)]
     for method, start in zip(curves, starts, strict=False):
@@ -59,18 +60,26 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
         curves["SciPy fixed pivots"].append(
             {"setting": per_doubling, "error": error, "seconds": seconds}
         )
+        # In a batch each side pays for its set-up once.
+        solving = timed(
+            partial(box.prepared(per_doubling), 1.0), repeats if per_doubling < 8 else 1
+        )[1]
+        shared = solving + max(seconds - solving, 0.0) / _BATCH
+        curves[f"SciPy, each of {_BATCH}"].append(
+            {"setting": per_doubling, "error": error, "seconds": shared}
+        )
         if error < _TARGET / 2:
             break
     rows: list[Row] = [
         {"case": name, "method": method, **row} for method, own in curves.items() for row in own
     ]
-    one, each, rival = map(_seconds_at_target, curves.values())
+    one, each, rival, rival_each = map(_seconds_at_target, curves.values())
     at_target: Row = {
         "case": name,
         "SciPy, s": rival,
         "ours, s": one,
         "ratio": rival / one,
-        "ratio in a batch": rival / each,
+        "ratio in a batch": rival_each / each,
     }
     checks = [
         Check(

@@ -3,6 +3,7 @@
 import json
 import statistics
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
@@ -22,10 +23,10 @@ print(time.perf_counter() - started)
 _COLUMNS = ("solver", "realizations", "samples", "nodes")
 # What grows tenfold, from which case to which, and the limits on time ratio and memory in GB.
 _GROWTHS = (
-    ("realizations", ("carleman", 10**4, 300, 49), ("carleman", 10**5, 300, 49), 12, 2),
-    ("samples", ("carleman", 10**4, 300, 49), ("carleman", 10**4, 3000, 49), 12, 2),
-    ("samples, refined", ("refined", 16, 300, 49), ("refined", 16, 3000, 49), 12, 2),
-    ("nodes", ("carleman", 32, 300, 49), ("carleman", 32, 300, 490), 30, 4),
+    ("realizations", ("carleman", 10**4, 300, 49), ("carleman", 10**5, 300, 49), 10, 1),
+    ("samples", ("carleman", 10**4, 300, 49), ("carleman", 10**4, 3000, 49), 1.6, 1),
+    ("samples, refined", ("refined", 16, 300, 49), ("refined", 16, 3000, 49), 2.5, 1),
+    ("nodes", ("carleman", 32, 300, 49), ("carleman", 32, 300, 490), 5, 1.2),
 )
 
 
@@ -49,6 +50,14 @@ def scale(options: Options) -> Findings:
     return Findings(checks, {"scale": rows})
 
 
+def _quoted(path: Path) -> str:
+    return json.dumps(path.as_posix(), ensure_ascii=False)
+
+
+def _command(overrides: list[str], folder: Path) -> list[str]:
+    return ["-m", "coagfrag_torch", *overrides, f"hydra.run.dir={_quoted(folder)}"]
+
+
 def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, float], list[Row]]:
     """Whole runs of `coagfrag`, figures and all, each in turn with importing torch."""
     runs: dict[str, list[tuple[str, float, float]]] = {
@@ -56,11 +65,8 @@ def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, f
     }
     with tempfile.TemporaryDirectory() as scratch:
         for repeat, (name, overrides) in enumerate([*commands.items()] * repeats):
-            folder = json.dumps(Path(scratch, str(repeat)).as_posix(), ensure_ascii=False)
             runs["import torch"].append(watched(["-c", "import torch"]))
-            runs[name].append(
-                watched(["-m", "coagfrag_torch", *overrides, f"hydra.run.dir={folder}"])
-            )
+            runs[name].append(watched(_command(overrides, Path(scratch, str(repeat)))))
     seconds = {name: statistics.median(run[1] for run in own) for name, own in runs.items()}
     ratios = {name: x / seconds["import torch"] for name, x in seconds.items()}
     return ratios, [
@@ -90,8 +96,38 @@ def chamber_run(options: Options) -> Findings:
         {"49 scans": late, "490 scans": [*late, "data.samples=489"]}, options.draws(3, 1)
     )
     checks = [
-        Check("chamber run over import torch", ratios["49 scans"], 12),
-        Check("ten times the scans: time ratio", ratios["490 scans"] / ratios["49 scans"], 12),
+        Check("chamber run over import torch", ratios["49 scans"], 6),
+        Check("ten times the scans: time ratio", ratios["490 scans"] / ratios["49 scans"], 2),
         Check("chamber run: GB", max(float(row["GB"]) for row in rows), 2),
     ]
     return Findings(checks, {"chamber_run": rows})
+
+
+def breakage_runs(options: Options) -> Findings:
+    """Whole runs on files, which a run of task=simulate writes beforehand."""
+    with tempfile.TemporaryDirectory() as scratch:
+        commands = {}
+        for name in ("mill", "tank"):
+            folder = Path(scratch, name)
+            watched(_command(["task=simulate", f"model={name}"], folder))
+            path = _quoted(folder / "observations.csv")
+            commands[name] = [f"model={name}", "data=file", f"data.path={path}"]
+        ratios, rows = _commands(commands, options.draws(3, 1))
+    checks = [Check(f"{name} run over import torch", ratios[name], 6) for name in commands]
+    return Findings(checks, {"breakage_runs": rows})
+
+
+def two_at_once(options: Options) -> Findings:
+    """Chamber runs side by side, which must not fight over the cores."""
+
+    def seconds_for(count: int) -> float:
+        with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(count) as pool:
+            commands = [_command(["model=chamber"], Path(scratch, str(k))) for k in range(count)]
+            return max(seconds for _, seconds, _ in pool.map(watched, commands))
+
+    one, two = (
+        statistics.median(seconds_for(count) for _ in range(options.draws(3, 1)))
+        for count in (1, 2)
+    )
+    row: Row = {"one run, s": one, "two at once, s": two}
+    return Findings([Check("two runs at once over one", two / one, 1.5)], {"two_at_once": [row]})

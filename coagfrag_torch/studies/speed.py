@@ -5,20 +5,25 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.synthetic import simulate
 from coagfrag_torch.inverse.carleman.picard import iterate
 from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.studies import chambers, mills
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
 from coagfrag_torch.studies.scipy_baseline import ScipyPicard
 from coagfrag_torch.studies.unknown_rates import NAMES, model_with
@@ -54,65 +59,51 @@ def watched(arguments: list[str]) -> tuple[str, float, float]:
 
 
 def race(options: Options) -> Findings:
-    """The rivals solve only the first few realizations; their time for all is extrapolated."""
+    """Every method needs our set-up: the choice of epsilon, and the operators.
+
+    The rivals solve only the first few realizations; their time for all is extrapolated.
+    """
     model, count, repeats = Model(), options.draws(4096, 256), options.draws(3, 1)
     observations, noise = simulate(model, "gaussian"), Noise(0.05, 0, count, options.seed)
     square = torch.ones(2048, 2048, dtype=torch.float64, device=options.device)
     ceiling = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[1]
-    ours, seconds = timed(
-        lambda: reconstruct(model, observations, "carleman", noise=noise, device=options.device),
-        repeats,
-    )
-
-    # All rivals get our N, epsilon and acceleration, and their operators for free.
-    stage = carleman_stage(model, observations, noise, "cpu")
-    dense = stage.window.step(
-        replace(stage.solver, minimizer="each_step"), stage.step.grid.reach, stage.device
-    )
+    solve_all = partial(reconstruct, model, observations, "carleman", device=options.device)
+    ours, seconds = timed(lambda: solve_all(noise=noise), repeats)
+    stage, shared = timed(lambda: carleman_stage(model, observations, noise, "cpu"), repeats)
     baseline, factoring = timed(lambda: ScipyPicard(stage.step))
-    rivals: dict[str, tuple[int, float, Callable[[Tensor], Tensor]]] = {
-        "(a) ours, but one at a time with a dense lstsq each step": (
-            options.draws(2, 1),
-            0.0,
-            lambda data: torch.cat([iterate(dense, one[None], stage.guess).state for one in data]),
-        ),
-        "(b) SciPy, one at a time, banded and factored once": (
-            options.draws(256, 16),
-            factoring,
-            lambda data: torch.stack([torch.from_numpy(baseline.modes(x.numpy())) for x in data]),
-        ),
-        "(c) ours, as a plain batched iteration": (
-            options.draws(512, 64),
-            timed(lambda: carleman_stage(model, observations, noise, "cpu"))[1],
-            lambda data: torch.cat(
-                [iterate(stage.step, part, stage.guess).state for part in data.split(64)]
-            ),
-        ),
-    }
+
+    def by_scipy(data: Tensor) -> Tensor:
+        return torch.stack([torch.from_numpy(baseline.modes(one.numpy())) for one in data])
+
+    def batched(data: Tensor) -> Tensor:
+        return torch.cat([iterate(stage.step, part, stage.guess).state for part in data.split(64)])
+
+    def row(method: str, set_up: float, solving: float) -> Row:
+        return {
+            "method": method,
+            "set-up, s": set_up,
+            "solving, s": solving,
+            "over ours, with set-up": (set_up + solving) / seconds,
+            "over ours, without": solving / (seconds - shared),
+        }
+
+    rivals = (
+        ("SciPy, one at a time", options.draws(256, 16), shared + factoring, by_scipy, 3),
+        ("a plain batched iteration", options.draws(512, 64), shared, batched, 1),
+    )
     rows: list[Row] = []
     checks = []
-    for (name, (solved, set_up, solve)), target in zip(rivals.items(), (500, 3, 1), strict=True):
+    for name, solved, set_up, solve, target in rivals:
         data = stage.projection(stage.problem.series(0, solved), torch.arange(solved))
-        modes, took = timed(lambda: solve(data))  # noqa: B023
+        modes, took = timed(partial(solve, data))
         theirs = stage.step.initial_density(modes) * stage.problem.scales.density
         gap = float((theirs - ours.densities[:solved]).abs().max() / theirs.max())
-        total = set_up + took * count / solved
-        rows.append(
-            {"method": name, "solved": solved, "seconds": total, "over ours": total / seconds}
-        )
-        checks.append(Check(f"{name[:3]} differs from ours by", gap, 1e-5))
+        rows.append(row(name, set_up, took * count / solved))
+        checks.append(Check(f"{name}: differs from ours by", gap, 1e-5))
         if not options.quick:
-            checks.append(
-                Check(f"{name[:3]} takes, in multiples of ours", total / seconds, None, target)
-            )
-    rows.append(
-        {
-            "method": "(d) ours, with the shortcut",
-            "solved": count,
-            "seconds": seconds,
-            "over ours": 1.0,
-        }
-    )
+            ratio = float(rows[-1]["over ours, with set-up"])
+            checks.append(Check(f"{name}: time over ours", ratio, at_least=target))
+    rows.append(row("ours, with the shortcut", shared, seconds - shared))
 
     own = carleman_stage(model, observations, noise, options.device)
     series = own.problem.series(0, 256).to(options.device)
@@ -139,6 +130,36 @@ def refined_batch(options: Options) -> Findings:
     row: Row = {"one solve, s": single, "batch": count, "each in the batch, s": batch / count}
     checks = [Check("refined: one in the batch over one alone", batch / count / single, 0.015)]
     return Findings([] if options.quick else checks, {"refined_batch": [row]})
+
+
+def _batch_row(name: str, process: Process, spectra: Spectra, options: Options) -> Row:
+    def solve(realizations: int) -> Result:
+        noise = Noise(0.05, 0, realizations, options.seed)
+        return reconstruct(process, spectra, noise=noise, device=options.device)
+
+    count, single = options.draws(512, 4), timed(lambda: solve(1), options.draws(3, 1))[1]
+    result, batch = timed(lambda: solve(count))
+    return {
+        "model": name,
+        "one fit, s": single,
+        "batch": count,
+        "failed": int((~result.converged).sum()),
+        "each over one": batch / count / single,
+    }
+
+
+def course_batches(options: Options) -> Findings:
+    """The time of the batch includes that of its first, full fit."""
+    case, ground = chambers.cases()["drum, late start"], mills.mill(np.random.default_rng(0))
+    rows = [
+        _batch_row("chamber", Chamber(), case.exact().select(times=(case.first, None)), options),
+        _batch_row("mill", ground.process, ground.exact, options),
+    ]
+    checks = [Check(f"{x['model']}: failures in the batch", float(x["failed"]), 0) for x in rows]
+    for row in () if options.quick else rows:
+        name = f"{row['model']}: one in the batch over one alone"
+        checks.append(Check(name, float(row["each over one"]), 0.02))
+    return Findings(checks, {"course_batches": rows})
 
 
 def unknown_rates(options: Options) -> Findings:

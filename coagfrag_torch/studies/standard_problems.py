@@ -1,6 +1,7 @@
 """The forward solver on the field's standard problems, through `evolve` as a user calls it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from coagfrag_torch.forward.solver import Evolution, evolve, extrapolate
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.studies.findings import Check, Findings, Options
-from coagfrag_torch.studies.fixed_pivots import solve_on_pivots
+from coagfrag_torch.studies.fixed_pivots import prepare_pivots
 
 _DROP, _DROPS = 4 / 3 * math.pi * 30.531e-6**3, 2**23
 _BROWNIAN = "1.5e-10 * (cbrt(v) + cbrt(w)) * (1/cbrt(v) + 1/cbrt(w))"
@@ -29,14 +30,17 @@ class Box:
     horizon: float
     span: tuple[float, float]
 
-    def on_pivots(self, per_doubling: float) -> tuple[Tensor, Tensor]:
+    def prepared(self, per_doubling: float) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
         def kernel(v: np.ndarray, w: np.ndarray) -> np.ndarray:
             return self.model.coagulation_kernel(torch.from_numpy(v), torch.from_numpy(w)).numpy()
 
         def density(v: np.ndarray) -> np.ndarray:
             return Coefficient.define("profile", self.profile)(torch.from_numpy(v)).numpy()
 
-        pivots, counts = solve_on_pivots(kernel, density, self.span, per_doubling, self.horizon)
+        return prepare_pivots(kernel, density, self.span, per_doubling, self.horizon)
+
+    def on_pivots(self, per_doubling: float) -> tuple[Tensor, Tensor]:
+        pivots, counts = self.prepared(per_doubling)(1.0)
         return torch.from_numpy(pivots), torch.from_numpy(counts)
 
 

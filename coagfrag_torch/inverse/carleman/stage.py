@@ -25,6 +25,7 @@ from coagfrag_torch.model.stencils import interpolate
 
 _ITERATED_TOGETHER = {"cpu": 64}
 _POOR_MISFIT = 0.15
+_MOST_LINEARISED_STEPS = 60
 
 
 class CarlemanStage:
@@ -51,7 +52,10 @@ class CarlemanStage:
         own = self.solver
         if own.linearise is True:  # its steps converge by themselves, and from near the answer
             own = replace(
-                own, acceleration=False, bound=None, max_iterations=min(own.max_iterations, 40)
+                own,
+                acceleration=False,
+                bound=None,
+                max_iterations=min(own.max_iterations, _MOST_LINEARISED_STEPS),
             )
         self.step = step = self.window.step(own, trial.reach, device)
         self.projection = self.window.projection(own).to(device)
@@ -100,6 +104,12 @@ class CarlemanStage:
                 f"The Carleman estimate misses the data by {misfit:.0%} when it is run forward. "
                 "Distrust it: check the rates and their units, and use solver=refined.",
                 grave=True,
+            )
+        elif self.solver.linearise is True and not self.solver.refine:
+            notify(
+                "The population is dense, so mergers erase the detail of f0 before the series see "
+                "it. The Carleman estimate may blur neighbouring peaks into one, with an error of "
+                "0.2 or more. solver=refined does far better there, and gives a band."
             )
 
     def _initial_guess(self) -> Tensor:

@@ -145,8 +145,7 @@ class Course:
     ) -> tuple[Tensor, Tensor]:
         """The values [time, quantity] of a `measure` of f, and their standard deviations.
 
-        With `as_seen`, f carries the sizer's gains and any detection limit, and the deviations
-        hold the bias that a new sample would have.
+        With `as_seen`, f carries the sizer's gains and any detection limit.
         """
         if (early := times < self.setting.start).any():
             found = list(
@@ -162,24 +161,18 @@ class Course:
         densities = sampler @ course.run.rows[0]
         self._check_reach(course, densities)
         tangents, x = course.dynamics.tangents(course.run, sampler), nudged(course.run.x)
-        scoop = max(size * name.startswith("scoop") for name, size in self.amplitudes.items())
 
         @cache
         def seen(sizes: Tensor) -> Tensor:
-            """The last rows are nudged along the parts of a new sample's own bias."""
-            shares = seen_shares(unknowns, x, sizes)
-            biased = shares[:1] * (1 + NUDGE * scoop * unknowns.scoops_at(sizes))
-            return torch.cat([shares, biased])[:, None]
+            return seen_shares(unknowns, x, sizes)[:, None]
 
         parts = []
         for rows in torch.arange(len(times)).split(_TIMES_AT_ONCE):
-            moved = densities[rows].repeat(len(x) + len(unknowns.scoop_shapes), 1, 1)
+            moved = densities[rows].repeat(len(x), 1, 1)
             moved[1 : 1 + unknowns.moving] += NUDGE * tangents[:, rows]
             parts.append(measure(moved, seen if as_seen else torch.ones_like))
         values = torch.cat(parts, dim=1)
-        slopes = (values[1:] - values[:1]) / NUDGE
-        of_sample = slopes[unknowns.count :].norm(dim=0)
-        return values[0], torch.hypot(course.deviations(slopes[: unknowns.count]), of_sample)
+        return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
 
     @torch.no_grad()
     @threads(pay=False)

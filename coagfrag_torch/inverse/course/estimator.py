@@ -233,9 +233,13 @@ class Estimator:
                 # Half an unknown of the present size steadies the update, and moves no fixed point.
                 variance = (squares[own][free].sum() + now**2 / 2) / (used[own][free].sum() + 0.5)
                 amplitudes[name] = min(max(float(variance.sqrt()), limits.least), limits.most)
-        amplitudes = self.unknowns.with_followers_raised(amplitudes)
+        doubt = self.unknowns.doubt(amplitudes)
+        for name, block in self.unknowns.blocks.items():
+            amplitudes[name] = max(amplitudes[name], doubt * block.amplitude.in_doubt)
         share = used.sum() / data.present.sum().cpu()
-        law = self.noise.estimate(data, posterior.fitted, self.floor, point.law, float(share))
+        law = self.noise.estimate(
+            data, posterior.fitted, self.floor, point.law, float(share), doubt
+        )
         variance = self.noise.variance(law, data, posterior.fitted) + self.floor
         variance = variance * self.noise.understatement(data, posterior.fitted, variance)
         return replace(point, amplitudes=amplitudes, law=law, variance=variance)

@@ -33,9 +33,7 @@ class Readings:
         for name, (_, rows) in grouped(sensors).items():
             by_channel = (sensor == torch.tensor([*rows, -1, -1])[:, None]).double()
             by_scan = (column == present[rows].any(0).nonzero()) * by_channel.sum(0)
-            by_scoop = by_scan[:, None] * unknowns.scoops_at(self._centres).cpu()[:, sensor]
-            kinds = {"ripple": by_channel, "waver": by_scan, "scoop": by_scoop.flatten(0, 1)}
-            for kind, matrix in kinds.items():
+            for kind, matrix in {"ripple": by_channel, "waver": by_scan}.items():
                 if f"{kind} {name}" in unknowns.blocks:
                     self._gains[f"{kind} {name}"] = matrix.to(device)
 

@@ -1,7 +1,7 @@
 """All that a course depends on, as one vector x of Gaussian unknowns in named blocks.
 
 In order: f0's modes, bends and kinks; the rates and the process's fields; the slips of the
-equation; and each sizer's gains by channel and by scan, or the bias of each of its samples.
+equation; and each sizer's gains by channel and by scan.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,6 @@ from coagfrag_torch.inverse.course.shape import Shape, smooth_shapes
 from coagfrag_torch.inverse.course.timeline import Timeline
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
-from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh
@@ -33,9 +32,8 @@ _VANISHING = Amplitude(0.1, 0.005, 1.0)
 # lengths in ln v and their ranks.
 _RIPPLE, _WAVER = Amplitude(0.02, 0.01, 0.3), Amplitude(0.01, 0.002, 0.2)
 _SLIP_LENGTH, _SLIP_RANK = 1.5, 12
-# The study `grindings` sets these: the bias of each sample, which is smooth in size.
-_SCOOP, _SCOOP_LENGTH, _SCOOP_RANK = Amplitude(0.1, 0.003, 1.0), 3.0, 8
 _FIELD_LENGTH, _FIELD_RANK = 4.5, 7
+_CLEAR_DEPARTURE = 0.08  # in ln f
 
 
 class Block(NamedTuple):
@@ -94,7 +92,6 @@ class Unknowns:
         )
         self.slip_shapes = smooth_shapes(logs, _SLIP_LENGTH, _SLIP_RANK).to(device)
         self.field_shapes = smooth_shapes(logs, _FIELD_LENGTH, _FIELD_RANK).to(device)
-        self.scoop_shapes = smooth_shapes(logs, _SCOOP_LENGTH, _SCOOP_RANK).to(device)
         fitted = {rate.name for rate in setting.rates}
         self.held = {
             name: torch.full((1, 1), value, dtype=torch.float64, device=device)
@@ -137,25 +134,25 @@ class Unknowns:
                 blocks[f"ripple {name}"] = Block(len(rows) + 2, _RIPPLE)
             if not instrument.is_relative:
                 blocks[f"waver {name}"] = Block(scans, _WAVER)
-            if instrument.takes_samples:
-                blocks[f"scoop {name}"] = Block(scans * _SCOOP_RANK, _SCOOP)
         return blocks
 
     def first_amplitudes(self) -> dict[str, float]:
         return {name: block.amplitude.first for name, block in self.blocks.items()}
 
-    def with_followers_raised(self, amplitudes: dict[str, float]) -> dict[str, float]:
-        """See `Amplitude.follows`."""
-        departures = {
-            name: block.amplitude
+    def doubt(self, amplitudes: dict[str, float]) -> float:
+        """From 0 for a record that follows the model exactly, to 1 for one that clearly does not.
+
+        A record that departs from the model in one way mostly does in others too, which its
+        residuals need not show. So the least noise and the least amplitudes grow with this.
+        """
+        departures = [
+            amplitudes[name]
             for name, block in self.blocks.items()
-            if block.unseen is not None or self.at[name].start >= self.moving
-        }
-        raised = dict(amplitudes)
-        for name, limits in departures.items():
-            others = max((amplitudes[x] for x in departures if x != name), default=0.0)
-            raised[name] = max(amplitudes[name], min(limits.follows * others, limits.unseen))
-        return raised
+            if block.length
+            and (block.unseen is not None or self.at[name].start >= self.moving)
+            and not block.amplitude.in_doubt
+        ]
+        return min(1.0, max(departures, default=0.0) / _CLEAR_DEPARTURE)
 
     def spreads(self, amplitudes: dict[str, float]) -> Tensor:
         """[unknown]: the standard deviation of each, a priori."""
@@ -208,10 +205,6 @@ class Unknowns:
         """[batch, time, node]: the equation's error, as a rate of change of ln f."""
         slips = x[:, self.at["slips"]].unflatten(1, (-1, _SLIP_RANK))
         return walk[: slips.shape[1]].T @ slips @ self.slip_shapes
-
-    def scoops_at(self, sizes: Tensor) -> Tensor:
-        """[shape, size]: the parts of one sample's bias, in the logarithm of what is read."""
-        return interpolate(self.mesh.sizes.log(), self.scoop_shapes, sizes.log())
 
     def places_read(self, name: str) -> list[int]:
         """The unknowns behind the value of this name."""

@@ -61,13 +61,14 @@ def damped_step(
         damping: [batch], added to the precision's diagonal.
         objective_at: the true objective at trial points.
         tries: how often the damping may be raised.
-        longest: no unknown moves further than this.
+        longest: no unknown moves further than this, beyond its way back to zero.
     """
     z, gained = here.z, torch.zeros_like(here.objective)
     for _ in range(tries):
         system = here.precision + torch.diag_embed(damping[:, None].expand_as(z))
         move = torch.linalg.solve_ex(system, -here.gradient).result.nan_to_num(0.0, 0.0, 0.0)
-        trial = here.z + move / (move.abs().amax(1, keepdim=True) / longest).clamp(min=1.0)
+        reach = longest + (-here.z * move.sign()).clamp(min=0)
+        trial = here.z + move / (move.abs() / reach).amax(1, keepdim=True).clamp(min=1.0)
         waiting, fall = gained == 0, here.objective - objective_at(trial)
         accepted = waiting & (fall > 0)
         z = torch.where(accepted[:, None], trial, z)

@@ -103,9 +103,10 @@ class NoiseModel(nn.Module):
         floor: Tensor,
         earlier: NoiseLaw | None = None,
         fitted_share: float = 0.0,
+        doubt: float = 1.0,
     ) -> NoiseLaw:
         """`floor` is variance that is there anyway, and `fitted_share` the share of the samples'
-        degrees of freedom that the fit has taken.
+        degrees of freedom that the fit has taken. `doubt` scales each part's lower limit.
 
         Each update scales a component by the ratio of observed to expected squares where it
         matters. The fixed point of that is the likelihood's maximum.
@@ -129,7 +130,7 @@ class NoiseModel(nn.Module):
             precision = 1 / ((components[:, None] @ parts)[:, 0] + floor)
             sums = counted_parts @ torch.stack([squares * precision**2, precision], dim=-1)
             ratio = sums[..., 0] / sums[..., 1].clamp(min=1e-300)
-            components = (components * torch.where(free, ratio, 1)).maximum(self.least)
+            components = (components * torch.where(free, ratio, 1)).maximum(doubt**2 * self.least)
         law = NoiseLaw(components, count)
         scaled = residual * (self.variance(law, data, fitted) + floor).rsqrt()
         return NoiseLaw(components, self._correlation(scaled, data.present))
