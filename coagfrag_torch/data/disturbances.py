@@ -13,7 +13,8 @@ from coagfrag_torch.errors import InputError, notify
 
 _BANDS = 8
 _NOTICEABLE = 0.05  # of a scan's particles
-_NOTICEABLE_AT_AN_END = 0.3  # what is expected of the first and the last scan is extrapolated
+# What is expected of the first and the last scan is extrapolated, and change is fastest at first.
+_NOTICEABLE_AT_THE_ENDS = (0.3, 0.2)
 _EMPTY = 1e-3  # of the nearest scans that hold particles: the instrument was off, or on a filter
 _FEW_COUNTS = 20
 _FILLED_FROM = 0.7  # a record that starts below this share of its peak is still being filled
@@ -38,7 +39,8 @@ def _matters(roots: Tensor, expected: Tensor) -> Tensor:
     gaps = (roots**2 - expected.clamp(min=0) ** 2).abs()
     total = torch.maximum(expected[:, :1] ** 2, 0.01 * (roots[:, 0] ** 2).quantile(0.9))
     matters = gaps > _NOTICEABLE * total
-    matters[[0, -1]] &= gaps[[0, -1], :1] > _NOTICEABLE_AT_AN_END * total[[0, -1]]
+    for end, share in zip((0, -1), _NOTICEABLE_AT_THE_ENDS, strict=True):
+        matters[end] &= gaps[end, 0] > share * total[end]
     return matters
 
 

@@ -28,7 +28,16 @@ class History:
 
     def add(self, density: Tensor, change: Tensor, values: Batch) -> None:
         row = {"density": self.unit * density, "consecutive_linf": self.unit * change.abs().max()}
-        self.rows.append({name: x.cpu() for name, x in (row | values).items()})
+        # One transfer from the device serves the whole row.
+        row |= values
+        parts = (
+            torch.cat([x.flatten() for x in row.values()])
+            .cpu()
+            .split([x.numel() for x in row.values()])
+        )
+        self.rows.append(
+            {name: part.view(x.shape) for (name, x), part in zip(row.items(), parts, strict=True)}
+        )
         if self.listener:
             self.listener(self.stage, len(self.rows), self.sizes, self.rows[-1])
 

@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 from coagfrag_torch.data.instruments import Sizer
-from coagfrag_torch.inverse.course import timeline, unknowns
+from coagfrag_torch.inverse.course import unknowns
 from coagfrag_torch.processes import chamber
 from coagfrag_torch.processes.process import Amplitude
 from coagfrag_torch.studies.decays import geometric_mean, records_in, scores, summary
@@ -27,8 +27,6 @@ VARIANTS: dict[str, list[Change]] = {
     "a steady loss rate": [(chamber, "_LOSS_WANDER", _NONE)],
     "the wander by its evidence alone": [(chamber, "_LOSS_WANDER", Amplitude(0.4, 0.05, 1.0, 0.4))],
     "a wander of 0.4 at least": [(chamber, "_LOSS_WANDER", Amplitude(0.4, 0.4, 1.0, 0.4))],
-    "a wander with half the memory": [(timeline, "_MEMORY", timeline._MEMORY / 2)],
-    "a steady growth": [(chamber, "_GROWTH_WANDER", _NONE)],
     "no outside air": [(chamber, "_OUTSIDE_SHARE", 1e-6)],
     "no slips": [(chamber, "_SLIPS", _NONE)],
     "slips twice as smooth in size": [(unknowns, "_SLIP_LENGTH", 2 * unknowns._SLIP_LENGTH)],

@@ -70,6 +70,7 @@ def race(options: Options) -> Findings:
     solve_all = partial(reconstruct, model, observations, "carleman", device=options.device)
     ours, seconds = timed(lambda: solve_all(noise=noise), repeats)
     stage, shared = timed(lambda: carleman_stage(model, observations, noise, "cpu"), repeats)
+    ours_set_up = shared + timed(lambda: stage.shortcut)[1]
     baseline, factoring = timed(lambda: ScipyPicard(stage.step))
 
     def by_scipy(data: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ def race(options: Options) -> Findings:
             "set-up, s": set_up,
             "solving, s": solving,
             "over ours, with set-up": (set_up + solving) / seconds,
-            "over ours, without": solving / (seconds - shared),
+            "over ours, without": solving / (seconds - ours_set_up),
         }
 
     rivals = (
@@ -103,7 +104,7 @@ def race(options: Options) -> Findings:
         if not options.quick:
             ratio = float(rows[-1]["over ours, with set-up"])
             checks.append(Check(f"{name}: time over ours", ratio, at_least=target))
-    rows.append(row("ours, with the shortcut", shared, seconds - shared))
+    rows.append(row("ours, with the shortcut", ours_set_up, seconds - ours_set_up))
 
     own = carleman_stage(model, observations, noise, options.device)
     series = own.problem.series(0, 256).to(options.device)

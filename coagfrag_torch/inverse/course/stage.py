@@ -24,7 +24,10 @@ from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.processes.rates import GAIN, Rate, gain_of
 
-_CHORD_STEPS = 8
+_CHORD_STEPS, _WHOLE_CHORD_STEPS = (
+    20,
+    3,
+)  # a draw that needs more steps overshoots, and takes halves
 _CHORD_SETTLED = 1.0  # in chi-square: the move that is left lies within one standard deviation
 _NOTICEABLE_GAIN = 0.05  # instruments that differ by less than this agree
 
@@ -175,7 +178,7 @@ class CourseStage:
             rows = (~settled).nonzero()[:, 0]
             if not len(rows):
                 break
-            x[rows] += move[rows]
+            x[rows] += move[rows] * (1.0 if step < _WHOLE_CHORD_STEPS else 0.5)
             run = point.dynamics.run(x[rows], like=point.run)
             values[rows] = self.estimator.predicted(point.dynamics, run)
         return x, values, settled

@@ -20,6 +20,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from coagfrag_torch import (
     BasisSettings,
     Chamber,
+    Mill,
     Model,
     Noise,
     Observations,
@@ -113,6 +114,10 @@ def dispatch(func, args, kwargs):
     if on_device and name == "linalg_lstsq" and kwargs.get("driver") != "gels":
         raise RuntimeError("CUDA has only gels")
     dispatch.syncs += on_device and name in ("_local_scalar_dense", "nonzero", "index")
+    if name == "copy_" and args[0].device != args[1].device:
+        dispatch.transfers += 1
+    if name == "_to_copy" and kwargs.get("device", args[0].device).type != args[0].device.type:
+        dispatch.transfers += 1
     if kwargs.get("device") is not None:
         on_device, kwargs = kwargs["device"].type != "cpu", kwargs | {"device": CPU}
     real = tree_map(lambda x: x.real_values if isinstance(x, Pretend) else x, (args, kwargs))
@@ -124,7 +129,7 @@ def dispatch(func, args, kwargs):
     return tree_map(lambda x: Pretend(x) if on_device and torch.is_tensor(x) else x, outcome)
 
 
-dispatch.syncs = 0
+dispatch.syncs = dispatch.transfers = 0
 
 
 # Tensors made from Python lists bypass dispatch modes, and need these two kernels.
@@ -135,6 +140,7 @@ def empty_strided(size, stride, dtype=None, **_):
 
 @torch.library.impl("aten::_copy_from", "PrivateUse1")
 def copy_from(source, target, non_blocking=False):
+    dispatch.transfers += 1
     target.real_values.copy_(source)
     return target
 
@@ -172,6 +178,21 @@ def solve(model, data, solver, count, device, capacity=None, **options):
     return result.densities, {"syncs": sum(waits), "batch": max(sizes), "overflows": Card.overflows}
 
 
+def traffic(model, data, **options):
+    """The transfers and the waits in each iteration of a fit; medians."""
+    marks = []
+
+    def mark(stage, *_):
+        if stage == "refined":
+            marks.append((dispatch.transfers, dispatch.syncs))
+
+    Card.capacity = 10**10
+    with Factories():
+        reconstruct(model, data, noise=Noise(0.05), device="cuda", listener=mark, **options)
+    transfers, waits = torch.tensor(marks).diff(dim=0).median(0).values.tolist()
+    return {"transfers": transfers, "waits": waits}
+
+
 def main():
     install()
     times = torch.linspace(0.005, 0.5, 100)
@@ -190,7 +211,11 @@ def main():
         3600 * times[::10],
         torch.logspace(1.2, 2.8, 20),
     )
+    mill = Mill(0.02, 1.3, reference_size=5e5, slowing_exponent=0.0)
+    feed = "lognormal(v, sphere(5e5), 3) / v"
+    samples = simulate_spectra(mill, feed, [0, 20, 60, 180], torch.logspace(4, 6.4, 20))
     cases = {
+        "mill": (Mill(), samples, Solver(), 2, {}),
         "shortcut 128": (Model(), exact, quick, 128, {}),
         "shortcut 512": (Model(), exact, quick, 512, {}),
         "paper": (Model(), exact, Solver.named("paper", minimizer="each_step", **small), 2, {}),
@@ -219,7 +244,12 @@ def main():
         with Factories():
             found, report[name] = solve(*case, "cuda", **options)
         report[name]["gap"] = float((found - expected).abs().max() / expected.max())
-    print(json.dumps(report))
+    fits = {
+        "chamber": traffic(Chamber(), scans),
+        "mill": traffic(Mill(), samples),
+        "series": traffic(Model(), exact, solver=Solver(**small), unknown=["diffusion"]),
+    }
+    print(json.dumps({"cases": report, "fits": fits}))
 
 
 if __name__ == "__main__":

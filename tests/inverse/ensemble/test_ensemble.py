@@ -6,7 +6,18 @@ from pathlib import Path
 import pytest
 import torch
 
-from coagfrag_torch import InputError, Model, Noise, Observations, SolverError, evolve, reconstruct
+from coagfrag_torch import (
+    Chamber,
+    InputError,
+    Mill,
+    Model,
+    Noise,
+    Observations,
+    SolverError,
+    evolve,
+    read_spectra,
+    reconstruct,
+)
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM
 from coagfrag_torch.inverse.fit import shortcut
@@ -130,7 +141,9 @@ def test_nothing_strays_from_the_device_and_syncs_do_not_grow_with_the_batch():
     script = Path(__file__).with_name("pretend_device.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    report = json.loads(done.stdout)
+    report, fits = json.loads(done.stdout).values()
+    for name, most in {"chamber": 40, "mill": 20, "series": 80}.items():
+        assert 0 < fits[name]["transfers"] <= most and 0 < fits[name]["waits"] <= 50, name
     assert max(case["gap"] for case in report.values()) < 1e-6
     assert 0 < report["shortcut 512"]["syncs"] <= 1.5 * report["shortcut 128"]["syncs"] < 200
     # The same card takes fewer realizations at once of a kernel that needs more memory.
@@ -146,6 +159,15 @@ def test_cuda_agrees_with_the_cpu(gaussian, name, count):
         reconstruct(Model(), gaussian, name, noise=noise, device=x) for x in ("cpu", "cuda")
     )
     torch.testing.assert_close(on_cuda.densities, on_cpu.densities, rtol=0, atol=1e-4)
+
+
+@needs_cuda
+@pytest.mark.parametrize(("process", "name"), [(Chamber(), "chamber"), (Mill(), "mill")])
+def test_a_course_on_cuda_agrees_with_the_cpu(process, name):
+    data, noise = read_spectra(f"example:{name}"), Noise(0.05, realizations=8)
+    on_cpu, on_cuda = (reconstruct(process, data, noise=noise, device=x) for x in ("cpu", "cuda"))
+    gaps = (on_cuda.densities - on_cpu.densities) * on_cpu.sizes
+    assert gaps.norm() < 0.01 * (on_cpu.densities * on_cpu.sizes).norm()
 
 
 @needs_cuda
