@@ -12,7 +12,7 @@ from coagfrag_torch.forward.balance import fragment_counts, has_countless_fragme
 from coagfrag_torch.forward.profiles import extent
 from coagfrag_torch.forward.step_control import Run, adaptive_run
 from coagfrag_torch.forward.terms import Terms
-from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model, mean_times
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 
 FIRST_REACH = 8 * SCALED_LENGTH
@@ -33,12 +33,24 @@ def outer_mass(grid: Grid, density: Tensor) -> float:
     return float((outer / mass.sum(-1).clamp(min=1e-300)).max())
 
 
-def _inner_share(grid: Grid, density: Tensor, *, by_mass: bool) -> float:
-    """Of the number or the mass, at the first two nodes."""
+def _inner_weights(model: Model, grid: Grid, *, by_mass: bool) -> Tensor:
+    """[node]: 1 at the first two nodes. Further up, how many fragments would leap past them."""
+    weights = torch.zeros_like(grid.sizes)
     if isinstance(grid, SizeGrid):
-        return 0.0
+        return weights
+    if model.has("selection") and not (by_mass or has_countless_fragments(model, grid.smallest)):
+        ratios, fragments = fragment_counts(model)
+        below = (grid.sizes[:, None] * ratios < grid.smallest).double() @ fragments
+        rates = model.coefficients["selection"](grid.sizes, t=mean_times(SCALED_HORIZON)).detach()
+        weights = (below * SCALED_HORIZON * rates.reshape(-1, len(grid)).mean(0)).clamp(max=1.0)
+    weights[:2] = 1.0
+    return weights
+
+
+def _inner_share(grid: Grid, density: Tensor, weights: Tensor, *, by_mass: bool) -> float:
+    """Of the number or the mass, at the lower end of the grid that `_inner_weights` describe."""
     number = density.abs() * (grid.weights * grid.sizes ** int(by_mass)).to(density)
-    return float((number[..., :2].sum(-1) / number.sum(-1).clamp(min=1e-300)).max())
+    return float((number @ weights.to(density) / number.sum(-1).clamp(min=1e-300)).max())
 
 
 def gels(model: Model, reach: float) -> bool:
@@ -134,13 +146,13 @@ def cover(
         last = attempt == _MOST_EXTENSIONS or (
             grid.reach >= _GELLED_FROM and attempt > 0 and gels(model, grid.reach)
         )
-        shares = [0.0, 0.0]
+        shares, lowest = [0.0, 0.0], _inner_weights(model, grid, by_mass=by_mass)
         # Particles that evaporate do leave by the lower end, and a longer grid would not hold them.
         shrinks = attempt > 1 and bool((model.coefficients["growth"](grid.sizes[:1]) < 0).all())
 
         def spills(state: Tensor) -> bool:
             outer = 0.0 if unbounded else outer_mass(grid, state)  # noqa: B023
-            inner = _inner_share(grid, state, by_mass=by_mass) * (not shrinks)  # noqa: B023
+            inner = _inner_share(grid, state, lowest, by_mass=by_mass) * (not shrinks)  # noqa: B023
             shares[:] = max(shares[0], inner), max(shares[1], outer)  # noqa: B023
             return not last and max(shares[: 1 + upward]) > spill  # noqa: B023
 

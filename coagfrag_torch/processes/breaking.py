@@ -94,12 +94,14 @@ class Breaking(Process):
         return model.with_values({x: value for x, value in (values or {}).items() if x in names})
 
     def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
+        size, unit = outline.size_of(self._reference(outline)), " nm" * (outline.dimension == 3)
         rates = [
             Rate(
                 "breakage_rate",
                 self.breakage_rate or _BREAKS / outline.horizon,
                 _BREAKS_SPREAD,
                 unit="1/s",
+                note=f"at a reference_size of {size:.4g}{unit}",
             ),
             Rate(
                 "size_exponent",
@@ -152,7 +154,7 @@ class Breaking(Process):
         return replace(
             NO_TERMS,
             length=length,
-            parameters=values,
+            parameters={**values, "reference_size": outline.size_of(self._reference(outline))},
             selection=f"breakage_rate * (v / {self._reference(outline)!r})**({power}){in_time}",
             daughters=f"{self.law.name}({arguments})",
         )

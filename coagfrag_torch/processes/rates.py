@@ -28,6 +28,7 @@ class Rate:
         start: z of the first guess.
         limits: the physical range. A prior that reaches past it is cut off there.
         unit: of the value, for reports.
+        note: what a reader must know of the value, such as the size that it refers to.
         may_vanish: the evidence may narrow the prior, down to a rate that is absent.
     """
 
@@ -40,6 +41,7 @@ class Rate:
     limits: tuple[float, float] | None = None
     unit: str = ""
     may_vanish: bool = False
+    note: str = ""
 
     def value(self, z: Tensor) -> Tensor:
         """The rate at these z."""

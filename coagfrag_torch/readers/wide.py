@@ -21,7 +21,7 @@ SIZE_HEADINGS = (
     *("Dp", "d", "diameter", "size", "midpoint", "diameter midpoint", "particle diameter"),
     *("mobility diameter", "aerodynamic diameter", "Da", "r", "Rp", "radius", "particle radius"),
     *("optical diameter", "particle size", "size class", "size classes", "sieve", "sieve size"),
-    *("aperture", "length", "chain length", "molar mass", "molecular weight", "MW"),
+    *("aperture", "length", "chain length", "molar mass", "molecular weight", "MW", "M"),
 )
 EDGE_HEADINGS = {
     "Dp_lower": ("d_lower", "Dp_min", "lower diameter", "r_lower", "lower radius", "lower size"),

@@ -80,6 +80,7 @@ def _intervals(records: Metrics, heading: str) -> list[dict[str, object]]:
         {heading: label_of(name), "value": x["value"], "90 % from": x["lower"], "to": x["upper"]}
         | ({"unit": x["unit"]} if "unit" in x else {})
         | ({"verdict": IN_WORDS[x["verdict"]]} if "verdict" in x else {})
+        | ({"note": x["note"]} if x.get("note") else {})
         for name, x in records.items()
     ]
 

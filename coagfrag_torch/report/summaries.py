@@ -36,11 +36,12 @@ def interval_text(record: Metrics, kind: str = "90 % interval") -> str:
 
 
 def _rate_text(rate: Metrics) -> str:
+    note = f", {rate['note']}" if rate.get("note") else ""
     if rate["verdict"] == FIXED:
-        return interval_text(rate)
+        return interval_text(rate) + note
     partner = f" with {rate['partner']}" if rate["partner"] else ""
     ends = f"{rate['lower']:.4g} to {rate['upper']:.4g} {rate.get('unit', '')}".strip()
-    return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}"
+    return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}{note}"
 
 
 def _stage_text(stage: Metrics) -> str:

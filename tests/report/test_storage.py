@@ -1,3 +1,4 @@
+import csv
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -98,6 +99,25 @@ def test_a_run_stored_in_format_2_still_opens():
     assert float(result.forecast([14400.0]).number) == pytest.approx(
         float(result.spectra.totals.values[-1]), rel=0.03
     )
+
+
+def test_format_2_gives_statistics_and_can_be_saved_again(tmp_path):
+    result = load_result(STORED.with_name("format_2"))
+    number = result.statistics(sizes="all")["number"]
+    assert number.value == pytest.approx(result.moments["number"].value, rel=0.02)
+    save_result(result, tmp_path / "result.npz")
+    torch.testing.assert_close(load_result(tmp_path).spectrum, result.spectrum)
+
+
+def test_a_run_stored_in_format_3_still_opens():
+    folder = STORED.with_name("format_3")
+    result, metrics = load_result(folder), json.loads((folder / "metrics.json").read_text())
+    assert result.parameters["dilution"].value == metrics["parameters"]["dilution"]["value"]
+    with (folder / "statistics.csv").open() as file:
+        for row in csv.DictReader(file):
+            found = result.statistics(float(row["time from origin [s]"]))[row["quantity"]]
+            stored = [float(row[end]) for end in ("value", "lower", "upper")]
+            assert found == pytest.approx(stored, rel=2e-3)
 
 
 def test_a_result_is_never_overwritten(tmp_path, refined):

@@ -1,5 +1,6 @@
 """The fit of a course as a stage: set up on one realization, then applied to batches."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -123,10 +124,17 @@ class CourseStage:
         held = [gain_of(name) for name in names[1:] if GAIN + name not in fitted]
         if not held or self.estimate.status != Status.CONVERGED:
             return None
-        found = zip(self._released(held), held, strict=True)
-        (gain, value), rate = max(found, key=lambda pair: pair[0][0])
-        if gain > SIGNIFICANT_GAIN and abs(value - 1) > _NOTICEABLE_GAIN:
-            return rate.name.removeprefix(GAIN), value
+        point, data = self.estimate.point, self.estimator.data
+        residuals = (data.values - self.estimate.posterior.fitted) * data.present
+        squares = self.samples.by_instrument(residuals**2 / point.variance)[0].tolist()
+        counts = self.samples.by_instrument(data.present)[0].tolist()
+        for rate, (gain, value) in zip(held, self._released(held), strict=True):
+            # The instrument's noise has swallowed the disagreement, and would shrink without it.
+            name = rate.name.removeprefix(GAIN)
+            explained = min(gain / max(squares[names.index(name)], 1e-9), 0.999)
+            gain = max(gain, -counts[names.index(name)] * math.log1p(-explained))
+            if gain > SIGNIFICANT_GAIN and abs(value - 1) > _NOTICEABLE_GAIN:
+                return name, value
         return None
 
     def suggestion(self) -> list[str]:

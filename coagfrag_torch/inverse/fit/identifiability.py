@@ -35,6 +35,7 @@ class RateFinding:
     narrowing: the posterior's spread over the prior's; near 1, the data have said nothing.
     unit: of the rate, where the process knows it.
     surprise: how many spreads the estimate lies from the centre of its prior.
+    note: what a reader must know of the value, such as the size that it refers to.
     """
 
     verdict: str
@@ -43,6 +44,7 @@ class RateFinding:
     narrowing: float
     unit: str = ""
     surprise: float = 0.0
+    note: str = ""
 
 
 def correlations(covariance: Tensor) -> Tensor:
@@ -124,8 +126,9 @@ def rate_findings(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> dict[
             verdict, partner = OPEN, None
         ends = rate.value(torch.tensor([-BAND_QUANTILE, BAND_QUANTILE]).double()).tolist()
         surprise = 0.0 if rate.bounded else float(z[index].nan_to_num(0.0))
+        prior = rate.guess, min(ends), max(ends)
         findings[rate.name] = RateFinding(
-            verdict, partner, (rate.guess, min(ends), max(ends)), spread, rate.unit, surprise
+            verdict, partner, prior, spread, rate.unit, surprise, rate.note
         )
     return findings
 
