@@ -14,6 +14,11 @@ FAINTEST_MODE = 1e-3
 MOST_MODES = 5
 _SMOOTHING = 0.15  # in ln v
 _VALLEY = math.log(1.4)  # how far below the peaks on both sides a valley lies at least
+# A flank begins at this share of its mode's height, is followed down to that, and has so many
+# classes.
+_AT_THE_EDGE, _FLANK_DOWN_TO, _FLANK_CLASSES = 0.8, 0.03, 5
+# In widths. A nearer top is within the reach of a mode's prior, and noise rules a farther one.
+_NEAREST_TOP, _FARTHEST_TOP = 1.5, 2.0
 
 
 def _deepest_valley(heights: Tensor, basin: Tensor, faintest: float) -> tuple[Tensor, Tensor]:
@@ -82,3 +87,26 @@ def separate_modes(curve: Curve) -> list[Mode]:
         variance = 2 * shares @ ((curve.logs - centre) ** 2 + widths**2 / 12)
         modes.append(Mode(float(own.max()), float(centre), float(variance.sqrt())))
     return [mode for mode in modes if mode.height > 0]
+
+
+def completed(mode: Mode, curve: Curve) -> Mode:
+    """The whole bell, if the first `mode` of a `curve` is only the upper flank of one.
+
+    The logarithm of a bell is a parabola. A flank that shows no top stays as it is.
+    """
+    logs, heights = curve.logs - curve.logs[0], _smoothed(curve)
+    basin = _basins_of(heights)
+    flank = (basin == basin[0]) & (curve.heights > _FLANK_DOWN_TO * mode.height)
+    if heights[0] < _AT_THE_EDGE * mode.height or flank.sum() < _FLANK_CLASSES:
+        return mode
+    weights = curve.heights[flank, None].sqrt()
+    powers = logs[flank, None] ** torch.arange(3)
+    solved = torch.linalg.lstsq(weights * powers, weights * curve.heights[flank, None].log())
+    level, slope, bend = solved.solution[:, 0].tolist()
+    if bend >= 0:
+        return mode
+    away = min(-slope / math.sqrt(-2 * bend), _FARTHEST_TOP)
+    if away < _NEAREST_TOP:
+        return mode
+    width = away / -slope
+    return Mode(math.exp(level + away**2 / 2), float(curve.logs[0]) - away * width, width)

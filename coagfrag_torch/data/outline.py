@@ -104,6 +104,7 @@ class Outline:
         first_step: the first of those times that is after the origin.
         first, last: those two distributions.
         is_relative: whether the data give only the shape of each.
+        has_totals: whether a counter goes with them.
         dimension: the power of the size that adds up: 3 for diameters, 1 for lengths of chains.
         origin: the moment t = 0, on the clock of the data's file.
         temperature, pressure: in K and kPa, if the file states them.
@@ -115,6 +116,7 @@ class Outline:
     first: Curve = field(default_factory=Curve)
     last: Curve = field(default_factory=Curve)
     is_relative: bool = True
+    has_totals: bool = False
     dimension: int = 3
     origin: float = 0.0
     temperature: float | None = None
@@ -131,6 +133,7 @@ class Outline:
             horizon=observations.horizon,
             first_step=float(times[times > 0][0]),
             is_relative=all(instrument_of(x).is_relative for x in observations.sensors),
+            has_totals=any(x.is_total for x in observations.sensors),
             **ends,  # type: ignore[arg-type]
             **observations.context,
         )

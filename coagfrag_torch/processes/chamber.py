@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.background import without_background
 from coagfrag_torch.data.disturbances import filling_advice
 from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.outline import Outline
@@ -312,7 +313,7 @@ class Chamber(Process):
                 f"{self.density:g} g/cm^3 (model.density), and all results are in those."
             )
             spectra = spectra.as_mobility(self.density, air["temperature"], air["pressure"])
-        return spectra
+        return spectra if self.source else without_background(spectra)
 
     def doubts(self, lowest: Mapping[str, float]) -> list[str]:
         """The losses' priors follow the decay that is seen, so they cannot show a wrong unit."""

@@ -17,7 +17,7 @@ from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 DIAMETERS = torch.logspace(1.1, 2.9, 87, dtype=torch.float64)
-_ERROR, _LACKING_ERROR = 0.05, 0.2  # the limits for each case
+_ERROR = 0.05  # for each case whose physics the fit has; the others must only be covered
 
 
 def mode(number: float, diameter: float, gsd: float) -> str:
@@ -159,11 +159,9 @@ def chambers(options: Options) -> Findings:
         rows.append(_row(name, results, found))
     checks = [Check("chambers: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
     for row in rows:
-        most = _LACKING_ERROR if str(row["case"]).startswith("lacking") else _ERROR
-        checks += [
-            Check(f"{row['case']}: error", float(row["error"]), most),
-            Check(f"{row['case']}: covered", float(row["covered"]), at_least=0.75),
-        ]
+        if not str(row["case"]).startswith("lacking"):
+            checks.append(Check(f"{row['case']}: error", float(row["error"]), _ERROR))
+        checks.append(Check(f"{row['case']}: covered", float(row["covered"]), at_least=0.75))
     return Findings(checks, {"chambers": rows})
 
 

@@ -10,7 +10,6 @@ from typing import Any
 from unittest import mock
 
 from coagfrag_torch.data.instruments import Sizer
-from coagfrag_torch.inverse.course import unknowns
 from coagfrag_torch.processes import chamber
 from coagfrag_torch.processes.process import Amplitude
 from coagfrag_torch.studies.decays import geometric_mean, records_in, scores, summary
@@ -29,8 +28,6 @@ VARIANTS: dict[str, list[Change]] = {
     "a wander of 0.4 at least": [(chamber, "_LOSS_WANDER", Amplitude(0.4, 0.4, 1.0, 0.4))],
     "no outside air": [(chamber, "_OUTSIDE_SHARE", 1e-6)],
     "no slips": [(chamber, "_SLIPS", _NONE)],
-    "slips twice as smooth in size": [(unknowns, "_SLIP_LENGTH", 2 * unknowns._SLIP_LENGTH)],
-    "no gains by channel": [(unknowns, "_RIPPLE", _NONE)],
     "no least noise": [(Sizer, "_LEAST_RELATIVE", 0.0), (Sizer, "_LEAST_OF_PEAK", 0.0)],
     "sharp edges in f0": [
         (chamber.Chamber, "physics", lambda *given: replace(_PHYSICS(*given), has_edges=True))

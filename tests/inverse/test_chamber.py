@@ -114,12 +114,12 @@ def test_a_steep_tail_and_totals_give_the_mode_below_the_sizes_seen():
     assert result.explains_data and 0.3 < result.each["chi_square"] < 3
 
 
-def test_a_background_in_the_smallest_channels_widens_the_band(scans):
+def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
     late = scans.select(times=(5400, None))
     fading = 0.2 * late.values.amax(1, keepdim=True) * (DIAMETERS[0] / DIAMETERS) ** 10
     result = reconstruct(Chamber(), replace(late, values=late.values + fading))
-    found = Comparison.of(result, DIAMETERS, CASE.truth())
-    assert found.error < 0.3 and found.covered > 0.9
+    assert Comparison.of(result, DIAMETERS, CASE.truth()).error < 0.15
+    assert "background" in result.notices[0]
 
 
 def test_a_model_in_other_units_is_refused(scans):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.modes import Mode, separate_modes
+from coagfrag_torch.data.modes import Mode, completed, separate_modes
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.settings import Refinement
@@ -49,6 +49,8 @@ class Shape:
             )
         modes = separate_modes(outline.first)
         self.width = max(modes, key=lambda mode: mode.height).width
+        if outline.has_totals:  # only they can tell of a top that lies below the sizes measured
+            modes[0] = completed(modes[0], outline.first)
         span = float(logs[-1] - logs[0])
         length = min(_BENDS_WIDTHS * self.width, _LONGEST_BEND)
         self.amplitude = _BENDS

@@ -24,8 +24,6 @@ from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Mesh
 
 _STANDARD = Amplitude(1.0, 1.0, 1.0)
-# The modes' priors may widen: a mode of which only a flank was measured is far from its guess.
-_MODES = Amplitude(1.0, 1.0, 5.0)
 _KINKS = Amplitude(0.1, 0.01, 2.0)
 _VANISHING = Amplitude(0.1, 0.005, 1.0)
 # The study `decays` sets these: a sizer's gain by channel and by scan, and the random functions'
@@ -109,7 +107,7 @@ class Unknowns:
         setting, unseen = self.setting, self.timeline.unseen
         allowed = setting.settings.model_error
         blocks = {
-            "modes": Block(self.shape.modes.numel(), _MODES),
+            "modes": Block(self.shape.modes.numel(), _STANDARD),
             "bends": Block(len(self.shape.bends), self.shape.amplitude),
             "kinks": Block(len(self.shape.kinks) * setting.physics.has_edges, _KINKS),
         }
