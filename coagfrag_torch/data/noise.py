@@ -17,7 +17,9 @@ class Noise:
     The first term is the noise model of Le, Tran and Nguyen.
 
     Attributes:
+        level, additive: the sizes of the two terms.
         realizations: how many noisy copies of each replicate to draw.
+        seed: a realization depends on this and on its own number alone.
     """
 
     level: float = 0.0
@@ -43,7 +45,7 @@ class Noise:
         return series
 
     def apply(self, observations: Observations) -> Observations:
-        """All realizations at once, as replicates."""
+        """All realizations of these `observations` at once, as replicates."""
         series = self.draw(observations, 0, self.realizations * len(observations.series))
         return replace(observations, series=series, deviations=None)
 

@@ -77,7 +77,12 @@ class Observations:
 
     @staticmethod
     def of(t: Any, phi_L: Any = None, psi_0: Any = None, psi_L: Any = None) -> "Observations":
-        """From one array a channel; leave out a channel that was not measured."""
+        """From one array a channel; leave out a channel that was not measured.
+
+        Args:
+            t: the times.
+            phi_L, psi_0, psi_L: f(L, t), and the slope of f at 0 and at L; None if not measured.
+        """
         times = as_numbers("t", t)
         columns = [
             torch.full_like(times, torch.nan) if values is None else as_numbers(name, values)
@@ -90,7 +95,11 @@ class Observations:
 
     @staticmethod
     def measured(readings: Mapping[Sensor | str, tuple[Any, Any]]) -> "Observations":
-        """From (times, values) for each sensor; every sensor may have its own times."""
+        """From (times, values) for each sensor; every sensor may have its own times.
+
+        Args:
+            readings: for each sensor or its name, (times, values).
+        """
         parts = []
         for sensor, (t, values) in zip(as_sensors(list(readings)), readings.values(), strict=True):
             series = as_numbers(sensor.name, values)[..., None, :]
@@ -99,18 +108,27 @@ class Observations:
 
     @staticmethod
     def join(replicates: Sequence["Observations"]) -> "Observations":
-        """One batch on the union of all times; each replicate has gaps at the others' times."""
+        """One batch on the union of all times; each replicate has gaps at the others' times.
+
+        Args:
+            replicates: repeats of one experiment.
+        """
         return _united(replicates, torch.cat)
 
     @staticmethod
     def combine(parts: Sequence["Observations"]) -> "Observations":
-        """Different sensors that watched one experiment."""
+        """Different sensors that watched one experiment.
+
+        Args:
+            parts: the readings of different sensors in one experiment.
+        """
         as_sensors([sensor for part in parts for sensor in part.sensors])
         if len({len(part.series) for part in parts}) > 1:
             raise InputError("the sensors differ in their number of replicates; give one for each.")
         return _united(parts, lambda tables: reduce(torch.fmax, tables))
 
     def replicates(self, rows: Sequence[int]) -> "Observations":
+        """Only the replicates with these `rows`."""
         deviations = None if self.deviations is None else self.deviations[list(rows)]
         return replace(self, series=self.series[list(rows)], deviations=deviations)
 

@@ -195,9 +195,12 @@ class Spectra:
         sizes: Sequence[float | None] | None = None,
         origin: Moment | None = None,
     ) -> "Spectra":
-        """Only these scans and diameters, each as (from, to), ends included; None is open.
+        """Only some scans and diameters, or another origin.
 
-        Diameters are in the file's own unit. `origin` is the moment whose distribution is wanted.
+        Args:
+            times: (from, to), in s from the first scan or as dates; ends count, None is open.
+            sizes: likewise, in the file's own unit.
+            origin: the moment whose distribution is wanted.
         """
         chosen = (
             self

@@ -53,6 +53,11 @@ class Truth:
         """`profile` at `sizes`, by default 200 midpoints of [0, L].
 
         If most particles are far smaller than L, as in a chamber, they are even in log v instead.
+
+        Args:
+            model: a `Model` or a process, which gives L and the weighting.
+            profile: f0, as for `simulate`.
+            sizes: values of v.
         """
         process = as_process(model)
         model, weight = process.with_typical_rates()[0].given(), int(process.sampled_by == "volume")
@@ -71,6 +76,10 @@ class Truth:
         """Relative errors of densities [..., node], interpolated to the truth's points.
 
         On a logarithmic grid they are those of dN/dlog v, which are also those of dN/dlogDp.
+
+        Args:
+            sizes: the nodes.
+            densities: one estimate of f0, or a batch of them.
         """
         weight = self.sizes ** (1 + self.weight) if sizes[0] > 0 else 1.0
         parts = [

@@ -14,6 +14,7 @@ class Evolution:
 
     Attributes:
         sizes: from 0 to the reach R that the solver chose.
+        times, density: the moments that were asked for, and f at each.
         series: what the sensors read; by default phi_L, psi_0 and psi_L.
         error: the estimated relative L1 error of the density, weighted by number or by mass,
             whichever is worse. It bounds the errors of both totals too.

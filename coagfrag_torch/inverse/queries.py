@@ -49,11 +49,12 @@ def lens_of(result: "Result") -> Lens:
     """How the `result` is shown. It must lie on a logarithmic grid."""
     if not result.converged.any():
         result.raise_for_status()
-    if not (isinstance(result.space, LogSpace) and result.refined):
+    if not (result.space.has_spectra and result.refined):
         raise InputError(
             "only a result on a logarithmic grid has spectra and their statistics; use `band`, "
             "`moments` and `density`."
         )
+    assert isinstance(result.space, LogSpace)
     setting = result.course.setting if result.course else None
     stored = result.model.parameters.get("density") if result.model else None
     density = None if stored is None else float(stored)

@@ -60,6 +60,7 @@ class Result:
             the "predicted" series and "noise_deviation", each [sensor, time]; the rates'
             "correlations"; and from spectra, the "fitted_spectra" and which scans were "used".
         choices: the curves behind `basis.order=auto` and `epsilon=auto`.
+        notices: the warnings that were given.
         carleman: for a refined result, the Carleman-Picard result, if there were boundary series.
         rates: for each unknown rate, its prior and whether the data determine it.
         rivals: the rates of other minima that fit as well.
@@ -185,7 +186,7 @@ class Result:
         return self.best.densities.mean(0)
 
     def ends(self, values: Tensor, deviations: Tensor) -> Tensor:
-        """[2, ...]: the 90 % interval of each value. On a logarithmic grid it is a factor."""
+        """[2, ...]: the 90 % intervals of `values` with these standard `deviations`."""
         return self.space.ends(values, deviations)
 
     def _band(self, values: Tensor, deviations: Tensor | None) -> Tensor | None:

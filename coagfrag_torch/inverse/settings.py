@@ -13,7 +13,12 @@ PRIOR_FAMILIES = ("smooth", "edges", "peaks")
 
 @dataclass(frozen=True)
 class BasisSettings:
-    """The basis in time, with modes 0 to `order` (N); "auto" chooses N from the data."""
+    """The basis in time.
+
+    Attributes:
+        name: "legendre_exponential", which is the paper's, or "legendre".
+        order: N, for the modes 0 to N; "auto" chooses it from the data.
+    """
 
     name: str = "legendre_exponential"
     order: int | str = 24
@@ -36,6 +41,7 @@ class Refinement:
         relative_noise: standard deviation as a share of the signal; one number or one a channel.
         absolute_noise: standard deviation in the data's units; one number or one a channel.
         model_error: allow for, and estimate, an error in the model itself.
+        max_iterations: the most Gauss-Newton steps.
         grid: of f0: "even" on [0, L], or "log".
     """
 
@@ -73,9 +79,31 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Solver:
-    """Everything that steers a reconstruction; docs/configuration.md explains each field.
+    """Everything that steers a reconstruction. docs/method.md defines the symbols.
 
-    `lam`, `beta`, `v0` and `epsilon` are the paper's, and refer to units in which L = 2, T = 0.5.
+    Attributes:
+        refine: whether the fit follows the Carleman stage.
+        nodes: of the Carleman stage, on [0, L].
+        lam, beta, v0: of the Carleman weight. They and `epsilon` refer to L = 2 and T = 0.5.
+        epsilon: the weight of the H^3 term, or "auto".
+        boundary: the boundary data are a "constraint" or a "penalty".
+        tail: f beyond L: "exterior" solves for it, and "exponential" is the paper's.
+        quadrature: Gauss times for each mode in the coagulation term; 2 is exact.
+        minimizer: "each_step", "reused", "banded" or "auto".
+        acceleration: whether to mix the iterates after Anderson.
+        nonnegative: whether to move f0 to f0 >= 0.
+        bound: M, as a multiple of the solution without collisions; None for none.
+        initial_guess: a number, or a formula in v and t.
+        stop: at the "tolerance", or after the "count" `max_iterations`.
+        tolerance: the relative change that counts as converged.
+        max_iterations: the most Picard steps.
+        gradient_tolerance: the Carleman stage fails above this relative autograd gradient of J.
+        check_every_step: whether that check follows every step, and not only the last.
+        basis: the basis in time.
+        refinement: the settings of the fit.
+        smooth: whether to smooth the series first.
+        window: the share of the record that the Carleman stage uses, or "auto".
+        linearise: whether to take the step for dense populations, or "auto".
     """
 
     refine: bool = True
@@ -137,7 +165,7 @@ class Solver:
 
     @staticmethod
     def named(name: str, **changes: Any) -> "Solver":
-        """The preset "paper", "carleman" or "refined", with any fields changed."""
+        """A preset by its `name`, "paper", "carleman" or "refined", with any `changes` to it."""
         require_choice("solver", name, PRESETS)
         return replace(PRESETS[name], **changes)
 

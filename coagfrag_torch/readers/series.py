@@ -70,6 +70,7 @@ def read_observations(
     """A table `t, phi_L, psi_0, psi_L` or of other sensors, or several as replicates.
 
     Args:
+        paths: one file, or one for each replicate.
         times: (from, to); use only these samples. Dated files count in s from their first.
         origin: the moment whose density is wanted: by default t = 0, or the first dated sample.
         totals: a table `t, N` of the total number, in the same units.

@@ -209,16 +209,32 @@ def _at_one_time(reading: Reading, time: float) -> Reading:
     return replace(reading, head=head, below=lambda x: list(map(picked, reading.below(x))))
 
 
+def _is_time(heading: Cell) -> bool:
+    return bool(re.match(r"(?:t ?= ?)?\d", str(heading)))
+
+
+def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
+    """Columns after the last time are cut off, if their headings in the row `titled` are words."""
+    headings = rows[titled].cells
+    end = 1 + max((i for i, cell in enumerate(headings) if _is_time(cell)), default=0)
+    remarks = [str(cell) for cell in headings[end:] if not is_missing(cell)]
+    if not remarks or any(re.search(r"\d", text) for text in remarks):
+        return rows
+    return rows[:titled] + [Row(row.number, row.cells[:end]) for row in rows[titled:]]
+
+
 def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
     head = reading.head
     titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
     if titled is None or not find_bins([row.cells[0] for row in head], titled):
         return None
     clocks = _clocks([row.cells[0] for row in head[:titled]], layout)
-    times = [cell for cell in head[titled].cells[1:] if not is_missing(cell)]
-    if not clocks and not (times and all(re.match(r"(?:t ?= ?)?\d", str(x)) for x in times)):
-        return None
-    clocks, rows = clocks or {"t": titled}, head[: titled + 1] + reading.below(head[titled].number)
+    rows = head[: titled + 1] + reading.below(head[titled].number)
+    if not clocks:
+        rows, clocks = _without_remarks(rows, titled), {"t": titled}
+        times = [cell for cell in rows[titled].cells[1:] if not is_missing(cell)]
+        if not (times and all(map(_is_time, times))):
+            return None
     labels = [row.cells[0] for row in rows]
     bins, sizes = read_bins(
         labels,

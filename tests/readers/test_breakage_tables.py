@@ -47,6 +47,11 @@ def test_a_setting_cannot_turn_shares_into_counts(read, title):
         read(f"{title}\nSize [um],0 s,9 s\n1,10,40\n2,30,50\n4,60,100\n", quantity="counts")
 
 
+def test_a_column_of_remarks_is_passed_over(read):
+    spectra = read("Volume (%)\nSize [um],0 s,9 s,Remarks\n1,10,40,\n2,30,50,wet\n4,60,10,\n")
+    assert spectra.counts[1].tolist() == pytest.approx([0.4, 0.5, 0.1])
+
+
 def test_percentiles_against_time(read):
     spectra = read("t [min],D10 [um],D50 [um],D90 [um]\n0,100,300,600\n5,40,150,350\n")
     assert spectra.percentiles[1].tolist() == [40e3, 150e3, 350e3]

@@ -3,15 +3,16 @@ defaults:
 
 app_name: coagfrag
 template: |
-  coagfrag: recover the initial size distribution f0 of a coagulation-fragmentation
-  process, from boundary time series or from a particle sizer's scans.
+  coagfrag: recover the size distribution and the rates of particles that merge,
+  break and grow, from a partial record.
 
   == Examples ==
-    coagfrag profile=gaussian                          simulate data, then recover f0
+    coagfrag task=inspect data.path=smps.txt           see what a file holds
+    coagfrag model=chamber data=file data.path=example:chamber 'data.times=[3600,null]'
+    coagfrag model=mill data=file data.path=example:mill forecast.d50=100
+    coagfrag profile=gaussian                          simulate series, then recover f0
     coagfrag data=file data.path=run7.csv model.length=5 model.diffusion=0.8
     coagfrag data=file data.path=run7.csv 'unknown=[c,diffusion]'   fit rates too
-    coagfrag task=inspect data.path=smps.txt           see what a file holds
-    coagfrag model=chamber data=file data.path=smps.txt 'data.times=[3600,null]'
     coagfrag kernel.coagulation="'0.2*(1+v*w)'" kernel.fragmentation=0
     coagfrag solver=carleman noise.realizations=10000  an ensemble of noise draws
     coagfrag -m profile=sine,block noise.level=0.05,0.1   a sweep
@@ -19,7 +20,7 @@ template: |
 
   == Main settings ==
     task=      reconstruct, inspect, check, simulate, verify, reproduce or benchmark
-    model=     equation, or chamber (an aerosol whose rates are fitted)
+    model=     equation; or chamber, mill or tank, whose rates are fitted
     solver=    refined (with error bands), carleman (fast) or paper (as printed)
     data=      synthetic, paper (the paper's scheme) or file (with data.path=)
     profile=   sine, gaussian, block, beta, a formula in v, or a table file
@@ -30,4 +31,4 @@ template: |
   $APP_CONFIG_GROUPS
   == All settings (change any with key=value) ==
   $CONFIG
-  Results go under outputs/. For Hydra's own flags, see --hydra-help.
+  Results go under outputs/; open report.html first. For Hydra's own flags, see --hydra-help.
