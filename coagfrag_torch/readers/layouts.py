@@ -93,7 +93,11 @@ LAYOUTS = (
 def top_text(head: list[Row]) -> str:
     """The first row, and those that do not begin with a number, as one text in lower case."""
     rows = [row for row in head if row is head[0] or not is_number(row.cells[0])]
-    return "\n".join(",".join(map(str, row.cells[:8])) for row in rows[:100]).lower()
+    return (
+        "\n".join(",".join(map(str, row.cells[:8])) for row in rows[:100])
+        .lower()
+        .replace("\u00a0", " ")
+    )
 
 
 def recognised(head: list[Row]) -> Layout | None:

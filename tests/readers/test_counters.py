@@ -62,6 +62,7 @@ GRIMM = (
 
 def test_a_grimm_file_counts_in_a_litre(read):
     assert read(GRIMM).number.tolist() == pytest.approx([5, 4])
+    assert read(GRIMM.replace("Sample i", "Sample\u00a0i")).kind == "optical"
     with pytest.raises(InputError, match="differential"):
         read(GRIMM.replace("Differential", "Cumulative"))
 
