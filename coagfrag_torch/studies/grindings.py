@@ -63,7 +63,9 @@ def grindings(options: Options) -> Findings:
     checks = [
         Check("grindings: error", geometric_mean(rows, "error"), 0.15),
         Check("grindings: D50 off", float(np.mean([abs(float(x["D50 off"])) for x in rows])), 0.15),
-        Check("grindings: covered", float(np.mean([x["covered"] for x in rows])), at_least=0.8),
+        Check(
+            "grindings: covered", float(np.mean([float(x["covered"]) for x in rows])), at_least=0.8
+        ),
     ]
     return Findings(checks, {"grindings": rows})
 

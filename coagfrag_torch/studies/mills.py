@@ -112,6 +112,11 @@ def outcome(problem: Problem, draw: Draw, device: str) -> list[Row]:
     return rows
 
 
+def _median_error_and_coverage(rows: list[Row]) -> tuple[float, float]:
+    errors, held = ([float(row[name]) for row in rows] for name in ("error", "held"))
+    return float(np.median(errors)), float(np.mean(held))
+
+
 def breakage_rates(options: Options) -> Findings:
     """Each problem has random rates and a random feed, and one draw of the noise."""
     draw, count = np.random.default_rng(options.seed), options.draws(30, 1)
@@ -121,13 +126,11 @@ def breakage_rates(options: Options) -> Findings:
         outcomes = [outcome(make(draw), draw, options.device) for _ in range(count)]
         rows = [row for own in outcomes for row in own]
         for name in dict.fromkeys(row["rate"] for row in rows):
-            own = [row for row in rows if row["rate"] == name]
-            error = float(np.median([row["error"] for row in own]))
-            held = float(np.mean([row["held"] for row in own]))
+            error, held = _median_error_and_coverage([x for x in rows if x["rate"] == name])
             table.append({"problems": family, "rate": name, "median error": error, "covered": held})
-        error, held = np.median([x["error"] for x in rows]), np.mean([x["held"] for x in rows])
+        error, held = _median_error_and_coverage(rows)
         checks.append(Check(f"{family}: fits that fail", sum(not own for own in outcomes), 0))
-        checks.append(Check(f"{family}: median error of the rates", float(error), 0.1))
+        checks.append(Check(f"{family}: median error of the rates", error, 0.1))
         if not options.quick:
-            checks.append(Check(f"{family}: rates covered", float(held), 0.97, 0.83))
+            checks.append(Check(f"{family}: rates covered", held, 0.97, 0.83))
     return Findings(checks, {"breakage_rates": table})

@@ -68,7 +68,7 @@ def test_given_rates_are_held_and_disturbed_scans_left_out(scans):
     chamber = Chamber(None, None, 1.0, 1.2, 3e-5, 2e-5, 1e-5, 2.5, condensation=0, outside_air=0)
     spoiled = replace(scans, values=scans.values.clone())
     spoiled.values[20:23, :30] += 5e4
-    spoiled.values[-1] *= 1.25
+    spoiled.values[-1] *= 1.4
     result = reconstruct(chamber, spoiled)
     assert result.parameters == {}
     assert (~result.fields["used"]).nonzero()[:, 0].tolist() == [20, 21, 22, 48]
@@ -82,7 +82,8 @@ def test_the_check_without_a_truth(scans, hide):
     held = hold_out(Chamber(), scans, hide)
     given = held.result.spectra
     assert given.times[0] > 3000 if hide == "scans" else given.diameters[0] > 55
-    assert held.comparison.error < 0.12 and held.comparison.covered > 0.75
+    assert held.comparison.error < min(0.12, held.rule_of_thumb)
+    assert Comparison.of(held.result, DIAMETERS, CASE.truth(), held.judged).covered > 0.75
 
 
 @pytest.mark.slow

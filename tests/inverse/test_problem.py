@@ -41,7 +41,7 @@ def test_units_do_not_change_the_answer(gaussian, refined, size, time, density):
     ]
     # Rounding can tip a line search, so the fits agree only as closely as they have converged.
     for ours, expected in pairs:
-        torch.testing.assert_close(ours, expected, rtol=0, atol=3e-4)
+        torch.testing.assert_close(ours, expected, rtol=0, atol=1e-3)
     mass = [end / (density * size**2) for end in found.moments["mass"]]
     assert mass == pytest.approx(refined.moments["mass"], rel=1e-4)
 

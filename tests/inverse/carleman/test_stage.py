@@ -89,7 +89,8 @@ def test_a_dense_population_takes_linearised_steps_that_autograd_confirms(name, 
     profile = f"{multiple} * {PROFILES[name]}"
     solver = Solver.named("carleman", check_every_step=True, epsilon=1e-6, nodes=33)
     result = reconstruct(Model(), simulate(Model(), profile), solver, noise=Noise(0.05, 0, 2))
-    assert (result.status, result.solver.linearise, result.notices) == ("converged", True, ())
+    assert (result.status, result.solver.linearise) == ("converged", True)
+    assert [notice[:23] for notice in result.notices] == ["The population is dense"]
     assert result.history["gradient"].max() < 1e-6
     assert median_error(result, Truth.sampled(Model(), profile)) < 0.12
 

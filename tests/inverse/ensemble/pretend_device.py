@@ -24,6 +24,7 @@ from coagfrag_torch import (
     Model,
     Noise,
     Observations,
+    Refinement,
     Solver,
     devices,
     reconstruct,
@@ -215,7 +216,7 @@ def main():
     feed = "lognormal(v, sphere(5e5), 3) / v"
     samples = simulate_spectra(mill, feed, [0, 20, 60, 180], torch.logspace(4, 6.4, 20))
     cases = {
-        "mill": (Mill(), samples, Solver(), 2, {}),
+        "mill": (replace(mill, size_exponent=None), samples, Solver(), 2, {}),
         "shortcut 128": (Model(), exact, quick, 128, {}),
         "shortcut 512": (Model(), exact, quick, 512, {}),
         "paper": (Model(), exact, Solver.named("paper", minimizer="each_step", **small), 2, {}),
@@ -244,9 +245,10 @@ def main():
         with Factories():
             found, report[name] = solve(*case, "cuda", **options)
         report[name]["gap"] = float((found - expected).abs().max() / expected.max())
+    brief = Solver(refinement=Refinement(max_iterations=3))
     fits = {
-        "chamber": traffic(Chamber(), scans),
-        "mill": traffic(Mill(), samples),
+        "chamber": traffic(Chamber(), scans, solver=brief),
+        "mill": traffic(Mill(), samples, solver=brief),
         "series": traffic(Model(), exact, solver=Solver(**small), unknown=["diffusion"]),
     }
     print(json.dumps({"cases": report, "fits": fits}))

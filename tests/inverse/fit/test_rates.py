@@ -66,7 +66,7 @@ def test_rates_that_the_data_do_not_fix_are_named(gaussian):
         "q": ("fixed only together", "p"),
         "k": ("not fixed", None),
     }
-    assert "do not fix k, and fix p and q only together" in result.notices[-1]
+    assert "do not determine k, and determine p and q only together" in result.notices[-1]
     assert result.parameters["p"].upper > 10 * result.parameters["p"].lower
 
 

@@ -44,7 +44,7 @@ def test_the_jacobian_matches_autograd(gaussian):
 
 
 def test_the_jacobian_holds_where_coagulation_checks_an_exponential_growth():
-    model, unknowns = Model(), Unknowns(None, ())
+    model, unknowns = Model(), Unknowns(())
     problem = ScaledProblem.of(model, simulate(model, "gaussian", torch.arange(1.0, 11)), Noise())
     heights = 0.15 * torch.exp(-((unknowns.sizes - 0.7) ** 2) / 0.1)[None]
     z = heights[:, :0]
