@@ -26,6 +26,7 @@ FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
 _GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
 _HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
 _MAIN = 0.05  # of a scan's peak: the band is judged where the scan is above this
+LEAST_RULE_ERROR = 0.02  # where one bin is hidden the rule is exact, and would rule any mean
 _LIMITS = {FIRST: (0.08, 1.7), SMALL: (0.05, None), LAST: (0.12, 2.7)}  # of error and width
 
 
@@ -55,7 +56,7 @@ class Cut:
         return {
             "hidden": self.kind,
             "error": relative_error(found, self.hidden),
-            "rule of thumb": relative_error(self.thumb, self.hidden),
+            "rule of thumb": max(relative_error(self.thumb, self.hidden), LEAST_RULE_ERROR),
             "covered": float(held[main].double().mean()),
             "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
             "failed": not found.any(),
