@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -22,6 +23,7 @@ from coagfrag_torch import (
     simulate_spectra,
 )
 from coagfrag_torch.app import inputs, job
+from coagfrag_torch.studies.fixed_pivots import solve_on_pivots
 
 EXAMPLE = Path(__file__).parents[1] / "docs" / "chamber.csv"
 
@@ -111,3 +113,10 @@ def test_every_documented_override_is_taken(coagfrag, monkeypatch, overrides):
     monkeypatch.setattr(job, "_perform", build)
     run = coagfrag(*overrides.split())
     assert (run.code, run.err) == (0, "")
+
+
+def test_the_fixed_pivots_solve_a_constant_kernel_in_one_call():
+    _, counts = solve_on_pivots(
+        lambda v, w: np.ones_like(v + w), lambda v: np.exp(-v), (1e-4, 100.0), 2, 2.0
+    )
+    assert counts.sum() == pytest.approx(0.5, rel=0.01)

@@ -223,18 +223,23 @@ def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
     return rows[:titled] + [Row(row.number, row.cells[:end]) for row in rows[titled:]]
 
 
+def _headed_by_times(head: list[Row], titled: int) -> bool:
+    headings = _without_remarks(head, titled)[titled].cells[1:]
+    times = [cell for cell in headings if not is_missing(cell)]
+    return bool(times) and all(map(_is_time, times))
+
+
 def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
     head = reading.head
     titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
     if titled is None or not find_bins([row.cells[0] for row in head], titled):
         return None
     clocks = _clocks([row.cells[0] for row in head[:titled]], layout)
+    if not (clocks or _headed_by_times(head, titled)):
+        return None
     rows = head[: titled + 1] + reading.below(head[titled].number)
     if not clocks:
         rows, clocks = _without_remarks(rows, titled), {"t": titled}
-        times = [cell for cell in rows[titled].cells[1:] if not is_missing(cell)]
-        if not (times and all(map(_is_time, times))):
-            return None
     labels = [row.cells[0] for row in rows]
     bins, sizes = read_bins(
         labels,

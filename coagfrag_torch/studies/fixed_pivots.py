@@ -23,12 +23,8 @@ def prepare_pivots(
     span: tuple[float, float],
     per_doubling: float,
     horizon: float,
-) -> Callable[[float], tuple[Array, Array]]:
-    """The set-up for pivots over `span`.
-
-    What it returns takes a factor on the `density`, and gives the pivots with the particles at each
-    at the time `horizon`.
-    """
+) -> Callable[[], tuple[Array, Array]]:
+    """The set-up of `solve_on_pivots`. It returns the solve, so that this can be timed alone."""
     count = int(np.log2(span[1] / span[0]) * per_doubling) + 2
     pivots = span[0] * 2 ** (np.arange(count) / per_doubling)
     step = np.log(2) / per_doubling
@@ -51,11 +47,21 @@ def prepare_pivots(
     mean = start @ pivots / unit
     least = 1e-6 * step * np.minimum(1, mean / pivots)
 
-    def solve(factor: float) -> tuple[Array, Array]:
-        first = factor * start / unit
+    def solve() -> tuple[Array, Array]:
         found = integrate.solve_ivp(
-            change, (0, horizon), first, "BDF", jac=jacobian, rtol=1e-3, atol=least
+            change, (0, horizon), start / unit, "BDF", jac=jacobian, rtol=1e-3, atol=least
         )
         return pivots, unit * found.y[:, -1]
 
     return solve
+
+
+def solve_on_pivots(
+    kernel: Callable[[Array, Array], Array],
+    density: Callable[[Array], Array],
+    span: tuple[float, float],
+    per_doubling: float,
+    horizon: float,
+) -> tuple[Array, Array]:
+    """The pivots over `span`, and the particles at each at the time `horizon`."""
+    return prepare_pivots(kernel, density, span, per_doubling, horizon)()

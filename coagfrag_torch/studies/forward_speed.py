@@ -61,9 +61,7 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
             {"setting": per_doubling, "error": error, "seconds": seconds}
         )
         # In a batch each side pays for its set-up once.
-        solving = timed(
-            partial(box.prepared(per_doubling), 1.0), repeats if per_doubling < 8 else 1
-        )[1]
+        solving = timed(box.prepared(per_doubling), repeats if per_doubling < 8 else 1)[1]
         shared = solving + max(seconds - solving, 0.0) / _BATCH
         curves[f"SciPy, each of {_BATCH}"].append(
             {"setting": per_doubling, "error": error, "seconds": shared}

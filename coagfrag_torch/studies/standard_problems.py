@@ -30,7 +30,7 @@ class Box:
     horizon: float
     span: tuple[float, float]
 
-    def prepared(self, per_doubling: float) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
+    def prepared(self, per_doubling: float) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
         def kernel(v: np.ndarray, w: np.ndarray) -> np.ndarray:
             return self.model.coagulation_kernel(torch.from_numpy(v), torch.from_numpy(w)).numpy()
 
@@ -40,7 +40,7 @@ class Box:
         return prepare_pivots(kernel, density, self.span, per_doubling, self.horizon)
 
     def on_pivots(self, per_doubling: float) -> tuple[Tensor, Tensor]:
-        pivots, counts = self.prepared(per_doubling)(1.0)
+        pivots, counts = self.prepared(per_doubling)()
         return torch.from_numpy(pivots), torch.from_numpy(counts)
 
 

@@ -14,15 +14,6 @@ SIEVES = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(text, **layout):
-        (tmp_path / "file.csv").write_text(text, encoding="utf-8")
-        return read_spectra(tmp_path / "file.csv", **layout)
-
-    return run
-
-
 @pytest.mark.parametrize("title", SIEVES)
 def test_sieves_keep_their_pan_and_their_open_top(read, title):
     spectra = read(f"{title}\nSize [um],0 min,2 min\n{SIEVES[title]}")

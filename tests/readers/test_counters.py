@@ -5,16 +5,7 @@ import math
 import pytest
 import torch
 
-from coagfrag_torch import InputError, Notice, read_spectra
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(text, **layout):
-        (tmp_path / "file.txt").write_text(text, encoding="utf-8")
-        return read_spectra(tmp_path / "file.txt", **layout)
-
-    return run
+from coagfrag_torch import InputError, Notice
 
 
 def test_an_ops_log_is_divided_by_its_flow_and_its_live_time(read):

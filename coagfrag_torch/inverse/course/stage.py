@@ -25,10 +25,8 @@ from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.processes.rates import GAIN, Rate, gain_of
 
-_CHORD_STEPS, _WHOLE_CHORD_STEPS = (
-    20,
-    3,
-)  # a draw that needs more steps overshoots, and takes halves
+_CHORD_STEPS = 20
+_WHOLE_CHORD_STEPS = 3  # a draw that needs more steps overshoots, and takes halves
 _CHORD_SETTLED = 1.0  # in chi-square: the move that is left lies within one standard deviation
 _NOTICEABLE_GAIN = 0.05  # instruments that differ by less than this agree
 
