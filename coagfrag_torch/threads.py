@@ -1,13 +1,19 @@
-"""Threads only where they pay. Small tensors gain nothing, and waiting threads spin on a core."""
+"""Threads only where they pay. Small tensors gain nothing, and waiting threads spin on a core.
+
+The count is set in OpenMP, and put back afterwards. `torch.set_num_threads` is never called, since
+that breaks torch's batched LU for the rest of the process; see `linear.py`.
+"""
 
 import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 import psutil
 import torch
+from threadpoolctl import ThreadpoolController
 
 _SHORTEST, _LONGEST = 0.05, 10.0  # seconds over which the machine's load is judged
 _TAKEN = 0.4  # a core that other programs use for this share of the time is theirs
@@ -36,9 +42,9 @@ def _cores() -> list[int]:
 
 @dataclass
 class _Policy:
-    """Attributes: whether the user has `pinned` a number; the `most` to take; the last `load`."""
+    """Attributes: a number that the user has `pinned`; the `most` to take; the last `load`."""
 
-    pinned: bool = False
+    pinned: int | None = None
     most: int | None = None
     load: _Load | None = None
 
@@ -47,10 +53,13 @@ _POLICY = _Policy()
 
 
 def pin_threads(count: int | None) -> None:
-    """Use exactly `count` threads from now on; None leaves the choice to `threads` again."""
-    _POLICY.pinned = count is not None
-    if count is not None:
-        torch.set_num_threads(count)
+    """The package's own work takes exactly `count` threads; None leaves the choice to `threads`."""
+    _POLICY.pinned = count
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
 
 
 def idle_cores() -> int:
@@ -69,10 +78,9 @@ def threads(*, pay: bool) -> Iterator[None]:
     """One thread, unless more `pay`: then as many as torch had, if so many cores are idle."""
     before, outermost = torch.get_num_threads(), _POLICY.most is None
     most = _POLICY.most = _POLICY.most or before
+    count = _POLICY.pinned or (min(most, idle_cores()) if pay and most > 1 else 1)
     try:
-        if not _POLICY.pinned:
-            torch.set_num_threads(min(most, idle_cores()) if pay and most > 1 else 1)
-        yield
+        with _openmp().limit(limits=count):
+            yield
     finally:
-        torch.set_num_threads(before)
         _POLICY.most = None if outermost else most

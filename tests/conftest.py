@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import settings
 from jaxtyping import install_import_hook
+from threadpoolctl import threadpool_limits
 
 # The named axes of these modules are checked whenever a test builds one of their objects.
 with install_import_hook(
@@ -25,7 +26,8 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and so must not the processes that they start.
     os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
+    torch.get_num_threads()  # torch sets OpenMP's count when it is first asked
+    threadpool_limits(1)
 
 
 def pytest_configure(config):

@@ -98,7 +98,7 @@ class Run:
                 **self.metrics,
                 "notices": notices,
                 "seconds": self.seconds,
-                "threads": torch.get_num_threads(),
+                "threads": self.config["threads"] or torch.get_num_threads(),
                 "seed": self.config["seed"],
                 "overrides": self.overrides,
                 "versions": versions | {name: metadata.version(name) for name in packages},

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch import linear
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coagulation import times_matrix
 
@@ -89,7 +90,7 @@ def stage_times(start: float, step: float) -> list[float]:
 def step_inverse(matrix: Tensor, step: float, scale: Tensor) -> Tensor:
     """(1 / (gamma h) - W)^-1. It is taken in the units `scale` [node, node], to limit rounding."""
     unit = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
-    inverse = torch.linalg.inv_ex(unit / (_GAMMA * step) - matrix * scale).inverse
+    inverse = linear.inverse(unit / (_GAMMA * step) - matrix * scale)
     # Entries this small only slow the processor down, as subnormal numbers.
     return inverse.masked_fill(inverse.abs() < 1e-100 * step, 0.0) / scale
 

@@ -8,6 +8,7 @@ The step also keeps f0 >= 0, without which a dense solution can hide particles i
 import torch
 from torch import Tensor
 
+from coagfrag_torch import linear
 from coagfrag_torch.inverse.carleman.minimizers import checked_lstsq
 from coagfrag_torch.inverse.carleman.picard import PicardMap, Step
 from coagfrag_torch.inverse.carleman.positivity import nonnegative_force
@@ -31,7 +32,7 @@ class NewtonMap(PicardMap):
         feed = jacobian[:, near, :, far].clone()
         feed[:, -1].diagonal(dim1=0, dim2=1).add_(self.tail.inflow[:, None])
         sides = torch.cat([feed.flatten(2).flatten(0, 1), constant[:, far].reshape(1, -1)])
-        tail = torch.linalg.solve_ex(self.tail.operator - block(far, far), sides, left=False).result
+        tail = linear.solve((self.tail.operator - block(far, far)).mT, sides.mT).mT
         affine = tail @ block(far, inner)
         slope, offset = affine[:-1] + block(near, inner), affine[-1] + constant[:, inner].flatten()
 

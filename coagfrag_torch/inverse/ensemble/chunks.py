@@ -6,13 +6,13 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from coagfrag_torch.errors import CoagfragError, collected_notices
 from coagfrag_torch.forward.sensors import sensor_units
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
 from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.progress import progress_bar
 
 _KINDRED = 2.0  # replicates within this factor in size can share their grids and time steps
 
@@ -116,7 +116,7 @@ def solve_chunks(
 ) -> Iterator[Batch]:
     finished, families = store.open(pipeline) if store else {}, _Families(pipeline)
     start = span.start
-    with tqdm(total=len(span), unit=" realizations", disable=not progress or len(span) == 1) as bar:
+    with progress_bar(progress and len(span) > 1, total=len(span), unit=" realizations") as advance:
         while start < span.stop:
             if store and finished.get(start, span.stop + 1) <= span.stop:
                 stop = finished[start]
@@ -127,6 +127,6 @@ def solve_chunks(
                 chunk = families.solve(start, stop)
                 if store:
                     store.save(start, stop, chunk)
-            bar.update(stop - start)
+            advance(stop - start)
             start = stop
             yield chunk

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from coagfrag_torch import linear
+
 _RELAX, _TIGHTEN, _LEAST_RETRY = 6.0, 5.0, 0.3  # how the damping follows success and failure
 
 
@@ -66,7 +68,7 @@ def damped_step(
     z, gained = here.z, torch.zeros_like(here.objective)
     for _ in range(tries):
         system = here.precision + torch.diag_embed(damping[:, None].expand_as(z))
-        move = torch.linalg.solve_ex(system, -here.gradient).result.nan_to_num(0.0, 0.0, 0.0)
+        move = linear.solve(system, -here.gradient[..., None])[..., 0].nan_to_num(0.0, 0.0, 0.0)
         reach = longest + (-here.z * move.sign()).clamp(min=0)
         trial = here.z + move / (move.abs() / reach).amax(1, keepdim=True).clamp(min=1.0)
         waiting, fall = gained == 0, here.objective - objective_at(trial)

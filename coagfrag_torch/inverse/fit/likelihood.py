@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from coagfrag_torch import linear
 from coagfrag_torch.inverse.fit.laplace import Misfit, cholesky_or_nan
 
 
@@ -93,5 +94,5 @@ def gaussian_estimate(misfit: Misfit, prior: Tensor) -> Tensor:
     factor, mean = prior[:, :-1], prior[:, -1]
     precision = factor @ misfit.form[:, :-1, :-1] @ factor.mT
     precision.diagonal(dim1=-2, dim2=-1).add_(1.0)
-    z = torch.linalg.solve_ex(precision, -factor @ misfit.at(mean[:, None])[1].mT).result
+    z = linear.solve(precision, -factor @ misfit.at(mean[:, None])[1].mT)
     return mean + (z.mT @ factor)[:, 0]
