@@ -10,11 +10,10 @@ from torch import Tensor
 
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.model.equation import SCALED_LENGTH, Scales
-from coagfrag_torch.model.grid import Grid, LogGrid, cell_quadrature
+from coagfrag_torch.model.grid import GATHERING_NODES, Grid, LogGrid, cell_quadrature
 
 _SIZE_POWERS = {"value": 0, "slope": -1, "bin": 1, "number": 1, "volume": 2}
 _OPEN_WIDTH = 4.5  # in volume: the width that an open class is drawn with, and no more than that
-_GATHERING_NODES = 6  # so many of the first nodes may hold what has fallen below a logarithmic grid
 _NAMED = re.compile(r"(f|slope|bin)@([^:\s]+)(?::([^:\s]+))?")
 
 
@@ -138,7 +137,7 @@ class Sensor:
         if isinstance(grid, LogGrid) and size < grid.smallest:
             # The first nodes stand for all that is smaller, so a line is drawn from further up.
             near = max(
-                min(SCALED_LENGTH, grid.reach) / 1000, float(sizes[: _GATHERING_NODES + 1][-1])
+                min(SCALED_LENGTH, grid.reach) / 1000, float(sizes[: GATHERING_NODES + 1][-1])
             )
             low, high = grid.reader(sizes.new_tensor([near, 2 * near]))
             slope = (high - low) / near
@@ -153,11 +152,11 @@ class Sensor:
         if not lower and self.upper is None:
             return whole
         upper, gathered = self.upper or max(grid.reach, 2 * lower), torch.zeros_like(whole)
-        if isinstance(grid, LogGrid) and not lower and upper > sizes[: _GATHERING_NODES + 1][-1]:
+        if isinstance(grid, LogGrid) and not lower and upper > sizes[: GATHERING_NODES + 1][-1]:
             # Those nodes are no samples of a smooth curve, so they are summed as they are.
-            lower = float(sizes[_GATHERING_NODES])
-            gathered[: _GATHERING_NODES + 1] = whole[: _GATHERING_NODES + 1]
-            gathered[_GATHERING_NODES] /= 2
+            lower = float(sizes[GATHERING_NODES])
+            gathered[: GATHERING_NODES + 1] = whole[: GATHERING_NODES + 1]
+            gathered[GATHERING_NODES] /= 2
         edges = torch.cat([sizes.new_tensor([lower, upper]), sizes]).clamp(lower, upper)
         points, weights = cell_quadrature(edges.unique())
         return gathered + (weights * points**power) @ grid.reader(points)

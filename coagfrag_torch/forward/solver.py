@@ -173,6 +173,8 @@ def evolve(
         correction = (fine[..., ::2] - coarse) / 3 * (pair.gaps < 0.02)[..., None]
         nodes, density = grid.sizes, fine + correction @ coarse_grid.reader(grid.sizes).T.to(fine)
     else:
+        if model.has("fragmentation", "selection") and not by_mass:
+            fine = grid.spread_below(fine, 0)[0]
         nodes, density = finely(grid, fine)
     return Evolution(
         sizes=scales.size * nodes,

@@ -77,9 +77,22 @@ def _growth_stencils(grid: Grid) -> tuple[Tensor, Tensor]:
     amplifies ripples there. So the first four nodes have shorter stencils, which need no ghosts.
     """
     growing = torch.cat(
-        [_stencil(grid, 0, 1)[:2], _stencil(grid, 1, 2)[2:4], _stencil(grid, 2, 3)[4:]]
+        [_stencil(grid, 0, 1)[:2], _leaning_up(grid, 1)[2:4], _leaning_up(grid, 2)[4:]]
     )
     return growing, _stencil(grid, 3, 2)
+
+
+def _leaning_up(grid: Grid, below: int) -> Tensor:
+    """The slope from so many nodes `below`, and one more above.
+
+    On a logarithmic grid the nodes below lie closer, so a plain polynomial would lean down and
+    amplify ripples. The stencil there is exact for the powers -`below` to `below` + 1.
+    """
+    plain = _stencil(grid, below, below + 1)
+    if not isinstance(grid, LogGrid):
+        return plain
+    sizes = grid.sizes
+    return plain * (sizes / sizes[:, None]) ** below - torch.diag(below / sizes)
 
 
 def growth_matrix(grid: LogGrid, speed: Tensor) -> Tensor:

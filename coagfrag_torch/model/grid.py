@@ -14,6 +14,9 @@ from coagfrag_torch.model.stencils import stencil_matrix, stencils, trapezoid_we
 SHARE_OFFSETS = torch.arange(-2, 4)
 """On a `LogGrid` a particle is shared among these nodes, counted from the one below it."""
 
+GATHERING_NODES = len(SHARE_OFFSETS)
+"""So many of the first nodes of a `LogGrid` may hold what has fallen below it."""
+
 
 def share_offsets(device: torch.device) -> Tensor:
     """`SHARE_OFFSETS`, made on the device so that nothing is uploaded."""
@@ -137,6 +140,21 @@ class LogGrid:
         index = place.long()[..., None] + SHARE_OFFSETS
         shares = self.shares_within_cell(place.frac()) * (index < self.count)
         return index.clamp(0, self.count - 1), shares
+
+    def spread_below(self, density: Tensor, power: int) -> tuple[Tensor, Tensor, Tensor]:
+        """What the first nodes have gathered of v^`power` f, as a power law that goes on to 0.
+
+        Returns the density [..., node] with that law at those nodes, the amount [..., 1] that
+        lies below the grid, and the exponent [..., 1] by which the amount below v goes with v.
+        """
+        sizes, edge = self.sizes.to(density), GATHERING_NODES
+        amounts = self.step * sizes ** (1 + power) * density
+        at_edge = amounts[..., edge : edge + 1].clamp(min=1e-300)
+        gathered = (amounts[..., :edge].sum(-1, keepdim=True) + at_edge / 2).maximum(at_edge / 2)
+        exponent = at_edge / self.step / gathered
+        below = gathered * (sizes[:edge] / sizes[edge]) ** exponent
+        smooth = exponent * below / sizes[:edge] ** (1 + power)
+        return torch.cat([smooth, density[..., edge:]], dim=-1), below[..., :1], exponent
 
     def reader(self, points: Tensor, derivative: int = 0, width: int = 6) -> Tensor:
         """[point, node]: f or its slope, from v f as a polynomial in log v; zero off the grid."""

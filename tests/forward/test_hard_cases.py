@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from coagfrag_torch import Chamber, Model, evolve
 from coagfrag_torch.errors import collected_notices
+from coagfrag_torch.forward.transport import growth_matrix
+from coagfrag_torch.model.grid import LogGrid
 
 CLOSED = dict(coagulation_factor=0, dilution=0, wall_loss=0, settling=0)  # noqa: C408
 SEEDS = "1000 * lognormal(v, sphere(80), 1.6**3)"
@@ -151,3 +153,24 @@ def test_a_callable_that_is_too_brief_to_sample_is_not_silent():
         return 1e5 * ((t - 0.5).abs() < 3e-6)
 
     assert "as brief as" in solved(only(30, sink=sink), "exp(-v)", 1)[1]
+
+
+def test_drops_grow_in_si_units():
+    model = Model(0, 0, 0, 0, length=1e-11, growth="pi/4*d*1e-12")
+    found = evolve(model, "1e8 * lognormal(v, sphere(8e-6), 1.3**3)", [120.0])
+    assert float(found.mass) == pytest.approx(1.432e-7, rel=2e-3)
+    assert float(found.number) == pytest.approx(1e8, rel=2e-3)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.35, 0.7, 1.4])
+@pytest.mark.parametrize("power", [0, 1 / 3, 2 / 3, 1])
+def test_growth_amplifies_no_ripple_on_any_grid(step, power):
+    grid = LogGrid(1.0, step, 30)
+    matrix = growth_matrix(grid, grid.sizes**power) * grid.weights / grid.weights[:, None]
+    assert torch.linalg.eigvals(matrix).real.max() < 1e-6
+
+
+def test_fragments_below_the_grid_make_no_spike_at_its_end():
+    found = evolve(Model(1, 1, 0, 0), "exp(-(v - 0.7)**2 / 0.08)", [1.0], refinement=1)
+    small = found.density[0, found.sizes < 0.01]
+    assert small.max() < 1.03 * small.min()
