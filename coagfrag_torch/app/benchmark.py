@@ -3,7 +3,14 @@
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
 from coagfrag_torch.studies.forward_speed import forward_speed
-from coagfrag_torch.studies.scale import breakage_runs, chamber_run, default_run, scale, two_at_once
+from coagfrag_torch.studies.scale import (
+    breakage_runs,
+    chamber_run,
+    default_run,
+    long_record,
+    scale,
+    two_at_once,
+)
 from coagfrag_torch.studies.speed import course_batches, race, refined_batch, unknown_rates
 
 SECTIONS = {
@@ -15,6 +22,7 @@ SECTIONS = {
     "scale": scale,
     "default_run": default_run,
     "chamber_run": chamber_run,
+    "long_record": long_record,
     "breakage_runs": breakage_runs,
     "two_at_once": two_at_once,
 }

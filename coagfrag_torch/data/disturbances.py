@@ -10,6 +10,7 @@ from torch import Tensor
 from coagfrag_torch.data.screen import outliers, what_is_done
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.model.stencils import nearest
 
 _BANDS = 8
 _NOTICEABLE = 0.05  # of a scan's particles
@@ -49,25 +50,29 @@ def disturbed_scans(spectra: Spectra) -> Tensor:
     return outliers(spectra.times, _bands(spectra), _counting_noise(spectra), _matters)
 
 
+def _fall_to_nothing(totals: Tensor) -> Tensor:
+    """[scan], true where a total is next to nothing beside the last one that was not."""
+    fallen, last_full = [], 0.0
+    for total in totals.tolist():
+        fallen.append(total < _EMPTY * last_full)
+        if total > 0 and not fallen[-1]:
+            last_full = total
+    return torch.tensor(fallen)
+
+
 def empty_scans(spectra: Spectra) -> Tensor:
     """[scan], true for each run of scans that drop at once to nothing, or rise from nothing."""
     totals = spectra.counts.nan_to_num(0.0).clamp(min=0).sum(1)
     empty, smallest_count = totals == 0, totals.new_zeros(())
     if (spectra.counts == 0).any() and not empty.all():
         smallest_count = spectra.counts[spectra.counts > 0].min()
-    for order in (range(len(totals)), range(len(totals) - 1, -1, -1)):
-        last_full = totals.new_zeros(())
-        for scan in order:
-            if totals[scan] < _EMPTY * last_full:
-                empty[scan] = True
-            elif totals[scan] > 0:
-                last_full = totals[scan]
+    empty |= _fall_to_nothing(totals) | _fall_to_nothing(totals.flip(0)).flip(0)
     # Where a scan holds only a few counts, none at all is a reading like any other.
     full = (~empty).nonzero()[:, 0]
     if not len(full):
         return empty
-    nearest = full[(torch.arange(len(totals))[:, None] - full).abs().argmin(1)]
-    return empty & (totals[nearest] > _FEW_COUNTS * smallest_count) | (empty & spectra.relative)
+    beside = full[nearest(full.double(), torch.arange(len(totals)))]
+    return empty & (totals[beside] > _FEW_COUNTS * smallest_count) | (empty & spectra.relative)
 
 
 def scan_names(times: Tensor, chosen: Tensor) -> str:
@@ -150,7 +155,8 @@ def usable(spectra: Spectra) -> Spectra:
 
 def filling_advice(spectra: Spectra) -> str | None:
     """If the record opens with a rise in the total, a sentence that says where the decay begins."""
-    spectra = spectra.scans(~empty_scans(spectra) | empty_scans(spectra).all())
+    empty = empty_scans(spectra)
+    spectra = spectra.scans(~empty | empty.all())
     # A counter sees sizes from which particles may only be growing into the sizer's range.
     counter = spectra.totals
     times, totals = (counter.times, counter.values) if counter else (spectra.times, spectra.number)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.stencils import interpolate, nearest
 
 _FAINTEST = 1e-3  # of the peak: a curve has this floor, so that its logarithm is smooth
 _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
@@ -87,11 +87,11 @@ def measured_curves(observations: Observations) -> tuple[Tensor, list[Curve]]:
 
 def _held(times: Tensor, heights: Tensor) -> Tensor:
     """Each gap in `heights` [sensor, time] takes the sensor's nearest reading."""
-    apart = (times[:, None] - times).abs()
     filled = heights.clone()
     for row in filled:
-        if row.isnan().any() and not row.isnan().all():
-            row[:] = row[apart.masked_fill(row.isnan(), torch.inf).argmin(1)]
+        read = ~row.isnan()
+        if read.any() and not read.all():
+            row[:] = row[read][nearest(times[read], times)]
     return filled
 
 

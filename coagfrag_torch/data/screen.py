@@ -10,6 +10,7 @@ _SIGNIFICANT = 6.0  # standard deviations of the noise
 _LEAST_SAMPLES = 8
 _ROUNDS = 3  # once the worst samples are out, the lesser ones beside them show
 _SLOW = 0.005  # of the typical value: a trend whose bend over the far neighbours is less
+_BLOCK = 4000  # samples that are judged at a time, so that memory does not grow with the record
 _MEDIAN_BEND = 0.6745 * 6**0.5  # the median second difference of unit noise
 
 Matters = Callable[[Tensor, Tensor], Tensor]
@@ -59,7 +60,7 @@ def _expected(times: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _noise(values: Tensor) -> Tensor:
-    """[sample, band], from second differences: of the whole record or nearby, whichever is more."""
+    """[sample, band], from second differences: of all samples or nearby, whichever is more."""
     bends = torch.nn.functional.pad(values.diff(2, 0).abs().T[None], (1, 1), "replicate")[0].T
     nearby = bends[_windows(len(bends), 2 * _FAR)].median(1).values
     return torch.maximum(nearby, bends.median(0).values) / _MEDIAN_BEND
@@ -72,6 +73,16 @@ def outliers(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matter
         least_noise: a standard deviation that is known to be there; it broadcasts with `values`.
         matters: a gap that is significant must also be large enough to matter.
     """
+    least_noise, parts = least_noise.expand_as(values), []
+    for start in range(0, len(times), _BLOCK):
+        first = max(0, start - 2 * _FAR)
+        rows = slice(first, start + _BLOCK + 2 * _FAR)
+        found = _outliers_among(times[rows], values[rows], least_noise[rows], matters)
+        parts.append(found[start - first :][:_BLOCK])
+    return torch.cat(parts)
+
+
+def _outliers_among(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matters) -> Tensor:
     found = torch.zeros(len(times), dtype=torch.bool)
     for _ in range(_ROUNDS):
         kept = (~found).nonzero()[:, 0]
@@ -79,7 +90,7 @@ def outliers(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matter
             break
         own = values[kept]
         expected = own.clamp(*_expected(times[kept], own))
-        noise = _noise(own).fmax(least_noise.expand_as(values)[kept])
+        noise = _noise(own).fmax(least_noise[kept])
         more = (((own - expected).abs() > _SIGNIFICANT * noise) & matters(own, expected)).any(1)
         if not more.any():
             break

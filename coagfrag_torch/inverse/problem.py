@@ -22,6 +22,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
 _SHORTEST, _LATEST_START = 0.02, 0.02
+_OUTLINED_SCANS = 400  # a longer record is averaged down to so many before it is looked at
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,12 @@ class ScaledProblem:
         series = observations.series.masked_fill(silent & ~may_be_empty, torch.nan)
         observations = replace(observations, series=series)
         channels = _usable_channels(observations)
-        outline = Outline.of(observations.replicates([anchor]))
+        brief = observations
+        if len(observations.times) > _OUTLINED_SCANS:
+            brief = Averaging.of(observations, 0.0, _OUTLINED_SCANS).applied(observations)
+        outline = Outline.of(brief.replicates([anchor]))
         given = process.physics(outline).equation
-        space = choose_space(process, given, observations, grid, bool(channels))
+        space = choose_space(process, given, brief, grid, bool(channels))
 
         scales = space.scales(given, observations, anchor)
         units, deviations = sensor_units(sensors, scales), observations.deviations
@@ -168,7 +172,8 @@ class ScaledProblem:
 
 
 def _usable_channels(observations: Observations) -> list[int]:
-    patterns = observations.series.isfinite().unique(dim=0)
+    present = observations.series.isfinite()
+    patterns = present.unique(dim=0) if len(present) > 1 else present
     fewest = {
         sensor: min(len(observations.times[pattern[row]].unique()) for pattern in patterns)
         for row, sensor in enumerate(observations.sensors)

@@ -59,3 +59,8 @@ def crossing(rising: Tensor, places: Tensor, level: float) -> Tensor:
     after = (rising < level).sum(-1, keepdim=True).clamp(1, len(places) - 1)
     low, high = rising.gather(-1, after - 1), rising.gather(-1, after)
     return torch.lerp(places[after - 1], places[after], (level - low) / (high - low))[..., 0]
+
+
+def nearest(nodes: Tensor, points: Tensor) -> Tensor:
+    """The index of the rising `nodes` that is nearest to each of the `points`; ties go down."""
+    return torch.searchsorted((nodes[1:] + nodes[:-1]) / 2, points.to(torch.float64).contiguous())

@@ -1,5 +1,7 @@
 """Figures of a whole record of spectra, as read and as fitted."""
 
+import math
+
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
@@ -18,6 +20,7 @@ from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, label_spectrum, 
 
 _FEW_SCANS = 12  # so many are drawn as curves, and more as a map
 _DRAWN_TIMES = 40
+_MAPPED_SCANS = 2000  # a map has fewer pixels than this across
 
 
 def _clock(spectra: Spectra, times: Tensor) -> Tensor:
@@ -33,7 +36,12 @@ def _time_label(spectra: Spectra) -> str:
 def _draw_map(
     axis: Axes, spectra: Spectra, values: Tensor, norm: Normalize, title: str, label: str
 ) -> None:
-    display, times = Display.of(spectra), _clock(spectra, spectra.times)
+    every = math.ceil(len(values) / _MAPPED_SCANS)
+    display, times, values = (
+        Display.of(spectra),
+        _clock(spectra, spectra.times[::every]),
+        values[::every],
+    )
     half = float(times.diff().median()) / 2 if len(times) > 1 else 0.5
     marks = torch.cat([times[:1] - half, (times[1:] + times[:-1]) / 2, times[-1:] + half])
     edges = display.sizes(torch.cat([spectra.edges[:, 0], spectra.edges[-1:, 1]]))

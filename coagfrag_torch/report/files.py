@@ -16,6 +16,8 @@ from torch import Tensor
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers.numerals import is_number
 
+_ROWS_AT_ONCE = 50_000
+
 
 def occupied(path: Path) -> InputError:
     return InputError(
@@ -81,14 +83,33 @@ def _spreadsheet_cell(value: object) -> object:
     return value
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def _csv_lines(rows: Iterable[Sequence[object]]) -> bytes:
     text = io.StringIO()
-    lines = ([_spreadsheet_cell(cell) for cell in row] for part in ([header], rows) for row in part)
+    lines = ([_spreadsheet_cell(cell) for cell in row] for row in rows)
     csv.writer(text, lineterminator="\n").writerows(lines)
-    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    write_bytes(path, _csv_lines([header]) + _csv_lines(rows))
+
+
+def _number_lines(columns: Sequence[Tensor]) -> bytes:
+    """A long table repeats its times and sizes, so each distinct number is spelt only once."""
+    cells = []
+    for column in columns:
+        distinct, places = np.unique(column.numpy(), return_inverse=True)
+        texts = ["" if math.isnan(number) else repr(number) for number in distinct.tolist()]
+        cells.append(np.array(texts, dtype=object)[places])
+    return "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode()
 
 
 def write_columns(path: Path, columns: Mapping[str, Tensor | Sequence[object]]) -> None:
+    numbers = [column for column in columns.values() if isinstance(column, Tensor)]
+    if len(numbers) == len(columns) and len(numbers[0]) > _ROWS_AT_ONCE:
+        blocks = zip(*(column.split(_ROWS_AT_ONCE) for column in numbers), strict=True)
+        write_bytes(path, b"".join([_csv_lines([list(columns)]), *map(_number_lines, blocks)]))
+        return
     lists = [x.tolist() if isinstance(x, Tensor) else x for x in columns.values()]
     write_csv(path, list(columns), zip(*lists, strict=True))
 

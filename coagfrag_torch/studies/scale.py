@@ -6,6 +6,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 from coagfrag_torch.studies.speed import watched
 
@@ -83,7 +85,7 @@ def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, f
 def default_run(options: Options) -> Findings:
     ratios, rows = _commands({"default run": []}, options.draws(5, 1))
     checks = [
-        Check("default run over import torch", ratios["default run"], 3.5),
+        Check("default run over import torch", ratios["default run"], 3),
         Check("default run: GB", float(rows[1]["GB"]), 1.5),
     ]
     return Findings(checks, {"default_run": rows})
@@ -101,6 +103,33 @@ def chamber_run(options: Options) -> Findings:
         Check("chamber run: GB", max(float(row["GB"]) for row in rows), 2),
     ]
     return Findings(checks, {"chamber_run": rows})
+
+
+def _write_long_record(path: Path, scans: int) -> None:
+    """A decay over eleven hours, in 16 bins of Poisson counts."""
+    times, sizes = np.linspace(0, 40_000, scans), np.geomspace(20, 500, 16)
+    mean = 3000 * np.exp(-(np.log(sizes / 100) ** 2) - 4e-5 * (1 + 30 / sizes) * times[:, None])
+    table = np.column_stack([times, np.random.default_rng(0).poisson(mean)])
+    heading = "dN/dlogDp [1/cm3]\nt [s]," + ",".join(f"{size:.5g} nm" for size in sizes)
+    np.savetxt(path, table, "%.8g", ",", header=heading, comments="")
+
+
+def long_record(options: Options) -> Findings:
+    with tempfile.TemporaryDirectory() as scratch:
+        commands = {}
+        for scans in (1000, options.draws(100_000, 10_000)):
+            _write_long_record(path := Path(scratch, f"{scans}.csv"), scans)
+            commands[f"{scans} scans"] = [
+                "model=chamber",
+                "data=file",
+                f"data.path={_quoted(path)}",
+            ]
+        _, (_, short, long) = _commands(commands, 1)
+    checks = [
+        Check("long record: time ratio", float(long["seconds"]) / float(short["seconds"]), 5),
+        Check("long record: GB", float(long["GB"]), 1.5),
+    ]
+    return Findings(checks, {"long_record": [short, long]})
 
 
 def breakage_runs(options: Options) -> Findings:

@@ -5,7 +5,7 @@ import torch
 
 from coagfrag_torch import Noise, Observations, Spectra
 from coagfrag_torch.data.averaging import MOST_TIMES, Averaging
-from coagfrag_torch.data.disturbances import disturbed_scans
+from coagfrag_torch.data.disturbances import disturbed_scans, empty_scans
 from coagfrag_torch.data.replicates import Agreement
 from coagfrag_torch.data.spikes import screen_spikes
 
@@ -72,3 +72,11 @@ def test_a_large_stated_error_is_no_spike(gaussian):
         .series.isfinite()
         .all()
     )
+
+
+def test_a_long_record_is_screened_in_blocks_without_a_seam():
+    spectra = decay(9000, 2).bins(torch.arange(64) % 8 == 4)
+    spectra.values[[3999, 4001, 8500]] *= 10
+    spectra.values[6000:6003] = 0
+    assert disturbed_scans(spectra).nonzero()[:, 0].tolist() == [3999, 4001, 6000, 6001, 6002, 8500]
+    assert empty_scans(spectra).nonzero()[:, 0].tolist() == [6000, 6001, 6002]
