@@ -8,6 +8,7 @@ with the last batch axes of the density.
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -35,6 +36,11 @@ def _sheared(matrix: Tensor) -> Tensor:
     """Row k moved k places to the right: [..., n, m] to [..., n, m + n - 1]."""
     rows = matrix.shape[-2]
     return pad(matrix, (0, rows)).flatten(-2)[..., :-rows].unflatten(-1, (rows, -1))
+
+
+def _fft_length(least: int) -> int:
+    """The next product of twos, threes and fives. SciPy's takes a third of a second to import."""
+    return next(length for length in itertools.count(least) if 30**40 % length == 0)
 
 
 def _landing(grid: SizeGrid, merged: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,8 +105,6 @@ class Coagulation(nn.Module):
     net_loss: Tensor
 
     def __init__(self, model: Model, grid: SizeGrid, t: Number = 0.0) -> None:
-        from scipy.fft import next_fast_len  # slow to import, and a LogGrid does not need it
-
         super().__init__()
         if not model.merges_spheres:
             raise InputError(
@@ -109,7 +113,7 @@ class Coagulation(nn.Module):
             )
         weights, kernel = grid.weights, model.coagulation_kernel.table(grid.sizes, t)
         self.even = even = grid.even + 1
-        self.fft_length = next_fast_len(2 * even - 1, real=True)
+        self.fft_length = _fft_length(2 * even - 1)
         near = kernel[..., :even, :even]
         self.register_buffer("pairs", _sheared(near * weights[:even, None] * weights[:even]))
         self.register_buffer("factors", None)
