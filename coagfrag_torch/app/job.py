@@ -7,6 +7,7 @@ import os
 import sys
 import traceback
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -27,12 +28,13 @@ from coagfrag_torch.errors import (
     require_choice,
     require_count,
 )
+from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
 TASKS = ("reconstruct", "inspect", "check", "simulate", "verify", "reproduce", "benchmark")
 _STUDIES = ("verify", "reproduce", "benchmark")
-SUCCESS = "converged"
+SUCCESS, TRACEBACK_FILE = "converged", "traceback.txt"
 OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
 """With objective=auto, the first of these that a job has."""
 
@@ -50,7 +52,7 @@ def _perform(run: Run) -> None:
         pin_threads(None)
 
 
-def _failure(error: BaseException) -> dict[str, str]:
+def _failure(error: BaseException, folder: Path) -> dict[str, str]:
     if isinstance(error, CoagfragError):
         status = error.status if isinstance(error, SolverError) else INVALID_INPUT
         return {"status": status, "message": str(error)}
@@ -66,7 +68,13 @@ def _failure(error: BaseException) -> dict[str, str]:
             "ensemble.resume=<this folder>; hydra.launcher.timeout_min sets a launcher's limit.",
         }
     traceback.print_exception(error)
-    message = f"{type(error).__name__}: {error}. This is a bug; report it with metrics.json."
+    with suppress(InputError):  # a full disk must not hide the crash itself
+        text = "".join(traceback.format_exception(error))
+        write_bytes(folder / TRACEBACK_FILE, text.encode(errors="backslashreplace"))
+    message = (
+        f"{type(error).__name__}: {error}. This is a bug; report it with metrics.json and "
+        f"{TRACEBACK_FILE}."
+    )
     return {"status": "crashed", "message": message}
 
 
@@ -82,7 +90,7 @@ def execute(run: Run) -> bool:
         try:
             _perform(run)
         except (Exception, KeyboardInterrupt) as error:
-            run.metrics, failure = run.metrics | _failure(error), error
+            run.metrics, failure = run.metrics | _failure(error, run.folder), error
     for notice in notices:
         print(f"warning: {notice}", file=sys.stderr)
     run.record(notices)

@@ -15,6 +15,7 @@ from coagfrag_torch.studies.carry_over import carry_over
 from coagfrag_torch.studies.coverage import coverage
 from coagfrag_torch.studies.decay_choices import decay_choices
 from coagfrag_torch.studies.decays import decays
+from coagfrag_torch.studies.draws import shared_draws
 from coagfrag_torch.studies.grindings import flocs, grindings
 from coagfrag_torch.studies.mills import breakage_rates
 from coagfrag_torch.studies.standard_problems import standard_problems
@@ -45,6 +46,7 @@ FURTHER = {
     "kernel_ranking": unknown_rates.kernel_ranking,
     "chambers": chambers.chambers,
     "breakage_rates": breakage_rates,
+    "shared_draws": shared_draws,
     "dense_peaks": dense.dense_peaks,
     "starts": starts,
 }

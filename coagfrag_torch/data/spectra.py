@@ -345,6 +345,26 @@ class Spectra:
             edges[-1][1] = None
         return tuple(self._class_sensor(lower, upper, label) for lower, upper in edges)
 
+    def with_readings(self, readings: Observations, scans: Tensor) -> "Spectra":
+        """With `readings` in place of the chosen `scans` and of the totals.
+
+        They are laid out as `observations` gives those scans. Percentiles stay as they are.
+        """
+        if self.percentiles is not None:
+            return self
+        bins, series = len(self.diameters), readings.series[0]
+        amounts = series[:bins, series[:bins].isfinite().any(0)].T
+        values, totals = self.values.clone(), self.totals
+        if self.relative:
+            amounts = amounts / amounts.nansum(1, keepdim=True)
+        values[scans] = amounts / replace(self, values=torch.ones_like(values)).amounts[0]
+        if totals and len(series) > bins:
+            read = series[bins].isfinite()
+            totals = replace(
+                totals, times=readings.times[read] + self.zero, values=series[bins, read]
+            )
+        return replace(self, values=values, totals=totals)
+
     def _between_percentiles(self, label: str | None) -> Observations:
         """Each sample has classes of its own, whose shares are known from the levels."""
         assert self.percentiles is not None

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+import torch
+
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.fit.identifiability import report_findings
@@ -96,6 +98,12 @@ def report_on(
             notify(doubt, grave=True)
         if result.course:
             _report_reach(result)
+    if shared := int(result.each.get("shared", torch.zeros(1)).sum()):
+        notify(
+            f"{shared} draws have their own estimates, but share the first draw's noise and sizes "
+            "of errors. So the widths of their intervals, their evidence and their verdict are "
+            "not their own. For those, fit each draw by itself, as with -m 'seed=range(8)'."
+        )
 
 
 def report_carleman_failures(result: Result) -> None:

@@ -26,8 +26,15 @@ class History:
         self.unit = scales.density
         self.rows: list[Batch] = []
 
-    def add(self, density: Tensor, change: Tensor, values: Batch) -> None:
-        row = {"density": self.unit * density, "consecutive_linf": self.unit * change.abs().max()}
+    def add(
+        self, density: Tensor, change: Tensor, values: Batch, weights: Tensor | float = 1.0
+    ) -> None:
+        """The relative change is that of f0 times `weights`, which make a spectrum of it."""
+        row = {
+            "density": self.unit * density,
+            "consecutive_linf": self.unit * change.abs().max(),
+            "relative_change": (weights * change).abs().max() / (weights * density).abs().max(),
+        }
         # One transfer from the device serves the whole row.
         row |= values
         parts = (
@@ -57,7 +64,7 @@ class History:
                 **{f"J_{name}": value for name, value in terms.items()},
                 "gradient": step.gradient(taken, data)[0],
             }
-            self.add(at_start @ modes, at_start @ change, values)
+            self.add(step.initial_density(modes[None])[0], at_start @ change, values)
 
         return observe
 

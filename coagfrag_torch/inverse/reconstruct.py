@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
-from tqdm import tqdm
 
 from coagfrag_torch.data import disturbances
 from coagfrag_torch.data.noise import Noise
@@ -25,6 +24,7 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
+from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import threads
 
 
@@ -86,10 +86,9 @@ def reconstruct(
     process = as_process(model)
 
     def set_up(request: Request, heard: Listener | None = listener) -> Pipeline:
-        with tqdm(
-            desc="fitting", unit=" steps", leave=False, disable=None if progress else True
-        ) as bar:
-            return Pipeline(request, place, chunk, heard, bar.update)
+        shown = None if progress else False
+        with progress_bar(shown, desc="fitting", unit=" steps", leave=False) as advance:
+            return Pipeline(request, place, chunk, heard, advance)
 
     with collected_notices() as notices:
         objections = []
@@ -114,6 +113,8 @@ def reconstruct(
         span = range(count * index // parts, count * (index + 1) // parts)
         result = pipeline.result(list(solve_chunks(pipeline, span, store, progress)))
         if spectra:
+            if noise.level or noise.additive:
+                spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
             result = replace(result, spectra=spectra)
             extra = {"fitted_spectra": fitted_scans(result), "used": used}
             result = replace(result, fields={**result.fields, **extra})

@@ -58,6 +58,7 @@ class Dashboard:
         """Steps go on counting if a stage starts again, as it does without a disturbed scan."""
         step = self._steps[stage] = self._steps.get(stage, 0) + 1
         values = {name: x for name, x in row.items() if x.ndim == 0}
+        values["consecutive_linf"] = values.pop("relative_change")  # units may make it 1e-35
         values |= self.truth.errors(sizes, row["density"]) if self.truth else {}
         for name, value in values.items():
             self.writer.add_scalar(name if "/" in name else f"{stage}/{name}", value, step)

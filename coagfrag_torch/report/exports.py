@@ -163,12 +163,16 @@ def ensemble_statistics(result: Result, truth: Truth | None) -> dict[str, Tensor
 
 def write_realizations(path: Path, result: Result, truth: Truth | None, first: int) -> None:
     errors = truth.errors(result.sizes, result.each["density"]) if truth else {}
+    shared = {}
+    if "shared" in result.each:
+        shared["shares the first draw's errors"] = result.each["shared"].int()
     write_columns(
         path,
         {
             "realization": first + torch.arange(len(result.converged)),
             "status": result.statuses,
             "iterations": result.each["iterations"],
+            **shared,
             **{name: x.masked_fill(~result.converged, torch.nan) for name, x in errors.items()},
         },
     )

@@ -49,6 +49,8 @@ def test_the_default_run_reports_both_stages(coagfrag, quick):
     for name in names:
         assert len(board.Scalars(f"carleman/{name}")) == metrics["carleman"]["iterations"]
     assert board.Scalars("refined/rel_l2")[-1].value == pytest.approx(metrics["rel_l2"], rel=1e-5)
+    ended = board.Scalars("carleman/rel_l2")[-1].value
+    assert ended == pytest.approx(metrics["carleman"]["rel_l2"], rel=1e-5)
     assert set(board.Tags()["images"]) == {
         "Accuracy/reconstruction",
         "reconstruction",

@@ -5,6 +5,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from coagfrag_torch import load_result, read_spectra
+from coagfrag_torch.app import job
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "chamber.csv"
 
@@ -108,3 +109,21 @@ def test_a_file_of_totals_alone_is_refused_as_such(coagfrag, tmp_path):
     path.write_text("t [s],N [1/cm3]\n0,900\n60,800\n")
     run = coagfrag("model=chamber", "data=file", f"data.path='{path}'")
     assert run.code == 1 and "totals alone do not determine f0" in run.err
+
+
+def test_draws_say_what_they_share_and_the_outputs_show_what_was_fitted(coagfrag):
+    files = ("model=mill", "data=file", "data.path=example:mill", "data.times=[0,60]")
+    run = coagfrag(*files, "noise.level=0.1", "noise.realizations=3")
+    assert run.column("realizations.csv", "shares the first draw's errors") == [0, 1, 1]
+    assert "2 draws have their own estimates" in run.err
+    shown, read = load_result(run.folder).spectra.values, read_spectra("example:mill").values
+    assert 0.02 < (shown - read[: len(shown)]).norm() / shown.norm() < 0.1
+    changes = EventAccumulator(str(run.folder)).Reload().Scalars("refined/consecutive_linf")
+    assert changes[0].value == 1 and 1e-3 < changes[1].value < 1
+
+
+def test_a_crash_leaves_its_traceback(coagfrag, monkeypatch):
+    monkeypatch.setattr(job, "_perform", lambda run: 1 / 0)
+    run = coagfrag()
+    assert run.metrics["status"] == "crashed"
+    assert "ZeroDivisionError" in (run.folder / "traceback.txt").read_text()

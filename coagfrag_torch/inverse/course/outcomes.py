@@ -109,4 +109,4 @@ def outcomes_of(
         explains=explains & (estimate.status != Status.REFINEMENT_DIVERGED),
         misfits=misfits,
     )
-    return outcomes.batch() | {"unknowns": x}
+    return outcomes.batch() | {"unknowns": x, "shared": for_each(others is not None).bool()}

@@ -83,7 +83,7 @@ class CourseStage:
         }
         density = point.run.rows[0, 0]
         before = self.history.rows[-1]["density"].to(density) if self.history.rows else 0.0
-        self.history.add(density, density - before, values)
+        self.history.add(density, density - before, values, point.dynamics.amounts)
 
     def _outcomes(
         self,
