@@ -3,7 +3,6 @@
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import Truth, simulate, simulate_spectra
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
 from coagfrag_torch.examples import example_path
 from coagfrag_torch.forward.sensors import Sensor
@@ -21,10 +20,11 @@ from coagfrag_torch.processes.tank import Tank
 from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.readers.series import read_observations
 from coagfrag_torch.report.storage import load_result, save_result
+from coagfrag_torch.simulation import Truth, simulate, simulate_spectra
 
 forward_old_names()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BasisSettings",

@@ -28,3 +28,12 @@ def solve(matrices: Tensor, sides: Tensor) -> Tensor:
     if _needs_loop(matrices):
         return torch.stack([solve(*pair) for pair in zip(matrices, sides, strict=True)])
     return torch.linalg.solve_ex(matrices, sides).result
+
+
+def cholesky_or_nan(matrix: Tensor) -> Tensor:
+    """A factorisation that fails is NaN throughout, which costs no wait for the device.
+
+    A hypothesis with such a factor has no weight, and a fit with one ends as diverged.
+    """
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill((failure != 0)[..., None, None], torch.nan)

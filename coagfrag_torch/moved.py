@@ -10,21 +10,35 @@ from typing import Any
 
 _TABLES = (
     *("arrays", "cells", "clocks", "columns", "headers", "instruments", "layout", "numerals"),
-    *("size_labels", "sources", "units", "wide"),
+    *("size_labels", "sources", "wide"),
+)
+_SHARED = ("descent", "identifiability", "noise", "outcome", "samples", "verdict")
+_SERIES = (
+    *("forward_map", "gauss_newton", "laplace", "likelihood", "model_error", "release", "search"),
+    *("shortcut", "stage", "starts", "state", "summary", "unknowns", "priors", "priors.edges"),
+    *("priors.family", "priors.mixture", "priors.peaks", "priors.smooth"),
 )
 MOVED = {
     "tables": "readers",
     **{f"tables.{name}": f"readers.{name}" for name in _TABLES},
+    "tables.units": "data.units",
+    "readers.units": "data.units",
+    "inverse.queries": "inverse.answers",
     "data.bins": "readers.bins",
     "data.profile_readers": "readers.profiles",
     "data.readers": "readers.series",
     "data.spectra_readers": "readers.spectra",
+    "data.synthetic": "simulation",
     "model.chamber": "processes.chamber",
+    "inverse.history": "inverse.inference.history",
+    "inverse.fit": "inverse.series",
     "inverse.fit.rates": "processes.rates",
+    **{f"inverse.fit.{name}": f"inverse.inference.{name}" for name in _SHARED},
+    **{f"inverse.fit.{name}": f"inverse.series.{name}" for name in _SERIES},
 }
 MOVED_NAMES = {
     "readers.spectra": {"read_spectra": "readers.distributions"},
-    "readers.units": {"Quantity": "readers.quantities"},
+    "data.units": {"Quantity": "readers.quantities"},
     "report.metrics": {"summary_text": "report.summaries"},
     "report.spectra_figures": {
         "maps_figure": "report.course_figures",

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 # The named axes of these modules are checked whenever a test builds one of their objects.
 with install_import_hook(
-    ["coagfrag_torch.inverse.fit.state", "coagfrag_torch.forward.evolution"], "beartype.beartype"
+    ["coagfrag_torch.inverse.series.state", "coagfrag_torch.forward.evolution"], "beartype.beartype"
 ):
     from coagfrag_torch import BasisSettings, Model, Noise, Solver, read_observations, reconstruct
     from coagfrag_torch.app.main import main

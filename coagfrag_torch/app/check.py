@@ -13,7 +13,7 @@ from coagfrag_torch.report.spectra_figures import held_out_figure
 
 
 def perform(run: Run) -> None:
-    config, model = run.config, build_model(run.config)
+    config, model = run.config, build_model(run.config, run.overrides)
     parts = config["check"]["hide"]
     for hide in HIDDEN_PARTS if parts is None else parts or [None]:
         require_choice("check.hide", hide, HIDDEN_PARTS)

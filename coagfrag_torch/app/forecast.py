@@ -10,7 +10,6 @@ from coagfrag_torch.app.run import Run
 from coagfrag_torch.errors import CoagfragError, InputError, notify, require_positive
 from coagfrag_torch.forward.solver import as_times
 from coagfrag_torch.inverse.distributions import PERCENTILES
-from coagfrag_torch.inverse.queries import spectra_at
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.display import Display
@@ -47,7 +46,7 @@ def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]
 def _of_spectra(run: Run, result: Result, times: list[float]) -> Figure:
     assert result.spectra is not None
     moments = torch.tensor(times, dtype=torch.float64)
-    later = spectra_at(result, times, Display.of(result.spectra).weight)
+    later = result.answers.spectra(times, Display.of(result.spectra).weight)
     exports.write_forecast(run.folder / "forecast.csv", result.spectra, moments, later)
     with_origin = torch.cat([moments.new_zeros(1), moments]).unique()
     exports.write_statistics(run.folder / "statistics.csv", result, with_origin)
@@ -58,7 +57,9 @@ def _of_densities(run: Run, result: Result, times: list[float]) -> Figure:
     later = result.forecast(times, refinement=1)
     exports.write_field(run.folder / "forecast.csv", later.times, later.sizes, later.density)
     if result.space.has_spectra:
-        return spectra_figures.forecast_figure(result, times, spectra_at(result, times, "number"))
+        return spectra_figures.forecast_figure(
+            result, times, result.answers.spectra(times, "number")
+        )
     return figures.forecast_figure(later, float(result.sizes[-1]))
 
 

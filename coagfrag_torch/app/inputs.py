@@ -1,9 +1,12 @@
 """From a resolved config to the library's model, solver and noise."""
 
-from collections.abc import Collection
-from dataclasses import fields
+import importlib
+import runpy
+from collections.abc import Collection, Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any
 
+from coagfrag_torch.app.reading import typed_keys
 from coagfrag_torch.app.schema import RATE_KEYS
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, require_choice
@@ -30,26 +33,55 @@ _KERNEL_KEYS = ("coagulation", "fragmentation", "loss", "selection", "daughters"
 _ABSENT = {"length": Model.length, "loss": Model.loss, "parameters": {}, "density": 1.0}
 
 
-def _only(kind: type, values: Settings, remedy: str) -> Settings:
-    """The settings that `kind` takes. Any other must be zero, or left as it was."""
-    names = {item.name for item in fields(kind)}
-    for name in sorted(values.keys() - names):
-        if values[name] not in (None, _ABSENT.get(name, 0)) or (
-            values[name] == 0 and name in RATE_KEYS
-        ):
-            section = "kernel" if name in _KERNEL_KEYS else "model"
-            raise InputError(f"{section}.{name} would be ignored; {remedy}.")
-    return {name: x for name, x in values.items() if name in names and x is not None}
+def _only(kind: type, values: Settings, remedy: str, typed: Collection[str]) -> Settings:
+    """The settings that `kind` takes. Any other must be zero, or left as it was.
+
+    A term of the general equation that was left alone is no setting of a process.
+    """
+    names, taken = {item.name for item in fields(kind)}, {}
+    for name, value in sorted(values.items()):
+        key = f"{'kernel' if name in _KERNEL_KEYS else 'model'}.{name}"
+        is_absent = value is None or (name not in RATE_KEYS and value == _ABSENT.get(name, 0))
+        if name not in names and not (is_absent or value == _ABSENT.get(name)):
+            raise InputError(f"{key} would be ignored; {remedy}.")
+        if name in names and value is not None and (kind is Model or key in typed or not is_absent):
+            taken[name] = value
+    return taken
 
 
-def build_model(config: Settings) -> Model | Process:
-    """model.name is "equation", or any process that has been imported."""
-    values = config["kernel"] | config["model"]
-    require_choice("model.name", name := values.pop("name"), Process.known)
+def _process_named(name: str) -> type[Process]:
+    """One that is known, or FILE.py:Class or module:Class."""
+    place, _, title = name.rpartition(":")
+    if not place:
+        require_choice("model.name", name, Process.known)
+        return Process.known[name]
+    try:
+        if place.endswith(".py"):
+            kind = runpy.run_path(place).get(title)
+        else:
+            kind = getattr(importlib.import_module(place), title, None)
+    except (OSError, ImportError) as error:
+        raise InputError(
+            f"model.name is {name!r}, but {error}; check the path or the module."
+        ) from None
+    if not (isinstance(kind, type) and issubclass(kind, Process) and is_dataclass(kind)):
+        raise InputError(
+            f"{place} has no process {title}; name a dataclass that derives from Process."
+        )
+    return kind
+
+
+def build_model(config: Settings, overrides: Sequence[str] = ()) -> Model | Process:
+    """model.name is "equation" or a process. `overrides` tell a zero that was typed from none."""
+    values, typed = {**config["kernel"], **config["model"]}, typed_keys(overrides)
+    name, options = values.pop("name"), dict(values.pop("options").items())
+    values["parameters"] = dict(values["parameters"].items())
     if name != "equation":
-        kind, options = Process.known[name], values.pop("options")
+        kind = _process_named(name)
         remedy = f"model={name} has its own terms and sizes, so drop it"
-        return kind(**_only(kind, values | options, remedy))
+        if strangers := sorted(options.keys() - {item.name for item in fields(kind)}):  # type: ignore[arg-type]
+            raise InputError(f"model.options.{strangers[0]} would be ignored; {remedy}.")
+        return kind(**_only(kind, values, remedy, typed) | options)
     for name in ("coagulation", "fragmentation"):
         if names_table(values[name]):
             layout = table_format(config, profiles.KERNEL_COLUMNS)
@@ -59,14 +91,16 @@ def build_model(config: Settings) -> Model | Process:
             layout = table_format(config, profiles.DRIFT_COLUMNS)
             values[name] = profiles.read_drift(values[name], layout)
     kernels = {name: values[name] for name in ("coagulation", "fragmentation")}
-    values |= values.pop("options")
-    return Model(**_only(Model, values, "add model=chamber, model=mill or model=tank") | kernels)
+    values |= options
+    return Model(
+        **_only(Model, values, "add model=chamber, model=mill or model=tank", typed) | kernels
+    )
 
 
 def build_solver(config: Settings) -> Solver:
     refinement = Refinement(**config["solver"]["refinement"])
     return Solver(
-        **config["solver"] | {"refinement": refinement}, basis=BasisSettings(**config["basis"])
+        **{**config["solver"], "refinement": refinement}, basis=BasisSettings(**config["basis"])
     )
 
 

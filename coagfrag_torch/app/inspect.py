@@ -1,5 +1,7 @@
 """task=inspect: what was read from a file, before any fit."""
 
+from dataclasses import replace
+
 import torch
 
 from coagfrag_torch.app.console import say
@@ -7,9 +9,10 @@ from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.sources import read_measured
 from coagfrag_torch.data import disturbances
 from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.periods import sorted_out
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
-from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.report import exports, figures
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.course_figures import inspection_figure
@@ -18,11 +21,9 @@ from coagfrag_torch.report.summaries import aligned, spectra_lines
 
 
 def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
-    left_out = disturbances.unusable_scans(spectra)
-    disturbed = torch.zeros_like(left_out)
-    disturbed[~left_out] = disturbances.disturbed_scans(spectra.scans(~left_out))
-    if filling := disturbances.filling_advice(spectra):
-        notify(filling, grave=True)
+    record = sorted_out(replace(spectra, origin=None), run.config["model"]["emission"])
+    left_out = ~torch.isin(spectra.times, record.spectra.times)
+    disturbed = torch.isin(spectra.times, record.spectra.times[~record.used(drop=True)])
     times = spectra.times
     scans = {"t [s]": times, "N [1/cm3]": spectra.number, "disturbed": disturbed.int()}
     if spectra.relative:
@@ -33,10 +34,15 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     exports.write_spectra(
         run.folder / "spectra.csv", times, spectra.diameters, spectra.values, spectra
     )
-    save_figure(run.folder / "inspection.png", inspection_figure(spectra, disturbed, left_out))
+    save_figure(
+        run.folder / "inspection.png",
+        inspection_figure(spectra, disturbed, left_out, record.emissions),
+    )
     run.metrics |= {"scans": len(times), "disturbed": times[disturbed], "flagged": times[left_out]}
     named = disturbances.named_scans(spectra, disturbed) if disturbed.any() else "none"
-    return dict(spectra_lines(spectra)) | {"disturbed": named}
+    run.metrics["emissions"] = [[t + spectra.offset for t in period] for period in record.emissions]
+    emissions = {} if spectra.relative else {"emission": record.named() or "none"}
+    return dict(spectra_lines(spectra)) | {"disturbed": named} | emissions
 
 
 def _series(run: Run, observations: Observations) -> dict[str, str]:

@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.inputs import Settings
+from coagfrag_torch.app.reading import unread
 from coagfrag_torch.app.run import INVALID_INPUT, Run, is_interruption, read_metrics
 from coagfrag_torch.app.schema import complete
 from coagfrag_torch.errors import (
@@ -28,6 +29,7 @@ from coagfrag_torch.errors import (
     require_choice,
     require_count,
 )
+from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
@@ -50,6 +52,10 @@ def _perform(run: Run) -> None:
             importlib.import_module(f"coagfrag_torch.app.{run.config['task']}").perform(run)
     finally:
         pin_threads(None)
+    task, source = run.settings["task"], run.settings["data"]["source"]
+    report_ignored(
+        unread(run.overrides, run.read), f"task={task} with data={source} does not use it"
+    )
 
 
 def _failure(error: BaseException, folder: Path) -> dict[str, str]:

@@ -13,7 +13,6 @@ from coagfrag_torch.app.inputs import Settings, build_model, build_noise, build_
 from coagfrag_torch.app.run import Run, is_interruption
 from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
@@ -26,6 +25,7 @@ from coagfrag_torch.report.gallery import figures_of
 from coagfrag_torch.report.metrics import result_metrics
 from coagfrag_torch.report.storage import RESULT_FILE, save_result
 from coagfrag_torch.report.summaries import summary_text
+from coagfrag_torch.simulation import Truth
 
 _FIELD_TIMES = 21
 _NOT_HPARAMS = ("task", "threads", "device", "ensemble", "forecast", "study", "check", "columns")
@@ -33,7 +33,11 @@ _NOT_HPARAMS = ("task", "threads", "device", "ensemble", "forecast", "study", "c
 
 def perform(run: Run) -> None:
     config, split, device = run.config, run.config["ensemble"], run.device
-    solver, noise, model = build_solver(config), build_noise(config), build_model(config)
+    solver, noise, model = (
+        build_solver(config),
+        build_noise(config),
+        build_model(config, run.overrides),
+    )
     data, truth = build_data(config, model)
     scans = isinstance(data, Spectra)
     forecast.check_settings(config, of_spectra=scans)
@@ -53,7 +57,7 @@ def perform(run: Run) -> None:
                 part=(split["part"], split["parts"]),
                 store=store if count > 1 or split["resume"] else None,
                 unknown=config["unknown"],
-                priors=config["priors"],
+                priors=dict(config["priors"].items()),
                 listener=dashboard.log_iteration,
             )
         except torch.cuda.OutOfMemoryError:
@@ -82,7 +86,7 @@ def perform(run: Run) -> None:
             for name in ("epsilon", "window", "linearise")
         }
         hparams = (
-            dict(_flattened(config))
+            dict(_flattened(run.settings))
             | resolved
             | {"basis.order": result.solver.basis.order, "status": result.status}
         )

@@ -5,12 +5,12 @@ from tqdm import tqdm
 from coagfrag_torch.app.console import say
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import chosen_sections, study_options
-from coagfrag_torch.data.synthetic import PROFILES
 from coagfrag_torch.errors import collected_notices
 from coagfrag_torch.inverse.settings import PRESETS
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.figures import choices_figure
 from coagfrag_torch.report.files import table_text, write_rows
+from coagfrag_torch.simulation import PROFILES
 from coagfrag_torch.studies import figures, paper
 from coagfrag_torch.studies.findings import Options, Row
 

@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 
 from coagfrag_torch import __version__
 from coagfrag_torch.app.inputs import Settings
+from coagfrag_torch.app.reading import Noted
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.report.files import occupied, write_bytes, write_json
 from coagfrag_torch.report.page import REPORT_FILE
@@ -54,15 +55,20 @@ def read_overrides(folder: Path) -> list[str]:
 class Run:
     """A task fills `metrics`, which are recorded whether or not it then fails.
 
-    `turn` is the job's number in a sweep.
+    `turn` is the job's number in a sweep. `read` holds the keys that were taken from `config`.
     """
 
-    config: Settings
+    settings: Settings
     folder: Path
     overrides: Sequence[str] = ()
     turn: int | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
+    read: set[str] = field(default_factory=set)
+
+    @cached_property
+    def config(self) -> Settings:
+        return Noted(self.settings, self.read)
 
     @property
     def seconds(self) -> float:
@@ -84,7 +90,7 @@ class Run:
             *self.folder.glob("events.out.tfevents.*"),
         ):
             stale.unlink(missing_ok=True)
-        for name, content in ((CONFIG_FILE, self.config), (OVERRIDES_FILE, list(self.overrides))):
+        for name, content in ((CONFIG_FILE, self.settings), (OVERRIDES_FILE, list(self.overrides))):
             (self.folder / name).unlink(missing_ok=True)
             write_bytes(self.folder / name, OmegaConf.to_yaml(content).encode())
 
@@ -102,6 +108,6 @@ class Run:
                 "seed": self.config["seed"],
                 "overrides": self.overrides,
                 "versions": versions | {name: metadata.version(name) for name in packages},
-                "config": self.config,
+                "config": self.settings,
             },
         )

@@ -6,16 +6,17 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import Sampling
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.holdout import HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.breaking import SIZE_SETTINGS, TIME_SETTINGS
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.processes.tank import Tank
 from coagfrag_torch.readers import profiles, series, spectra
 from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.simulation import Sampling
 
 _PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
 _COLUMN_NAMES = (
@@ -27,6 +28,7 @@ _COLUMN_NAMES = (
 )
 _TERMS = ("length", "diffusion", "drift", "sink", "source", "growth")
 _BREAKAGE = ("selection", "daughters", "parameters")
+_NOT_ONLY_NUMBERS = ("shear_rate", "emission", *SIZE_SETTINGS, *TIME_SETTINGS)
 RATE_KEYS = tuple(
     dict.fromkeys(
         item.name
@@ -58,7 +60,7 @@ ModelConfig = _section(
     "ModelConfig",
     ("name", str, "equation"),
     *_entries(Model, *_TERMS),
-    *((name, Any if name == "shear_rate" else float | None, None) for name in RATE_KEYS),
+    *((name, Any if name in _NOT_ONLY_NUMBERS else float | None, None) for name in RATE_KEYS),
     ("options", dict[str, Any], field(default_factory=dict)),
 )
 KernelConfig = _section(

@@ -10,12 +10,12 @@ from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.sources import build_data, build_profile, simulated_model
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import evolved
 from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.report import course_figures, exports, figures
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import write_columns
+from coagfrag_torch.simulation import evolved
 
 _MOST_FILES = 1000
 _FIELD_TIMES = 21
@@ -47,7 +47,7 @@ def perform(run: Run) -> None:
     config = run.config
     if config["data"]["source"] == "file":
         raise InputError("task=simulate makes data; use it with data=synthetic or data=paper.")
-    noise, model = build_noise(config), simulated_model(build_model(config))
+    noise, model = build_noise(config), simulated_model(build_model(config, run.overrides))
     require_count("noise.realizations, each one a file,", noise.realizations, 1, _MOST_FILES)
     exact, truth = build_data(config, model)
     if isinstance(exact, Spectra):

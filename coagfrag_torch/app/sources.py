@@ -8,14 +8,6 @@ import torch
 from coagfrag_torch.app.inputs import Settings, table_format
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, Totals
-from coagfrag_torch.data.synthetic import (
-    PROFILES,
-    Sampling,
-    Truth,
-    simulate,
-    simulate_as_printed,
-    simulate_spectra,
-)
 from coagfrag_torch.errors import (
     InputError,
     notify,
@@ -31,6 +23,14 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles, series
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
+from coagfrag_torch.simulation import (
+    PROFILES,
+    Sampling,
+    Truth,
+    simulate,
+    simulate_as_printed,
+    simulate_spectra,
+)
 
 Data = Observations | Spectra
 

@@ -4,6 +4,7 @@ The cost of a fit then hardly grows with the record, and sparse counts become ne
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -40,12 +41,29 @@ def _joined(sensors: tuple[Sensor, ...], group: list[int]) -> Sensor:
     return first if first is last else first.between(first.size or 0.0, last.upper)
 
 
-def _time_groups(times: Tensor, most: int) -> Tensor:
-    """A group for each time. Early groups are the shortest, since change is fastest there."""
+def _stretch_groups(times: Tensor, most: int, power: float) -> Tensor:
     if len(times) <= most:
         return torch.arange(len(times))
     share = (times - times[0]) / (times[-1] - times[0]).clamp(min=1e-300)
-    return (most * share ** (2 / 3) * (1 - 1e-9)).floor().unique(return_inverse=True)[1]
+    return (most * share**power * (1 - 1e-9)).floor().unique(return_inverse=True)[1]
+
+
+def _time_groups(times: Tensor, most: int, periods: Sequence[Sequence[float]]) -> Tensor:
+    """A group for each time. None reaches across the begin or the end of an emission.
+
+    In a decay the early groups are the shortest, since change is fastest there.
+    """
+    if len(times) <= most or not periods:
+        return _stretch_groups(times, most, 2 / 3)
+    stretch = torch.searchsorted(times.new_tensor(periods).flatten(), times.contiguous())
+    groups = torch.zeros_like(stretch)
+    for index in stretch.unique().tolist():
+        rows, is_decay = stretch == index, index and not index % 2
+        count = max(most // len(periods), most // 2) if is_decay else most // (2 if index else 6)
+        groups[rows] = (
+            groups.max() + 1 + _stretch_groups(times[rows], count, 2 / 3 if is_decay else 1)
+        )
+    return groups - 1
 
 
 @dataclass(frozen=True)
@@ -76,7 +94,9 @@ class Averaging:
             same_classes = present[merge[rows].any(0)][:, columns].double().mean() > 0.5
             most = most_scans if has_scans else _MOST_TOTALS
             group = _time_groups(
-                times, most if instrument.integrates and same_classes else len(times)
+                times,
+                most if instrument.integrates and same_classes else len(times),
+                observations.context.get("periods", ()),
             )
             means.append(group.bincount(times) / group.bincount())
             blocks.append((rows.nonzero()[:, 0], columns, group))

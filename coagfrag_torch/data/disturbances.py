@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,7 +17,6 @@ _NOTICEABLE = 0.05  # of a scan's particles
 _NOTICEABLE_AT_THE_ENDS = (0.3, 0.2)
 _EMPTY = 1e-3  # of the nearest scans that hold particles: the instrument was off, or on a filter
 _FEW_COUNTS = 20
-_FILLED_FROM = 0.7  # a record that starts below this share of its peak is still being filled
 
 
 def _bands(spectra: Spectra) -> Tensor:
@@ -127,64 +125,29 @@ def report_disturbed(spectra: Spectra, disturbed: Tensor, *, drop: bool) -> None
         )
 
 
-def unusable_scans(spectra: Spectra) -> Tensor:
-    """[scan], true for those that are flagged or empty; with notices."""
-    flagged, empty = flagged_scans(spectra), empty_scans(spectra)
-    if (empty & ~flagged).any():
+def report_empty(spectra: Spectra, empty: Tensor) -> None:
+    if empty.any():
         notify(
             f"{int(empty.sum())} scan(s) are empty, at {named_scans(spectra, empty)}. They are "
             "left out."
         )
-    return flagged | empty
 
 
-def usable(spectra: Spectra) -> Spectra:
-    """Without flagged and empty scans, open bins, and what lies before the origin."""
+def require_scans(spectra: Spectra, kept: Tensor, least: int = 2) -> None:
+    if len(spectra.times[kept].unique()) < least:
+        raise InputError(
+            f"fewer than {'two scans are' if least > 1 else 'one scan is'} left to fit; widen "
+            "data.times, or move data.origin earlier."
+        )
+
+
+def readable(spectra: Spectra) -> Spectra:
+    """Without flagged scans, open bins, and what lies before the origin; with notices."""
     if spectra.open_bins:
         spectra = spectra.bins(torch.arange(len(spectra.diameters)) >= spectra.open_bins)
-    kept = ~unusable_scans(spectra) & spectra.values.isfinite().any(1)
+    kept = ~flagged_scans(spectra) & spectra.values.isfinite().any(1)
     if spectra.origin is not None and (early := spectra.times < spectra.origin).any():
         kept &= ~early
         notify(f"{int(early.sum())} scan(s) lie before data.origin, and are left out.")
-    if len(spectra.times[kept].unique()) < 2:
-        raise InputError(
-            "fewer than two scans are left to fit; widen data.times, or move data.origin earlier."
-        )
+    require_scans(spectra, kept, 1)
     return spectra.scans(kept)
-
-
-def filling_advice(spectra: Spectra) -> str | None:
-    """If the record opens with a rise in the total, a sentence that says where the decay begins."""
-    empty = empty_scans(spectra)
-    spectra = spectra.scans(~empty | empty.all())
-    # A counter sees sizes from which particles may only be growing into the sizer's range.
-    counter = spectra.totals
-    times, totals = (counter.times, counter.values) if counter else (spectra.times, spectra.number)
-    number = totals = totals.nan_to_num(0.0)
-    if len(number) >= 5:  # a median of three, so that one disturbed scan is no peak
-        number = torch.cat([number[:1], number.unfold(0, 3, 1).median(1).values, number[-1:]])
-    peak = int(number.argmax())
-    if spectra.relative or not (
-        peak and number[: max(1, peak // 4)].mean() < _FILLED_FROM * number[peak]
-    ):
-        return None
-    near = slice(peak - 1, peak + 2)
-    end = float(times[near][totals[near].argmax()])
-    if end == times[-1]:
-        return (
-            "The total rises to the last scan, as in a filling, and there is no decay to fit. Give "
-            "later scans with data.times, or describe the filling with model.source."
-        )
-    return (
-        f"The record begins with a filling: the total rises until {spectra.moment(end)}. No decay "
-        f"explains that; use 'data.times=[{end:.7g},null]' data.origin={end:.7g}."
-    )
-
-
-def scans_to_fit(spectra: Spectra, *, drop: bool) -> tuple[Spectra, Tensor]:
-    """The usable `spectra` with their origin resolved, and which of their scans to fit."""
-    spectra = usable(spectra)
-    disturbed = disturbed_scans(spectra)
-    report_disturbed(spectra, disturbed, drop=drop)
-    used = ~disturbed if drop else torch.ones_like(disturbed)
-    return replace(spectra, origin=spectra.scans(used).zero), used

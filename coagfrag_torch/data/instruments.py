@@ -94,7 +94,7 @@ class Fractions(Sizer):
 
     is_relative = True
     # Each sample is another small part of the whole. The study `grindings` sets these two.
-    _LEAST_RELATIVE, _LEAST_OF_PEAK = 0.06, 0.02
+    _LEAST_RELATIVE, _LEAST_OF_PEAK = 0.06, 0.06
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

@@ -14,11 +14,6 @@ FAINTEST_MODE = 1e-3
 MOST_MODES = 5
 _SMOOTHING = 0.15  # in ln v
 _VALLEY = math.log(1.4)  # how far below the peaks on both sides a valley lies at least
-# A flank begins at this share of its mode's height, is followed down to that, and has so many
-# classes.
-_AT_THE_EDGE, _FLANK_DOWN_TO, _FLANK_CLASSES = 0.8, 0.03, 5
-# In widths. A nearer top is within the reach of a mode's prior, and noise rules a farther one.
-_NEAREST_TOP, _FARTHEST_TOP = 1.5, 2.0
 
 
 def _deepest_valley(heights: Tensor, basin: Tensor, faintest: float) -> tuple[Tensor, Tensor]:
@@ -40,7 +35,11 @@ def basins(heights: Tensor, most: int, faintest: float) -> Tensor:
     found = [torch.zeros_like(heights, dtype=torch.long)]
     while len(found) < most:
         basin = found[-1]
-        heaviest = torch.zeros_like(squares).scatter_add(1, basin, squares).argmax(1, keepdim=True)
+        heaviest = (
+            squares.new_zeros(len(squares), most)
+            .scatter_add(1, basin, squares)
+            .argmax(1, keepdim=True)
+        )
         own = squares * (basin == heaviest)
         upper_half = own.cumsum(1) - own / 2 >= own.sum(1, keepdim=True) / 2
         is_valley, node = _deepest_valley(heights, basin, faintest)
@@ -56,13 +55,13 @@ class Mode(NamedTuple):
     width: float
 
 
-def _smoothed(curve: Curve) -> Tensor:
+def smoothed(curve: Curve) -> Tensor:
     """Over a few channels of a fine sizer, and not at all for a coarse one."""
     bells = torch.exp(-(((curve.logs[:, None] - curve.logs) / _SMOOTHING) ** 2) / 2)
     return bells @ curve.heights / bells.sum(1)
 
 
-def _basins_of(heights: Tensor) -> Tensor:
+def basins_of(heights: Tensor) -> Tensor:
     """[node]: each node's mode, with `heights` [node] cut at all of their valleys."""
     cuts = basins(heights[None], MOST_MODES, FAINTEST_MODE).unbind(1)
     has_more = [bool(_deepest_valley(heights[None], cut, FAINTEST_MODE)[0]) for cut in cuts[:-1]]
@@ -71,13 +70,13 @@ def _basins_of(heights: Tensor) -> Tensor:
 
 def valleys(curve: Curve) -> list[float]:
     """Where the modes of a `curve` part, in ln v."""
-    return curve.logs[:-1][_basins_of(_smoothed(curve)).diff() > 0].tolist()
+    return curve.logs[:-1][basins_of(smoothed(curve)).diff() > 0].tolist()
 
 
 def separate_modes(curve: Curve) -> list[Mode]:
     """One mode for each part of a measured `curve` between its valleys."""
-    heights = _smoothed(curve)
-    basin = _basins_of(heights)
+    heights = smoothed(curve)
+    basin = basins_of(heights)
     modes = []
     for index in basin.unique():
         # The squares of a bell are a bell too, narrower by the root of 2, and blind to faint tails.
@@ -87,26 +86,3 @@ def separate_modes(curve: Curve) -> list[Mode]:
         variance = 2 * shares @ ((curve.logs - centre) ** 2 + widths**2 / 12)
         modes.append(Mode(float(own.max()), float(centre), float(variance.sqrt())))
     return [mode for mode in modes if mode.height > 0]
-
-
-def completed(mode: Mode, curve: Curve) -> Mode:
-    """The whole bell, if the first `mode` of a `curve` is only the upper flank of one.
-
-    The logarithm of a bell is a parabola. A flank that shows no top stays as it is.
-    """
-    logs, heights = curve.logs - curve.logs[0], _smoothed(curve)
-    basin = _basins_of(heights)
-    flank = (basin == basin[0]) & (curve.heights > _FLANK_DOWN_TO * mode.height)
-    if heights[0] < _AT_THE_EDGE * mode.height or flank.sum() < _FLANK_CLASSES:
-        return mode
-    weights = curve.heights[flank, None].sqrt()
-    powers = logs[flank, None] ** torch.arange(3)
-    solved = torch.linalg.lstsq(weights * powers, weights * curve.heights[flank, None].log())
-    level, slope, bend = solved.solution[:, 0].tolist()
-    if bend >= 0:
-        return mode
-    away = min(-slope / math.sqrt(-2 * bend), _FARTHEST_TOP)
-    if away < _NEAREST_TOP:
-        return mode
-    width = away / -slope
-    return Mode(math.exp(level + away**2 / 2), float(curve.logs[0]) - away * width, width)

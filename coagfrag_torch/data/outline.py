@@ -1,7 +1,9 @@
 """What the data show before any fit. Grids, first guesses and priors take their scales from it."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +13,9 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.model.stencils import interpolate, nearest
 
 _FAINTEST = 1e-3  # of the peak: a curve has this floor, so that its logarithm is smooth
+_MOST_KNOTS, _CLOSE = 9, 0.2  # within an emission; none is closer to its ends, in scans
+_LEAST_ADDED = 0.05  # of what is there after an emission
+_CLEAN_AIR = 1e-4  # of the brightest scan: what is taken to be there where nothing was counted
 _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
 
 
@@ -95,6 +100,32 @@ def _held(times: Tensor, heights: Tensor) -> Tensor:
     return filled
 
 
+def _mean(curves: list[Curve], like: Curve) -> Tensor:
+    """The mean heights, in the classes of a curve `like` them."""
+    rows = [interpolate(curve.logs, curve.heights, like.logs) for curve in curves]
+    return torch.stack(rows).mean(0) if rows else torch.zeros_like(like.heights)
+
+
+class Emission(NamedTuple):
+    """A period with a source: `knots` in time from its begin to its end, and what it `added`."""
+
+    knots: tuple[float, ...]
+    added: Curve
+
+    @staticmethod
+    def of(period: Sequence[float], times: Tensor, curves: list[Curve]) -> "Emission":
+        """From the `curves` that were measured at these `times`."""
+        on, off = period
+        close = _CLOSE * float(times.diff().median()) if len(times) > 1 else 0.0
+        inner = times[(times > on + close) & (times < off - close)]
+        if len(inner) > _MOST_KNOTS:
+            inner = inner[torch.linspace(0, len(inner) - 1, _MOST_KNOTS).round().long()]
+        full = curves[min(int((times < off).sum()), len(curves) - 1)]
+        before = _mean(curves[: int((times <= on).sum())][-1:], full)
+        heights = (full.heights - before).maximum(_LEAST_ADDED * full.heights)
+        return Emission((on, *inner.tolist(), off), replace(full, heights=heights))
+
+
 @dataclass(frozen=True, eq=False)
 class Outline:
     """The defaults stand for no data at all, as in a simulation.
@@ -108,6 +139,8 @@ class Outline:
         dimension: the power of the size that adds up: 3 for diameters, 1 for lengths of chains.
         origin: the moment t = 0, on the clock of the data's file.
         temperature, pressure: in K and kPa, if the file states them.
+        emissions: the periods with a source. `first` is then the air before them.
+        brightest: of a record with emissions, the fullest scan and its time.
     """
 
     start: float = 0.0
@@ -121,27 +154,45 @@ class Outline:
     origin: float = 0.0
     temperature: float | None = None
     pressure: float | None = None
+    emissions: tuple[Emission, ...] = ()
+    brightest: tuple[Curve, float] | None = None
 
     @staticmethod
     def of(observations: Observations) -> "Outline":
         """Of the first replicate."""
         times, curves = measured_curves(observations)
-        ends = {"first": curves[0], "last": curves[-1]} if curves else {}
-        times = times if curves and times[-1] > 0 else observations.times
+        context = dict(observations.context)
+        periods, shown = context.pop("periods", ()), dict[str, Any]()
+        if curves:
+            shown = {"first": curves[0], "last": curves[-1]}
+        if curves and periods:
+            fullest = max(range(len(curves)), key=lambda index: float(curves[index].amounts.sum()))
+            full, early = curves[fullest], curves[: int((times <= periods[0][0]).sum())]
+            shown |= {
+                "first": replace(full, heights=_mean(early, full) + _CLEAN_AIR * full.heights),
+                "emissions": tuple(Emission.of(period, times, curves) for period in periods),
+                "brightest": (full, float(times[fullest])),
+            }
+        times = times if curves and times[-1] > 0 and not periods else observations.times
         return Outline(
             start=float(times[0]),
             horizon=observations.horizon,
             first_step=float(times[times > 0][0]),
             is_relative=all(instrument_of(x).is_relative for x in observations.sensors),
             has_totals=any(x.is_total for x in observations.sensors),
-            **ends,  # type: ignore[arg-type]
-            **observations.context,
+            **shown,
+            **context,
         )
 
     @property
+    def main(self) -> Curve:
+        """The distribution from which the record goes on: the first, or the fullest."""
+        return self.brightest[0] if self.brightest else self.first
+
+    @property
     def typical_size(self) -> float:
-        """The median volume of the first distribution, in the data's own weighting."""
-        return math.exp(self.first.median)
+        """The median volume of the `main` distribution, in the data's own weighting."""
+        return math.exp(self.main.median)
 
     @property
     def smallest(self) -> float:
@@ -151,13 +202,14 @@ class Outline:
     @property
     def shift(self) -> float:
         """How far the median moves within the record, in ln v."""
-        return self.last.median - self.first.median
+        return self.last.median - self.main.median
 
     @property
     def decay_rate(self) -> float:
         """The mean rate at which the total falls."""
-        fall = math.log(float(self.first.amounts.sum() / self.last.amounts.sum()))
-        return max(fall, _LEAST_DECAY) / ((self.horizon - self.start) or self.horizon)
+        fall = math.log(float(self.main.amounts.sum() / self.last.amounts.sum()))
+        start = self.brightest[1] if self.brightest else self.start
+        return max(fall, _LEAST_DECAY) / ((self.horizon - start) or self.horizon)
 
     @property
     def volume(self) -> float:

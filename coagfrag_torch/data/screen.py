@@ -66,6 +66,11 @@ def _noise(values: Tensor) -> Tensor:
     return torch.maximum(nearby, bends.median(0).values) / _MEDIAN_BEND
 
 
+def noise_of(values: Tensor) -> Tensor:
+    """The standard deviation of the noise on a smooth series, from its second differences."""
+    return values.diff(2, 0).abs().median(0).values / _MEDIAN_BEND
+
+
 def outliers(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matters) -> Tensor:
     """[sample], true where a band of `values` [sample, band] is off by far more than the noise.
 

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.amounts import has_unit, seconds_of, size_of
+from coagfrag_torch.data.clock import Clock, Moment
 from coagfrag_torch.data.observations import Observations, as_numbers
+from coagfrag_torch.data.units import SIZE_UNITS
+from coagfrag_torch.door import shown
 from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.stencils import crossing
-from coagfrag_torch.readers.clocks import Clock, Moment
-from coagfrag_torch.readers.units import SIZE_UNITS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,6 +191,17 @@ class Spectra:
             self, times=self.times[kept], values=self.values[kept], percentiles=percentiles
         )
 
+    def seconds(self, moment: Moment, name: str, *, in_file: bool = False) -> float:
+        """On the clock of `times`, from a date, or a time with its unit on the file's own clock.
+
+        A bare number counts from the first scan, unless it is said to be `in_file`. `name` is that
+        of the setting.
+        """
+        if isinstance(moment, str) and has_unit(moment):
+            return seconds_of(moment, name) - self.offset
+        seconds = self.clock.seconds(moment, name)
+        return seconds - self.offset if in_file and is_plain_number(moment) else seconds
+
     def select(
         self,
         times: Sequence[Moment | None] | None = None,
@@ -199,20 +212,23 @@ class Spectra:
 
         Args:
             times: (from, to), in s from the first scan or as dates; ends count, None is open.
-            sizes: likewise, in the file's own unit.
+                A time with its unit, such as "10min", is on the file's own clock.
+            sizes: likewise, in the file's own unit, or such as "150um".
             origin: the moment whose distribution is wanted.
         """
         chosen = (
-            self
-            if origin is None
-            else replace(self, origin=self.clock.seconds(origin, "data.origin"))
+            self if origin is None else replace(self, origin=self.seconds(origin, "data.origin"))
         )
         if times is not None:
-            ends = [
-                x if x is None else self.clock.seconds(x, "data.times")
-                for x in pair(times, "times")
-            ]
+            ends = [x if x is None else self.seconds(x, "data.times") for x in pair(times, "times")]
             chosen = chosen.scans(within(self.times, ends, "data.times", "scan", "s", 1))
+            if self.offset and any(is_plain_number(x) and x for x in times):
+                first, last = (self.moment(float(t)) for t in chosen.times[[0, -1]])
+                notify(
+                    f"Bare numbers in data.times count from the file's first scan, which is at "
+                    f"{self.moment(0.0)}. So the scans from {first} to {last} are chosen. A time "
+                    "with its unit, such as 10min, is on the file's own clock."
+                )
             if (totals := self.totals) is not None:
                 kept = within(totals.times, ends, "data.times", "total count", "s", 1)
                 chosen = replace(
@@ -221,7 +237,11 @@ class Spectra:
                 )
         if sizes is not None:
             own = self.diameters / SIZE_UNITS[self.units[0]]
-            if not all(x is None or is_plain_number(x) for x in pair(sizes, "sizes")):
+            sizes = [
+                size_of(x, "data.sizes") / SIZE_UNITS[self.units[0]] if has_unit(x) else x  # type: ignore[arg-type]
+                for x in pair(sizes, "sizes")
+            ]
+            if not all(x is None or is_plain_number(x) for x in sizes):
                 raise InputError(f"data.sizes is {list(sizes)}; give numbers, in {self.units[0]}.")
             chosen = chosen.bins(within(own, sizes, "data.sizes", "bins", self.units[0], 2))
         return chosen
@@ -303,24 +323,18 @@ class Spectra:
 
     def summary(self) -> str:
         """A few lines on what the spectra hold."""
-        from coagfrag_torch.report.summaries import spectra_summary
-
-        return spectra_summary(self)
+        return shown("summaries", "spectra_summary", self)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of all scans, and of their totals or their percentiles."""
-        from coagfrag_torch.report.course_figures import inspection_figure
-
-        return inspection_figure(self)
+        return shown("course_figures", "inspection_figure", self)
 
     def to_xarray(self) -> Any:
         """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
-        from coagfrag_torch.report.datasets import spectra_dataset
-
-        return spectra_dataset(self)
+        return shown("datasets", "spectra_dataset", self)
 
     def percentile_sizes(self, levels: Sequence[float]) -> Tensor:
         """[scan, level]: the sizes below which lie these shares of each scan's volume."""
@@ -371,6 +385,8 @@ class Spectra:
         shares = self.times.new_tensor([0.0, *self.levels, 1.0]).diff()
         series: dict[Sensor, Tensor] = {}
         for scan, sizes in enumerate(self.volumes(self.percentiles).tolist()):
+            if math.isnan(sizes[0]):
+                continue
             for lower, upper, share in zip([0.0, *sizes], [*sizes, None], shares, strict=True):
                 sensor = self._class_sensor(lower, upper, label)
                 series.setdefault(sensor, torch.full_like(self.times, torch.nan))[scan] = share

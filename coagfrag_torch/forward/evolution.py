@@ -20,6 +20,7 @@ class Evolution:
             whichever is worse. It bounds the errors of both totals too.
         mass_below, mass_above: the mass that has left by then: as dust below the smallest size,
             and as gel above the largest. None stands for no noticeable loss.
+        fines: the mass of a fitted powder below the first size. It still counts in `mass`.
     """
 
     sizes: Float[Tensor, " node"]
@@ -29,6 +30,7 @@ class Evolution:
     error: float = math.nan
     mass_below: Float[Tensor, "*batch time"] | None = None
     mass_above: Float[Tensor, "*batch time"] | None = None
+    fines: Float[Tensor, "*batch time"] | None = None
 
     @property
     def number(self) -> Tensor:
@@ -37,4 +39,5 @@ class Evolution:
     @property
     def mass(self) -> Tensor:
         sizes = self.sizes.to(self.density)
-        return torch.trapezoid(self.density * sizes, sizes)
+        on_grid = torch.trapezoid(self.density * sizes, sizes)
+        return on_grid if self.fines is None else on_grid + self.fines

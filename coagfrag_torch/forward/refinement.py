@@ -10,7 +10,7 @@ from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, Initial, cover, gels
 from coagfrag_torch.forward.profiles import extent
 from coagfrag_torch.forward.step_control import Run, adaptive_run, total_weights
-from coagfrag_torch.forward.stepper import sampled
+from coagfrag_torch.forward.stepper import ROWS_A_STEP, sampled
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
@@ -84,7 +84,7 @@ def _refined(problem: Problem, grid: Grid, *, may_extend: bool) -> Pair:
         model, grid, initial, step_tolerance, per_octave, spill, by_mass=by_mass, upward=may_extend
     )
     coarse = sampled(covered.run.record, covered.run.schedule, times)
-    states = torch.cat([covered.run.record[..., ::5, :], coarse], dim=-2)
+    states = torch.cat([covered.run.record[..., ::ROWS_A_STEP, :], coarse], dim=-2)
     grid = _trimmed(covered.grid, states, tolerance / 1000)
     coarse, gap, run = coarse[..., : len(grid)], 0.0, covered.run
     while True:

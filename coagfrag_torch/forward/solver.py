@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -28,12 +28,17 @@ from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.processes.process import Process
 from coagfrag_torch.threads import threads
 
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
 _SERIES_TOLERANCE = 0.02
 _LOST = 1e-3  # of the mass: less than this leaves by the ends of any grid
+
+
+class Simulated(Protocol):
+    """A process, as far as the forward solver needs to know it."""
+
+    def given(self) -> Model: ...
 
 
 def extrapolate(coarse: Tensor, fine: Tensor) -> Tensor:
@@ -107,7 +112,7 @@ def _losses(terms: Terms, run: Run, moments: Tensor, fine: Tensor) -> list[Tenso
 
 @threads(pay=False)
 def evolve(
-    model: Model | Process,
+    model: Model | Simulated,
     profile: Definition,
     times: Tensor | Sequence[float],
     *,

@@ -45,6 +45,10 @@ _RESULT, _ERROR = (_BOTH[3] @ _TO_STAGES).tolist(), ((_BOTH[3] - _EMBEDDED) @ _T
 _CONDITIONS = np.stack([np.ones(4), _ALPHAS.sum(1), _BOTH @ _BOTH.sum(1), _GAMMAS.sum(1)], axis=1)
 _DENSE = torch.from_numpy(np.linalg.inv(_CONDITIONS)[:3] @ _TO_STAGES / [[1], [2], [6]])
 
+STAGES = 4
+ROWS_A_STEP = 1 + STAGES
+"""A step's record is its first state, and then its stages."""
+
 Rate = Callable[[Terms, float, Tensor], Tensor]
 
 
@@ -63,17 +67,29 @@ class Schedule:
         return len(self.stiff)
 
     def sampler(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        """For each time, its 5 rows in the record of a run, and their weights."""
-        marks = times.new_tensor(self.marks)
-        step = (torch.searchsorted(marks, times.contiguous()) - 1).clamp(0, len(self) - 1)
-        share = ((times - marks[step]) / marks.diff()[step])[:, None]
-        weights = torch.cat([torch.ones_like(share), share ** torch.arange(1, 4) @ _DENSE], dim=1)
-        return 5 * step[:, None] + torch.arange(5), weights
+        """See `Sampler.rows`."""
+        return Sampler(times.new_tensor(self.marks), times.device).rows(times)
 
-    def sampling_matrix(self, times: Tensor) -> Tensor:
-        """The same as a matrix [time, row]."""
-        rows, weights = self.sampler(times)
-        return times.new_zeros(len(times), 5 * len(self)).scatter_(1, rows, weights)
+
+class Sampler:
+    """Reads the record of a run at any times. `marks` are the ends of its steps."""
+
+    def __init__(self, marks: Tensor, device: torch.device) -> None:
+        self.marks, self.dense = marks.to(device), _DENSE.to(device)
+        self.offsets = torch.arange(ROWS_A_STEP, device=device)
+
+    def rows(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of the `times` [...], its rows in the record and their weights."""
+        marks = self.marks
+        step = (torch.searchsorted(marks, times.contiguous()) - 1).clamp(0, len(marks) - 2)
+        share = ((times - marks[step]) / marks.diff()[step])[..., None]
+        weights = [torch.ones_like(share), share ** self.offsets[1:STAGES] @ self.dense]
+        return ROWS_A_STEP * step[..., None] + self.offsets, torch.cat(weights, dim=-1)
+
+    def __call__(self, times: Tensor) -> Tensor:
+        """The same as a matrix [..., row]."""
+        matrix = times.new_zeros(*times.shape, ROWS_A_STEP * (len(self.marks) - 1))
+        return matrix.scatter_(-1, *self.rows(times))
 
 
 def _combined(start: Tensor, weights: list[float], stages: list[Tensor], by: float = 1.0) -> Tensor:

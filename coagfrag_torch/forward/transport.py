@@ -64,13 +64,13 @@ def transport_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
         matrix = matrix - slopes(drift, _stencil(grid, 3, 2), _stencil(grid, 2, 3)).mT
     if model.has("growth"):
         growth = model.coefficients["growth"](sizes, t=t)
-        moving = slopes(growth, *_growth_stencils(grid))
+        moving = slopes(growth, *growth_stencils(grid))
         matrix = matrix + moving * (weights[:, None] / weights)
     return matrix
 
 
 @lru_cache(maxsize=4)
-def _growth_stencils(grid: Grid) -> tuple[Tensor, Tensor]:
+def growth_stencils(grid: Grid) -> tuple[Tensor, Tensor]:
     """For particles that grow, and for those that shrink.
 
     Growing particles must not leave by the lower end, and a stencil that is bent to keep them
@@ -93,9 +93,3 @@ def _leaning_up(grid: Grid, below: int) -> Tensor:
         return plain
     sizes = grid.sizes
     return plain * (sizes / sizes[:, None]) ** below - torch.diag(below / sizes)
-
-
-def growth_matrix(grid: LogGrid, speed: Tensor) -> Tensor:
-    """A[j, i] with -(g f)_v = f @ A, for the `speed` g at the nodes."""
-    stencil = torch.where(speed[:, None] > 0, *_growth_stencils(grid))
-    return speed[:, None] * stencil * (grid.weights[:, None] / grid.weights)

@@ -7,9 +7,9 @@ import torch
 
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.course.stage import CourseStage
-from coagfrag_torch.inverse.fit.identifiability import report_findings
-from coagfrag_torch.inverse.fit.stage import FitStage
+from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import GAIN
@@ -91,7 +91,7 @@ def report_on(
             grave=True,
         )
     if result.converged.any():
-        report_findings(result.rates, {name: x.value for name, x in result.parameters.items()})
+        report_findings(result.rates, result.parameters)
         for doubt in process.doubts(
             {name: x.lower or 0.0 for name, x in result.parameters.items()}
         ):

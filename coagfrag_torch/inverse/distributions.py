@@ -1,6 +1,7 @@
 """A density as the field reads it: a spectrum, and the statistics of a range of sizes."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.course.course import Measure, Seen
 from coagfrag_torch.model import laws
-from coagfrag_torch.model.grid import LogGrid, cell_quadrature
+from coagfrag_torch.model.grid import DUST_NODES, LogGrid, cell_quadrature
 from coagfrag_torch.model.stencils import crossing, interpolate
 
 WEIGHTS = ("number", "volume")
@@ -22,6 +23,16 @@ CUBIC_MICROMETRES = 1e-9  # in one nm^3
 _CURVE_POINTS = 3  # of a spectrum, for each node of the grid
 _STRIPS = 300  # into which a range of sizes is cut for its statistics
 PERCENTILES = {"d10": 0.1, "d50": 0.5, "d90": 0.9}
+
+
+def level_of(name: object) -> float:
+    """The share of the volume below the percentile of this `name`, such as d50 or P80."""
+    match = re.fullmatch(r"[dp](\d+(?:\.\d+)?)", str(name).lower())
+    if not (match and 0 < float(match[1]) < 100):
+        raise InputError(
+            f"the size to reach is {name!r}; give gmd, or a percentile such as d50 or p80."
+        )
+    return float(match[1]) / 100
 
 
 class Spectrum(NamedTuple):
@@ -47,6 +58,8 @@ class Lens:
         relative: whether amounts are shares of what lies within the measured sizes.
         dimension: 3 if sizes are diameters, 1 if they add up by themselves.
         density: of the particles in g/cm^3, if it is known.
+        resolved: like `measured`, without any open class.
+        keeps_fines: whether the first node holds the mass of all that is smaller.
     """
 
     grid: LogGrid
@@ -55,6 +68,8 @@ class Lens:
     relative: bool
     dimension: int
     density: float | None
+    resolved: tuple[float, float]
+    keeps_fines: bool
 
     @staticmethod
     def of(
@@ -63,6 +78,7 @@ class Lens:
         spectra: Spectra | None,
         relative: bool,
         density: float | None,
+        keeps_fines: bool,
     ) -> "Lens":
         sensors = [sensor for sensor in observations.sensors if sensor.log_span]
         low = min(sensor.size or 0.0 for sensor in sensors)
@@ -72,7 +88,22 @@ class Lens:
             sizes = torch.cat([spectra.diameters[:, None], spectra.edges], dim=1)
             channels = spectra.volumes(sizes).log()
         dimension = spectra.dimension if spectra else observations.context.get("dimension", 3)
-        return Lens(grid, (low, high), channels, relative, dimension, density)
+        edges = [x for sensor in sensors for x in (sensor.size, sensor.upper) if x]
+        resolved = min(edges), max(edges)
+        return Lens(
+            grid, (low, high), channels, relative, dimension, density, resolved, keeps_fines
+        )
+
+    def smoothed(self, densities: Tensor) -> Tensor:
+        """Without the spike of fines at the first node."""
+        return (
+            self.grid.spread_below(densities, 1, DUST_NODES)[0] if self.keeps_fines else densities
+        )
+
+    def is_outside(self, size: float) -> bool:
+        """Whether this size, as the data give it, lies beyond the classes that they tell apart."""
+        low, high = self.size_of(self.grid.sizes.new_tensor(self.resolved)).tolist()
+        return not low * (1 - 1e-9) <= size <= high * (1 + 1e-9)
 
     def size_of(self, volumes: Tensor) -> Tensor:
         """The size as the data give it."""
@@ -92,6 +123,10 @@ class Lens:
         """[node], for the integral of v^power f."""
         ends = lower or 0.0, None if math.isinf(upper) else upper
         return Sensor("", "volume" if power else "number", *ends).weights(self.grid)
+
+    def mass_weights(self) -> Tensor:
+        """[node], for the mass in ug/m3 within the measured sizes."""
+        return self._sum_between(*self.measured, 1) * CUBIC_MICROMETRES * (self.density or 0.0)
 
     def curve_sizes(self) -> Tensor:
         """v at which a spectrum is given: the sizer's own channels, and finer steps between."""
@@ -129,7 +164,7 @@ class Lens:
         summing = self._sum_between(*self.measured, power) * CUBIC_MICROMETRES**power
 
         def measure(densities: Tensor, seen: Seen) -> Tensor:
-            curves = densities @ matrix * seen(volumes)
+            curves = self.smoothed(densities) @ matrix * seen(volumes)
             if not self.relative:
                 return curves
             return curves / (densities * seen(self.grid.sizes) @ summing)[..., None]
@@ -173,31 +208,77 @@ class Lens:
             )
         return low, high
 
-    def statistics(self, ends: tuple[float, float]) -> Callable[[Tensor], Tensor]:
-        """From densities [..., node] to the values of `statistic_units`, over these `ends` in v."""
+    def _strips(self, ends: tuple[float, float]) -> tuple[Tensor, Tensor, Tensor]:
+        """Their edges and centres in v, and the matrix [node, strip] that counts particles."""
         low, high = max(ends[0], self.grid.smallest), min(ends[1], self.grid.reach)
-        edges = torch.linspace(math.log(low), math.log(high), _STRIPS + 1, dtype=torch.float64)
-        volumes = ((edges[1:] + edges[:-1]) / 2).exp()
-        counting = (self.grid.reader(volumes) * volumes[:, None] * (edges[1] - edges[0])).T
-        sizes, log_edges = self.size_of(volumes), self.size_of(edges.exp()).log()
-        names = list(self.statistic_units())
+        logs = torch.linspace(math.log(low), math.log(high), _STRIPS + 1, dtype=torch.float64)
+        volumes = ((logs[1:] + logs[:-1]) / 2).exp()
+        return (
+            logs.exp(),
+            volumes,
+            (self.grid.reader(volumes) * volumes[:, None] * logs.diff()[0]).T,
+        )
+
+    def _cumulative(
+        self, ends: tuple[float, float], *, with_fines: bool
+    ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """Edges in v; and from densities to the share of the volume below each of them.
+
+        That function also gives the power of v by which the share falls off below the first edge.
+        """
+        with_fines = with_fines and self.keeps_fines
+        edges, volumes, counting = self._strips((0.0, ends[1]) if with_fines else ends)
+
+        def shares(densities: Tensor) -> tuple[Tensor, Tensor]:
+            smooth, fines, power = self.grid.spread_below(densities, 1, DUST_NODES)
+            counts = ((smooth if self.keeps_fines else densities) @ counting).clamp(min=0)
+            below = torch.cat([fines if with_fines else 0 * fines, counts * volumes], -1).cumsum(-1)
+            return (below / below[..., -1:]).nan_to_num(0.0), power[..., 0]
+
+        return edges, shares
+
+    def passing(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Edges in v; and from densities to the share of the volume that passes each of them."""
+        edges, shares = self._cumulative(self.measured, with_fines=True)
+        return edges, lambda densities: shares(densities)[0]
+
+    def statistics(
+        self, ends: tuple[float, float], names: Sequence[str], *, with_fines: bool = False
+    ) -> Callable[[Tensor], Tensor]:
+        """From densities [..., node] to the statistics with these `names`, over these `ends` in v.
+
+        `with_fines`, the percentiles of a powder count all that lies below those sizes too.
+        """
+        _, volumes, counting = self._strips(ends)
+        sizes, (edges, cumulative) = (
+            self.size_of(volumes),
+            self._cumulative(ends, with_fines=with_fines),
+        )
+
+        def percentile(shares: Tensor, power: Tensor, level: float) -> Tensor:
+            within = crossing(shares, edges.log(), level)
+            beyond = edges[0].log() + (level / shares[..., 0]).log() / power
+            return self.size_of(within.where(shares[..., 0] < level, beyond).exp())
 
         def measure(densities: Tensor) -> Tensor:
-            counts = (densities @ counting).clamp(min=0)
-            number, below = counts.sum(-1), (counts * volumes).cumsum(-1)
+            counts = (self.smoothed(densities) @ counting).clamp(min=0)
+            number, volume = counts.sum(-1), counts @ volumes * CUBIC_MICROMETRES
             centre = counts @ sizes.log() / number
-            variance = (counts * (sizes.log() - centre[..., None]) ** 2).sum(-1) / number
-            found = {
+            variance = (
+                counts @ (sizes / sizes[0]).log() ** 2 / number - (centre - sizes[0].log()) ** 2
+            )
+            moments = {
                 "number": number,
                 "surface": counts @ (math.pi * sizes**2) * 1e-6,
-                "volume": below[..., -1] * CUBIC_MICROMETRES,
-                "mass": below[..., -1] * CUBIC_MICROMETRES * (self.density or 0.0),
+                "volume": volume,
+                "mass": volume * (self.density or 0.0),
                 "gmd": centre.exp(),
-                "gsd": variance.sqrt().exp(),
+                "gsd": variance.clamp(min=0).sqrt().exp(),
             }
-            shares = torch.nn.functional.pad(below / below[..., -1:], (1, 0)).nan_to_num(0.0)
-            for name, level in PERCENTILES.items():
-                found[name] = crossing(shares, log_edges, level).exp()
-            return torch.stack([found[name] for name in names], dim=-1)
+            shares = cumulative(densities)
+            values = [
+                moments[x] if x in moments else percentile(*shares, level_of(x)) for x in names
+            ]
+            return torch.stack(values, dim=-1)
 
         return measure

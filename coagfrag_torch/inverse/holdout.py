@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.disturbances import scans_to_fit
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError, collected_notices, require_choice
 from coagfrag_torch.inverse import rules_of_thumb
+from coagfrag_torch.inverse.preparation import prepared_scans
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
@@ -143,8 +143,9 @@ def hold_out(
     if not (isinstance(share, float) and 0 < share < 1):
         raise InputError(f"check.share is {share!r}; give a number between 0 and 1.")
     with collected_notices(repeat=False):
-        spectra = as_process(model).prepared(spectra)
-        spectra, used = scans_to_fit(spectra, drop=options.get("drop_spikes", True))
+        spectra, used, *_ = prepared_scans(
+            as_process(model), spectra, drop=options.get("drop_spikes", True)
+        )
     spectra = replace(spectra.scans(used), origin=float(spectra.times[used][0]), flags={})
     judged, scan = torch.ones_like(spectra.diameters, dtype=torch.bool), -(hide == "last")
     if hide == "sizes":

@@ -1,7 +1,7 @@
 """Start and fit, applied to any range of realizations, and the way back to the user's units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -14,12 +14,12 @@ from coagfrag_torch.inverse.carleman.stage import CarlemanStage
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, under_prefix, with_prefix
 from coagfrag_torch.inverse.ensemble.memory import Splitter, plan_chunks
-from coagfrag_torch.inverse.fit.search import Found
-from coagfrag_torch.inverse.fit.stage import FitStage, find_start
-from coagfrag_torch.inverse.fit.unknowns import Unknowns
-from coagfrag_torch.inverse.history import Listener
+from coagfrag_torch.inverse.inference.history import Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.series.search import Found
+from coagfrag_torch.inverse.series.stage import FitStage, find_start
+from coagfrag_torch.inverse.series.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.stencils import interpolate
@@ -88,7 +88,7 @@ class Pipeline:
         if problem.channels:
             known = problem
             if start:
-                known = replace(problem, given=unknowns.model(problem.given, start.rates[0]))
+                known = problem.with_model(unknowns.model(problem.given, start.rates[0]))
             known.check_time_span()
             with threads(pay=True):
                 self.carleman = CarlemanStage(known, solver, device, listener)
@@ -166,12 +166,13 @@ class Pipeline:
             return first
         each = under_prefix("refined", joined)
         account = fit.account(each)
+        course = fit.course(each) if isinstance(fit, CourseStage) else None
         fields = {
             name: values if name == "correlations" else units * values
             for name, values in account.fields.items()
         }
         return Result(
-            account.model,
+            course.model if course else account.model,
             self.solver,
             observations,
             fit.history.sizes,
@@ -182,7 +183,7 @@ class Pipeline:
             carleman=first,
             rates=account.rates,
             rivals=tuple(account.rivals),
-            course=account.course,
+            course=course,
         )
 
     def factors(self) -> dict[str, object]:

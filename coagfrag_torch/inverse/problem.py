@@ -18,6 +18,7 @@ from coagfrag_torch.inverse.spaces.choice import choose_space
 from coagfrag_torch.inverse.spaces.space import Space
 from coagfrag_torch.model.equation import Model, Scales
 from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.physics import Physics
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
@@ -30,7 +31,7 @@ class ScaledProblem:
     """The data and the process, in the units that the space of f0 works in.
 
     Attributes:
-        given: the terms of the process that are formulas, in the user's units.
+        physics: what the process states for these data, in the user's units.
         outline: what the anchor's data show, in the user's units.
         raw: the observations before averaging, to which noise is added.
         observations: what the solvers fit.
@@ -39,7 +40,7 @@ class ScaledProblem:
     """
 
     process: Process
-    given: Model
+    physics: Physics
     outline: Outline
     raw: Observations
     averaging: Averaging
@@ -72,7 +73,8 @@ class ScaledProblem:
         if len(observations.times) > _OUTLINED_SCANS:
             brief = Averaging.of(observations, 0.0, _OUTLINED_SCANS).applied(observations)
         outline = Outline.of(brief.replicates([anchor]))
-        given = process.physics(outline).equation
+        physics = process.physics(outline)
+        given = physics.equation
         space = choose_space(process, given, brief, grid, bool(channels))
 
         scales = space.scales(given, observations, anchor)
@@ -90,7 +92,7 @@ class ScaledProblem:
         averaged = averaging.applied(raw)
         return ScaledProblem(
             process,
-            given,
+            physics,
             outline,
             raw,
             averaging,
@@ -104,11 +106,19 @@ class ScaledProblem:
 
     def unknown_rates(self, names: Sequence[str], priors: Priors) -> tuple[Rate, ...]:
         """Those that the process leaves open, and then those with these `names`."""
-        physics = self.process.physics(self.outline)
+        physics = self.physics
         gains = [gain_of(instrument) for instrument in self.observations.instruments]
         offered = physics.offered(self.outline)
         offered |= {gain.name: gain for gain in gains if gain.name not in offered}
         return choose_rates(offered, [*physics.unknown, *names], priors)
+
+    @property
+    def given(self) -> Model:
+        """The equation, in the user's units."""
+        return self.physics.equation
+
+    def with_model(self, model: Model) -> "ScaledProblem":
+        return replace(self, physics=replace(self.physics, equation=model))
 
     @cached_property
     def model(self) -> Model:

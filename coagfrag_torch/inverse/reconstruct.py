@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 
-from coagfrag_torch.data import disturbances
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.replicates import Agreement
@@ -14,10 +13,12 @@ from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
 from coagfrag_torch.inverse.advice import report_carleman_failures, report_on
+from coagfrag_torch.inverse.course.forecast import fitted_scans
 from coagfrag_torch.inverse.ensemble.chunks import ChunkStore, solve_chunks
-from coagfrag_torch.inverse.history import Listener
+from coagfrag_torch.inverse.heeded import report_unheeded
+from coagfrag_torch.inverse.inference.history import Listener
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
-from coagfrag_torch.inverse.queries import fitted_scans
+from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model
@@ -93,18 +94,16 @@ def reconstruct(
     with collected_notices() as notices:
         objections = []
         if spectra:
-            spectra = process.prepared(spectra)
-            objections = process.objections(spectra)
-            spectra, used = disturbances.scans_to_fit(spectra, drop=drop_spikes)
-            data = spectra.scans(used).observations()
+            spectra, used, data, objections = prepared_scans(process, spectra, drop=drop_spikes)
         else:
             assert isinstance(observations, Observations)
-            data = observations
+            data = with_given_periods(process, observations)
         data = screen_spikes(data, drop=drop_spikes)
         agreement = Agreement.of(data)
         request = Request(process, data, solver, noise, unknown, priors or {}, agreement.anchor)
         pipeline = set_up(request)
         pipeline.problem.given.check_drift()
+        report_unheeded(pipeline)
         if noise.realizations > 1 and not (noise.level or noise.additive):
             notify(
                 f"noise.realizations is {noise.realizations}, but no noise is added, so every "
@@ -116,7 +115,7 @@ def reconstruct(
             if noise.level or noise.additive:
                 spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
             result = replace(result, spectra=spectra)
-            extra = {"fitted_spectra": fitted_scans(result), "used": used}
+            extra = {"fitted_spectra": fitted_scans(result.course, spectra), "used": used}
             result = replace(result, fields={**result.fields, **extra})
         agreement.report()
         if replicates > 1 and agreement.has_majority:

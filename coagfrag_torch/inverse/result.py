@@ -14,18 +14,21 @@ from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.errors import InputError, SolverError
+from coagfrag_torch.door import shown
+from coagfrag_torch.errors import InputError, SolverError, require_positive
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
-from coagfrag_torch.inverse import queries
+from coagfrag_torch.inverse.answers import Answers, Arrival, Curve, Interval, Sizes
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.tuning import Choice
 from coagfrag_torch.inverse.course.course import Course
-from coagfrag_torch.inverse.distributions import Spectrum
-from coagfrag_torch.inverse.fit.identifiability import RateFinding
-from coagfrag_torch.inverse.queries import Curve, Interval
+from coagfrag_torch.inverse.course.forecast import evolution
+from coagfrag_torch.inverse.distributions import Lens, Spectrum, level_of
+from coagfrag_torch.inverse.emissions import Emissions, MassBalance, mass_balance
+from coagfrag_torch.inverse.inference.identifiability import RateFinding
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.spaces.choice import space_with
+from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.spaces.space import Space
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import SCALED_HORIZON, Model
@@ -50,7 +53,8 @@ class Result:
     for an estimate raises `SolverError`.
 
     Attributes:
-        model: with the fitted rates. None only if it held a Python callable and was stored.
+        model: all that was fitted but the random errors.
+            None if it held a callable and was stored.
         solver: the settings used, with every "auto" resolved.
         observations: the first realization, as it was inverted.
         sizes: even steps from 0 to L, or in log v over all sizes that matter.
@@ -91,9 +95,7 @@ class Result:
 
     def summary(self) -> str:
         """The verdict, the statistics and the rates, as text with units."""
-        from coagfrag_torch.report.summaries import result_summary
-
-        return result_summary(self)
+        return shown("summaries", "result_summary", self)
 
     def __str__(self) -> str:
         return self.summary()
@@ -103,9 +105,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of f0 with its band."""
-        from coagfrag_torch.report.gallery import main_figure
-
-        return main_figure(self, None)
+        return shown("gallery", "main_figure", self, None)
 
     def to_xarray(self, times: Sequence[float] | Tensor | None = None) -> Any:
         """A Dataset with units, over `time` and `diameter` (or `size`).
@@ -113,9 +113,7 @@ class Result:
         Args:
             times: from the origin; by default the origin and the times of the fitted samples.
         """
-        from coagfrag_torch.report.datasets import result_dataset
-
-        return result_dataset(self, times)
+        return shown("datasets", "result_dataset", self, times)
 
     @property
     def refined(self) -> bool:
@@ -214,6 +212,49 @@ class Result:
     def upper(self) -> Tensor | None:
         return None if self.band is None else self.band[1]
 
+    @property
+    def _valid_course(self) -> Course | None:
+        """A result that is given another model no longer follows its course."""
+        if self.course is None or (
+            self.model is not self.course.model and self.model != self.course.model
+        ):
+            return None
+        return self.course
+
+    @cached_property
+    def answers(self) -> Answers:
+        """What the methods for spectra rest on; it takes many times at once."""
+        if not self.converged.any():
+            self.raise_for_status()
+        if not (isinstance(self.space, LogSpace) and self.band is not None and self.refined):
+            raise InputError(
+                "only a result on a logarithmic grid has spectra and their statistics; use `band`, "
+                "`moments` and `density`."
+            )
+        setting = self.course.setting if self.course else None
+        stored = self.model.parameters.get("density") if self.model else None
+        relative = bool(setting and setting.outline.is_relative)
+        lens = Lens.of(
+            self.space.grid,
+            self.observations,
+            self.spectra,
+            relative,
+            setting.particle_density if setting else stored and float(stored),
+            relative and bool(setting and setting.conventions.keeps_mass),
+        )
+        initial, data = torch.cat([self.initial_density[None], self.band]), self.observations
+        return Answers(
+            lens, self._valid_course, self.density, initial, data.horizon, data.sensors[0].weight
+        )
+
+    @property
+    def model_gap(self) -> float | None:
+        """How far the random errors take the result from `model`; None without a course.
+
+        It is the relative L2 distance of the two spectra, at the sample where that is largest.
+        """
+        return self.course.model_gap if self.course else None
+
     @cached_property
     def spectrum(self) -> Spectrum:
         """f0 as a sizer would show it: `spectrum_at` the origin, by number."""
@@ -226,8 +267,9 @@ class Result:
             t: counts from the origin. A moment before the origin takes a new fit.
             weight: "number" gives dN/dlog10Dp, and "volume" gives dV/dlog10Dp.
             as_seen: what this sizer would have read, with its gains and its detection limit.
+                The band is then that of one sample.
         """
-        return queries.spectra_at(self, [t], weight, as_seen=as_seen)[0]
+        return self.answers.spectra([t], weight, as_seen=as_seen)[0]
 
     def statistics(
         self, t: float = 0.0, sizes: Sequence[float | None] | str = "measured"
@@ -236,41 +278,111 @@ class Result:
 
         They are `number` (1/cm3), `surface` (um2/cm3), `volume` (um3/cm3), `mass` (ug/m3), `gmd`
         (nm), `gsd`, and by volume `d10`, `d50` and `d90` (nm). Fractions give no totals, and `mass`
-        needs a density.
+        needs a density. The percentiles of fractions count all that lies below the measured sizes.
 
         Args:
             t: counts from the origin.
             sizes: "measured", "all", or diameters (from, to) in nm, with None for an open end.
                 Whatever lies outside the measured sizes is an extrapolation.
         """
-        return queries.statistics_at(self, [t], sizes)[0]
+        statistics = self.answers.statistics([t], sizes)[0]
+        self.answers.report_extrapolated(statistics)
+        return statistics
+
+    def percentile(self, name: str, t: float = 0.0) -> Interval:
+        """Any percentile by volume, in nm.
+
+        Args:
+            name: such as "d50" or "p80".
+            t: counts from the origin.
+        """
+        level_of(name)
+        statistics = self.answers.statistics([t], names=[name])[0]
+        self.answers.report_extrapolated(statistics)
+        return statistics[name]
+
+    def passing(self, t: float = 0.0) -> Curve:
+        """The share of the volume below each size, with its band, at the time `t`."""
+        return self.answers.passing([t])[0]
 
     def modes(self, t: float = 0.0) -> list[dict[str, Interval]]:
         """The `statistics` of each mode within the measured sizes, at the time `t`.
 
         Modes are parted at the valleys between them, in the data's own weighting.
         """
-        return queries.modes_at(self, t)
+        return self.answers.modes(t)
 
-    def time_to(self, name: str, size: float) -> Interval:
-        """When a percentile first reaches a size, from the origin; infinite if it never does.
+    def time_to(self, name: str, size: float) -> Arrival:
+        """When a percentile first reaches a size, from the origin.
+
+        A time is infinite if that is not within the time that was `searched`.
 
         Args:
-            name: "d10", "d50", "d90" or "gmd".
+            name: "gmd", or any percentile, such as "d50" or "p80".
             size: in nm.
         """
-        return queries.time_to(self, name, size)
+        require_positive(name, size)
+        stable = self.model.parameters.get("stable_size", 0.0) if self.model else 0.0
+        return self.answers.time_to(name, size, float(stable))
+
+    @cached_property
+    def _losses(self) -> tuple[Curve | None, Curve | None, Interval | None]:
+        return self.answers.losses() or (None, None, None)
+
+    def total_loss_rate(self) -> Interval | None:
+        """That of a typical particle in 1/s, without coagulation; its mean over the record."""
+        return self._losses[2]
 
     def loss_rate(self) -> Curve | None:
         """The rate of loss in 1/s against diameter, without coagulation; its mean over the record.
 
         None if the process removes no particles.
         """
-        return queries.loss_curves(self)[0]
+        return self._losses[0]
 
     def loss_history(self) -> Curve | None:
         """A typical particle's rate of loss in 1/s against time; None unless that wanders."""
-        return queries.loss_curves(self)[1]
+        return self._losses[1]
+
+    @property
+    def emission_periods(self) -> list[tuple[float, float]]:
+        """When a source was on, from the origin."""
+        fields = self.course.setting.physics.fields if self.course else ()
+        return [(item.knots[0], item.knots[-1]) for item in fields if item.knots]
+
+    @cached_property
+    def _emissions(self) -> Emissions:
+        return Emissions.of(self.answers)
+
+    def emitted(self, sizes: Sizes = "measured", period: int | None = None) -> dict[str, Interval]:
+        """As `statistics`, of all that was emitted into each cm^3.
+
+        It is corrected for the coagulation and the losses during the emission.
+
+        Args:
+            sizes: as for `statistics`.
+            period: one of `emission_periods`, counted from 0; by default all.
+        """
+        return self._emissions.statistics(sizes, period)
+
+    def emission_totals(self, period: int | None = None) -> dict[str, Interval]:
+        """The `number` of particles and the `mass` in ug that entered the whole room.
+
+        "number per minute" and "mass per minute" are their means over the `period`.
+        """
+        return self._emissions.totals(period)
+
+    def emission_spectrum(self, weight: str = "number", period: int | None = None) -> Spectrum:
+        """What `emitted` sums up, against size. `weight` is as for `spectrum_at`."""
+        return self._emissions.spectrum(weight, period)
+
+    def emission_history(self) -> Curve:
+        """The number that enters each cm^3 in a second, against the time from the origin."""
+        return self._emissions.history()
+
+    def mass_balance(self) -> MassBalance:
+        """The mass in the air, the mass lost so far, and their sum, against time."""
+        return mass_balance(self.answers)
 
     @cached_property
     def moments(self) -> dict[str, Interval]:
@@ -320,10 +432,10 @@ class Result:
         Args:
             times: from the origin on.
             sensors: what `series` holds.
-            options: those of `evolve`. A fitted `course` heeds `tolerance` alone.
+            options: those of `evolve`. A fitted `course` has its own grid, and heeds `tolerance`.
         """
-        if self.course:
-            return queries.evolution(self.course, times, sensors, **options)
+        if course := self._valid_course:
+            return evolution(course, times, sensors, **options)
         if self.model is None:
             raise InputError(
                 "this result's model held a Python callable, which was not stored; "
@@ -351,6 +463,12 @@ class Result:
         if not (sizes.isfinite().all() and (sizes >= 0).all()):
             raise InputError("sizes v must be finite and >= 0.")
         initial = self.initial_density
+        if (course := self._valid_course) and t >= 0:
+            nodal = self.answers.lens.smoothed(course.densities(sizes.new_tensor([t]))[0])
+            logs = sizes.clamp(min=1e-300).log()
+            inside = (sizes >= self.sizes[0] * (1 - 1e-9)) & (sizes <= self.sizes[-1] * (1 + 1e-9))
+            values = interpolate(self.sizes.log(), nodal * self.sizes, logs, 6) / logs.exp()
+            return values.clamp(min=0).where(inside, 0.0)
         if t == 0:
             return interpolate_density(self.sizes, initial, sizes)
         if 0 < t <= self.modes_until and (sizes <= self.sizes[-1] * (1 + 1e-12)).all():

@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import CoagfragError, InputError
-from coagfrag_torch.model.formula import Formula, Number, before_points
+from coagfrag_torch.model.formula import Formula, Named, Number, before_points
+from coagfrag_torch.model.laws import sphere_diameter
 
 Definition = float | str | Tensor | Callable[..., Any]
 """A callable gets CPU float64 tensors of one shape, and returns a tensor, an array or a number.
@@ -48,7 +49,7 @@ class Coefficient:
         name: str,
         definition: Definition,
         variables: tuple[str, ...] = ("v",),
-        parameters: Mapping[str, Number] | None = None,
+        parameters: Named | None = None,
         *,
         signed: bool = False,
     ) -> "Coefficient":
@@ -88,6 +89,24 @@ class Coefficient:
         return replace(
             self, size=self.size * size, time=self.time * time, factor=self.factor * factor
         )
+
+    def plus(self, other: "Coefficient") -> Callable[..., Tensor]:
+        """The sum of two coefficients in one size, as a callable."""
+
+        def each(part: Coefficient, v: Tensor, t: Tensor) -> Tensor:
+            if isinstance(part.function, Formula):
+                known = {"v": v, "t": t, "d": sphere_diameter(v), "dv": sphere_diameter(v)}
+                curves = {name: x for name, x in part.function.parameters.items() if callable(x)}
+                return part.factor * part.function.given(known | curves)
+            values = part.function(v, t=t) if part.uses_time else part.function(v)
+            return part.factor * torch.as_tensor(values, dtype=torch.float64)
+
+        def summed(v: Tensor, t: Tensor) -> Tensor:
+            return each(self, v, t) + each(other, v, t)
+
+        if self.uses_time or other.uses_time:
+            return summed
+        return lambda v: summed(v, torch.zeros_like(v))
 
     def __call__(self, *sizes: Tensor, t: Number = 0.0) -> Tensor:
         points = [self.size * size for size in sizes]

@@ -12,7 +12,8 @@ from torch import Tensor
 from coagfrag_torch.errors import InputError, notify, require_choice, require_positive
 from coagfrag_torch.model.coefficient import Coefficient, Definition, is_plain_number
 from coagfrag_torch.model.daughters import Daughters
-from coagfrag_torch.model.formula import Formula, Number
+from coagfrag_torch.model.formula import Formula, Named, Number
+from coagfrag_torch.model.spline import Spline
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
 
 LOSSES = ("conservative", "printed")
@@ -87,6 +88,7 @@ class Model:
         selection: S(v), the rate at which a particle breaks into `daughters`. It adds to V.
         daughters: the law of those fragments: "uniform(count)", "power(exponent)",
             "austin(share, fine, coarse)", "bell(spread)" or "erosion(chip)".
+        curves: tables that the formulas may call by name, such as a fitted `sticking(v)`.
     """
 
     coagulation: Definition = "v + w"
@@ -102,6 +104,7 @@ class Model:
     fractal_dimension: Number = 3.0
     selection: Definition = 0.0
     daughters: str = "uniform"
+    curves: Mapping[str, Spline] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive("model.length", self.length)
@@ -124,6 +127,11 @@ class Model:
                     probe
                 )
 
+    @property
+    def named(self) -> Named:
+        """All that its formulas may use by name."""
+        return {**self.parameters, **self.curves}
+
     @cached_property
     def coefficients(self) -> dict[str, Coefficient]:
         return {
@@ -131,7 +139,7 @@ class Model:
                 f"{kind.section}.{name}",
                 getattr(self, name),
                 kind.variables,
-                self.parameters,
+                self.named,
                 signed=kind.signed,
             )
             for name, kind in COEFFICIENTS.items()
@@ -178,6 +186,21 @@ class Model:
 
     def without(self, name: str) -> "Model":
         return self._derived(**{name: 0.0})
+
+    def plus(self, other: "Model") -> "Model":
+        """With the terms of an `other` model added. At most one of the two may break particles."""
+        changes: dict[str, Any] = {"parameters": {**other.parameters, **self.parameters}}
+        for name in filter(other.has, COEFFICIENTS):
+            first, second = getattr(self, name), getattr(other, name)
+            if not self.has(name):
+                changes[name] = second
+            elif callable(first) or callable(second):
+                changes[name] = self.coefficients[name].plus(other.coefficients[name])
+            else:
+                changes[name] = f"{first} + ({second})"
+        if other.has("selection"):
+            changes["daughters"] = other.daughters
+        return self._derived(**changes)
 
     def scaled(self, scales: Scales) -> "Model":
         """The same equation for f / density as a function of v / size and t / time."""

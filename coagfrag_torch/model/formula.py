@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,11 +52,19 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "diffusivity": (3, laws.diffusivity),
     "fuchs": (5, laws.fuchs),
 }
+_LISTED = tuple(_FUNCTIONS)
+_FUNCTIONS |= {
+    f"{name}_davies": (_FUNCTIONS[name][0], partial(_FUNCTIONS[name][1], law=laws.DAVIES))
+    for name in ("slip", "diffusivity", "fuchs")
+}
 
 Number = float | Tensor
 """A tensor may carry a gradient, and any axes that it has are batch axes."""
 
-_Term = Callable[[Mapping[str, Tensor]], Tensor]
+Named = Mapping[str, Any]
+"""Numbers, and functions such as a `Spline`, by the names under which a formula uses them."""
+
+_Term = Callable[[Named], Tensor]
 
 
 def before_points(number: Number, points: Sequence[Tensor]) -> Tensor:
@@ -117,16 +125,17 @@ class Formula:
         self,
         text: str,
         variables: Sequence[str] = ("v",),
-        parameters: Mapping[str, Number] | None = None,
+        parameters: Named | None = None,
         name: str = "formula",
     ) -> None:
         self.text, self.variables, self.name = text, tuple(variables), name
         self.parameters = dict(parameters or {})
-        self._diameters = {f"d{size}": size for size in "vw" if size in variables}
+        self.diameters = {f"d{size}": size for size in "vw" if size in variables}
         if "v" in variables and "w" not in variables:
-            self._diameters["d"] = "v"
+            self.diameters["d"] = "v"
+        self.diameters = {x: size for x, size in self.diameters.items() if x not in self.parameters}
         self.names: set[str] = set()
-        tree = self._parse()
+        self.tree = tree = self._parse()
         self._term = self._read(tree, depth=0)
         self.exponents = {
             node.id
@@ -143,16 +152,28 @@ class Formula:
     def __call__(self, *arguments: Tensor, t: Number = 0.0) -> Tensor:
         return self._term(self._values(arguments, t))
 
+    @property
+    def size_names(self) -> set[str]:
+        return {*self.variables, *self.diameters}
+
+    def given(self, known: Named) -> Tensor:
+        """With the `known` values as they are, on any device. Other names keep their numbers."""
+        numbers = _CONSTANTS | self.parameters
+        rest = self.names - known.keys()
+        return self._term(
+            {**known, **{name: torch.tensor(numbers[name], dtype=torch.float64) for name in rest}}
+        )
+
     @cached_property
     def switches(self) -> list["Switch"]:
         """The parts at whose zeros the formula may jump, or have a narrow peak."""
-        parts = {ast.dump(x): x for node in ast.walk(self._parse()) for x in _vanishing(node)}
+        parts = {ast.dump(x): x for node in ast.walk(self.tree) for x in _vanishing(node)}
         found = []
         for part in parts.values():
             names = {
                 x.id for x in ast.walk(part) if isinstance(x, ast.Name)
             } - self.parameters.keys()
-            of_size = bool(names & {*self.variables, *self._diameters})
+            of_size = bool(names & self.size_names)
             if of_size or "t" in names:
                 found.append(
                     Switch(partial(self._part, self._read(part, 0)), of_size, "t" in names)
@@ -162,11 +183,13 @@ class Formula:
     def _part(self, term: _Term, *arguments: Tensor, t: Number = 0.0) -> Tensor:
         return term(self._values(arguments, t))
 
-    def _values(self, arguments: Sequence[Tensor], t: Number) -> dict[str, Tensor]:
-        values = dict(zip(self.variables, arguments, strict=False))
+    def _values(self, arguments: Sequence[Tensor], t: Number) -> Named:
+        values: dict[str, Any] = dict(zip(self.variables, arguments, strict=False))
         for name in self.names - values.keys():
-            if name in self._diameters and name not in self.parameters:
-                values[name] = laws.sphere_diameter(values[self._diameters[name]])
+            if name in self.diameters:
+                values[name] = laws.sphere_diameter(values[self.diameters[name]])
+            elif callable(self.parameters.get(name)):
+                values[name] = self.parameters[name]
             else:
                 number = (_CONSTANTS | {"t": t} | self.parameters)[name]
                 values[name] = _shielded(before_points(number, arguments), arguments)
@@ -196,7 +219,7 @@ class Formula:
         if depth > MAX_DEPTH:
             raise self._refusal(f"nested deeper than {MAX_DEPTH} levels; simplify it")
         if isinstance(node, ast.Name):
-            known = [*self.variables, *self._diameters, "t", *_CONSTANTS, *self.parameters]
+            known = [*self.variables, *self.diameters, "t", *_CONSTANTS, *self.parameters]
             if node.id not in known:
                 names = ", ".join(dict.fromkeys(known))
                 raise self._refusal(f"unknown name {node.id!r}; the names here are {names}")
@@ -205,6 +228,9 @@ class Formula:
         if isinstance(node, ast.Constant):
             number = torch.tensor(self._number(node), dtype=torch.float64)
             return lambda values: number
+        if isinstance(node, ast.Call) and callable(self.parameters.get(ast.unparse(node.func))):
+            curve, *places = (self._read(part, depth + 1) for part in (node.func, *node.args))
+            return lambda values: curve(values)(*(place(values) for place in places))  # type: ignore[operator]
         function, operands = self._operation(node)
         terms = [self._read(operand, depth + 1) for operand in operands]
         return lambda values: function(*(term(values) for term in terms)).double()
@@ -240,5 +266,5 @@ class Formula:
                 return function, operands
         raise self._refusal(
             "this is not plain arithmetic; use numbers, + - * / **, comparisons and "
-            + ", ".join(_FUNCTIONS)
+            + ", ".join(_LISTED)
         )

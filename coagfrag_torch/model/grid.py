@@ -16,6 +16,8 @@ SHARE_OFFSETS = torch.arange(-2, 4)
 
 GATHERING_NODES = len(SHARE_OFFSETS)
 """So many of the first nodes of a `LogGrid` may hold what has fallen below it."""
+DUST_NODES = 3
+"""In a fit, the first node keeps the mass of all dust, and so many are disturbed by it."""
 
 
 def share_offsets(device: torch.device) -> Tensor:
@@ -141,13 +143,15 @@ class LogGrid:
         shares = self.shares_within_cell(place.frac()) * (index < self.count)
         return index.clamp(0, self.count - 1), shares
 
-    def spread_below(self, density: Tensor, power: int) -> tuple[Tensor, Tensor, Tensor]:
-        """What the first nodes have gathered of v^`power` f, as a power law that goes on to 0.
+    def spread_below(
+        self, density: Tensor, power: int, edge: int = GATHERING_NODES
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """What the first `edge` nodes have gathered of v^`power` f, as a power law down to 0.
 
         Returns the density [..., node] with that law at those nodes, the amount [..., 1] that
         lies below the grid, and the exponent [..., 1] by which the amount below v goes with v.
         """
-        sizes, edge = self.sizes.to(density), GATHERING_NODES
+        sizes = self.sizes.to(density)
         amounts = self.step * sizes ** (1 + power) * density
         at_edge = amounts[..., edge : edge + 1].clamp(min=1e-300)
         gathered = (amounts[..., :edge].sum(-1, keepdim=True) + at_edge / 2).maximum(at_edge / 2)

@@ -1,7 +1,8 @@
 """Physical laws of particles in air. Diameters are in nm, pressures in kPa, densities in g/cm^3.
 
 The forms are those of Seinfeld and Pandis, Atmospheric Chemistry and Physics, chapters 9 and 13.
-The reference state of air is the one that TSI's sizers state in their exports.
+The slip correction, and the free path and viscosity of air that go with it, are those of Kim,
+Mulholland, Kukuck and Pui (2005). TSI's sizers state the same air in their exports.
 """
 
 import math
@@ -12,6 +13,11 @@ from torch import Tensor
 BOLTZMANN = 1.380649e-23
 _TEMPERATURE, _PRESSURE, _SUTHERLAND = 296.15, 101.3, 110.4
 _VISCOSITY, _FREE_PATH = 1.83245e-5, 67.3
+
+Slip = tuple[float, float, float]
+KIM: Slip = (1.165, 0.483, 0.997)
+DAVIES: Slip = (1.257, 0.4, 1.1)
+"""Results of formats 2 and 3 were fitted with these coefficients, and still open with them."""
 
 
 def sphere_volume(diameter: Tensor) -> Tensor:
@@ -34,22 +40,27 @@ def viscosity(temperature: Tensor) -> Tensor:
     return _VISCOSITY * warming * (temperature / _TEMPERATURE) ** 1.5
 
 
-def slip(diameter: Tensor, temperature: Tensor, pressure: Tensor) -> Tensor:
-    """Cunningham's correction, 1 + Kn (1.257 + 0.4 e^(-1.1 / Kn)), with Kn = 2 free path / d."""
+def slip(diameter: Tensor, temperature: Tensor, pressure: Tensor, law: Slip = KIM) -> Tensor:
+    """Cunningham's correction, 1 + Kn (a + b e^(-c / Kn)), with Kn = 2 free path / d."""
     warming = (1 + _SUTHERLAND / _TEMPERATURE) / (1 + _SUTHERLAND / temperature)
     free_path = _FREE_PATH * _PRESSURE / pressure * temperature / _TEMPERATURE * warming
     knudsen = 2 * free_path / diameter
-    return 1 + knudsen * (1.257 + 0.4 * torch.exp(-1.1 / knudsen))
+    return 1 + knudsen * (law[0] + law[1] * torch.exp(-law[2] / knudsen))
 
 
-def diffusivity(diameter: Tensor, temperature: Tensor, pressure: Tensor) -> Tensor:
+def diffusivity(diameter: Tensor, temperature: Tensor, pressure: Tensor, law: Slip = KIM) -> Tensor:
     """Of a particle in air, in m^2/s, by the Stokes-Einstein relation."""
     drag = 3 * math.pi * viscosity(temperature) * 1e-9 * diameter
-    return BOLTZMANN * temperature * slip(diameter, temperature, pressure) / drag
+    return BOLTZMANN * temperature * slip(diameter, temperature, pressure, law) / drag
 
 
 def fuchs(
-    first: Tensor, second: Tensor, temperature: Tensor, pressure: Tensor, density: Tensor
+    first: Tensor,
+    second: Tensor,
+    temperature: Tensor,
+    pressure: Tensor,
+    density: Tensor,
+    law: Slip = KIM,
 ) -> Tensor:
     """Fuchs's Brownian kernel for two diameters, in cm^3/s.
 
@@ -58,7 +69,7 @@ def fuchs(
     """
 
     def particle(diameter: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        d, mobility = 1e-9 * diameter, diffusivity(diameter, temperature, pressure)
+        d, mobility = 1e-9 * diameter, diffusivity(diameter, temperature, pressure, law)
         speed = (8 * BOLTZMANN * temperature / (math.pi * 1e3 * density * sphere_volume(d))).sqrt()
         path = 8 * mobility / (math.pi * speed)
         jump = ((d + path) ** 3 - (d**2 + path**2) ** 1.5) / (3 * d * path) - d

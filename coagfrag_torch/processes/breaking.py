@@ -1,27 +1,31 @@
 """What mills and tanks share: a selection function that is a power of size, and its daughters."""
 
 import math
-from collections.abc import Mapping
+import statistics
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
-from torch import Tensor
-
+from coagfrag_torch.data.amounts import seconds_of, size_of
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.errors import InputError, require_positive
-from coagfrag_torch.model.breakage import unit_breakage
 from coagfrag_torch.model.coefficient import is_plain_number
-from coagfrag_torch.model.daughters import Daughters
+from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.process import NO_TERMS, Process
+from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
-from coagfrag_torch.processes.terms import Mesh, Operator, Values
 
 _BREAKS, _BREAKS_SPREAD = 3.0, 3.0  # of a typical particle within the record, a priori
-_LAW_SPREAD = 1.0
+_EXPONENT_SPREAD, _LAW_SPREAD = 0.35, 0.6  # of their logarithms
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
+SIZE_SETTINGS = ("reference_size", "stable_size", "detection_limit")
+TIME_SETTINGS = ("slowing_time",)
 _NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
-_OF_POWER_LAW = ("size_exponent", "slowing_time", "slowing_exponent", "shear_exponent")
-_FASTEST = 1e6  # over the rate at the reference size; whatever breaks faster is gone at once
+
+# The study `grindings` sets the sizes of these random functions.
+WANDER = Amplitude(0.15, 0.01, 1.0, unseen=0.15, weight=2)
+_SLIPS = Amplitude(0.15, 0.02, 1.0, unseen=0.15, weight=4)
+_STABLE_BELOW, _STABLE_SPREAD = 10.0, 1.0  # a priori, below the finest median that was measured
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Breaking(Process):
         density: of the particles, in g/cm^3. It only turns volumes into masses.
         selection: a formula S(v) of your own, as in `Model`, in place of the power law.
         parameters: named numbers for that formula and for `daughters`. `unknown` may name them.
+        stable_size: S is multiplied by 1 / (1 + (stable_size / d)^4), so that next to nothing
+            breaks below this size. 0 for none.
     """
 
     breakage_rate: float | None = None
@@ -47,23 +53,26 @@ class Breaking(Process):
     density: float | None = None
     selection: str | float = 0.0
     parameters: Mapping[str, float] = field(default_factory=dict)
+    stable_size: float | None = field(default=None, kw_only=True)
+
+    plain: ClassVar[dict[str, float]] = {
+        "stable_size": 0.0,
+        "slowing_exponent": 0.0,
+        **{x.name: x.usual for law in LAWS.values() for x in law.parameters},
+    }
 
     def __post_init__(self) -> None:
+        for names, convert in ((SIZE_SETTINGS, size_of), (TIME_SETTINGS, seconds_of)):
+            for name in names:
+                if isinstance(text := getattr(self, name, None), str):
+                    object.__setattr__(self, name, convert(text, f"model.{name}"))
         for name, value in vars(self).items():
             signed = name.endswith("exponent") and is_plain_number(value) and math.isfinite(value)
             if value is not None and not signed and name not in _NO_RATES:
                 may_be_zero = name not in ("reference_size", "density", "slowing_time")
                 require_positive(f"model.{name}", value, or_zero=may_be_zero)
-        if (
-            any(argument.names & self.parameters.keys() for argument in self.law.arguments)
-            and not self.selection
-        ):
-            raise InputError(
-                "kernel.daughters names parameters, which only a kernel.selection of your own can "
-                "take; give numbers, or the law's bare name to have them fitted."
-            )
-        self._own_breakage(Outline())
         self.law.values()
+        replace(NO_TERMS, selection=self.selection, parameters=self.parameters)  # checks it
 
     @property
     def law(self) -> Daughters:
@@ -79,19 +88,18 @@ class Breaking(Process):
             return outline.typical_size
         return outline.volume_of(self.reference_size)
 
-    def _own_breakage(self, outline: Outline, values: Mapping[str, float] | None = None) -> Model:
-        """The user's `selection` with the law of daughters, at these `values` of any parameters."""
-        if not self.selection:
-            return NO_TERMS
-        model = replace(
-            NO_TERMS,
-            length=outline.typical_size,
-            parameters=self.parameters,
-            selection=self.selection,
-            daughters=self.daughters,
-        )
-        names = (*self.parameters, "selection")
-        return model.with_values({x: value for x, value in (values or {}).items() if x in names})
+    def for_runs(self, outlines: Sequence[Outline]) -> "Breaking":
+        sizes = [outline.size_of(self._reference(outline)) for outline in outlines]
+        return replace(self, reference_size=statistics.median(sizes))
+
+    def given(self) -> Model:
+        """The equation, for a simulation. It has no stable size and does not slow, unless given."""
+        if self.reference_size is None and not self.selection:
+            raise InputError(
+                f"a simulated {type(self).__name__.lower()} needs its rates; set "
+                "model.breakage_rate, model.size_exponent and model.reference_size."
+            )
+        return super().given()
 
     def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
         size, unit = outline.size_of(self._reference(outline)), " nm" * (outline.dimension == 3)
@@ -103,70 +111,73 @@ class Breaking(Process):
                 unit="1/s",
                 note=f"at a reference_size of {size:.4g}{unit}",
             ),
-            Rate(
-                "size_exponent",
-                usual_exponent if self.size_exponent is None else self.size_exponent,
-                1.0,
-                linear=True,
-                limits=(-1.0, 12.0),
-            ),
+            Rate("size_exponent", usual_exponent, _EXPONENT_SPREAD)
+            if self.size_exponent is None
+            else Rate("size_exponent", self.size_exponent, 1.0, linear=True, limits=(-1.0, 12.0)),
         ]
+        finest = outline.size_of(math.exp(min(outline.first.median, outline.last.median)))
+        stable = self.stable_size or finest / _STABLE_BELOW
+        rates.append(Rate("stable_size", stable, _STABLE_SPREAD, unit=unit.strip()))
         for value, parameter in zip(self.law.values(), self.law.law.parameters, strict=True):
             limits = (parameter.lowest, parameter.highest)
             rates.append(Rate(parameter.name, float(value), _LAW_SPREAD, limits=limits))
         return rates
 
-    def _given(self, rates: list[Rate]) -> dict[str, float]:
-        given = {x.name: getattr(self, x.name, None) for x in rates}
-        if self.selection:  # the power law is switched off, and so its rates do nothing
-            given |= {x.name: x.guess for x in rates if x.name in _OF_POWER_LAW}
-            given["breakage_rate"] = 0.0
-        if self.law.arguments or self.selection:
-            names = (parameter.name for parameter in self.law.law.parameters)
-            given |= dict(zip(names, map(float, self.law.values()), strict=True))
-        return {name: value for name, value in given.items() if value is not None}
+    def _daughters(self, outline: Outline) -> tuple[str, dict[str, float]]:
+        """The law as a formula, and the values of its parameters that are held.
 
-    def _law_values(self, outline: Outline, values: Values | dict[str, float]) -> list:
-        """The laws' exponents refer to diameters. Here they refer to the data's own size."""
-        return [
-            values[name] * (3 / outline.dimension if name.endswith("exponent") else 1)
-            for name, *_ in self.law.law.parameters
-        ]
+        The laws' exponents refer to diameters. Here they refer to the data's own size.
+        """
+        law, texts, held = self.law, [], {}
+        for index, (name, *_) in enumerate(law.law.parameters):
+            text = name
+            if law.arguments and law.arguments[index].names & self.parameters.keys():
+                text = f"({law.arguments[index].text})"
+            elif law.arguments:
+                held[name] = float(law.values()[index])
+            is_scaled = name.endswith("exponent") and outline.dimension != 3
+            texts.append(f"3 * {text}" if is_scaled else text)
+        return f"{law.name}({', '.join(texts)})", held
 
-    def _breakage(self, outline: Outline, x: Values, mesh: Mesh) -> Operator:
-        """At a rate of 1 for the reference size."""
-        ratios = mesh.sizes / self._reference(outline)
-        selection: Tensor = (ratios ** (x["size_exponent"] / outline.dimension)).clamp(max=_FASTEST)
-        arguments = (value[..., 0] for value in self._law_values(outline, x))
-        pieces = self.law.law.pieces(mesh.ruler, *arguments)
-        return Operator(
-            matrix=selection[..., None] * unit_breakage(mesh.grid, pieces, keep_dust=True)
-        )
+    def _breakage(
+        self,
+        outline: Outline,
+        rates: list[Rate],
+        in_time: str,
+        fields: Sequence[Field] = (),
+        held: Mapping[str, float] | None = None,
+        **more_terms: str,
+    ) -> Physics:
+        """The whole statement, in which the power law is multiplied by the formula `in_time`.
 
-    def _as_model(self, outline: Outline, values: dict[str, float], in_time: str) -> Model:
-        """The breakage, with the power law times the formula `in_time`."""
-        length = _LENGTH_OVER_REFERENCE * self._reference(outline)
-        if self.selection:
-            own = self._own_breakage(outline, values)
-            return replace(own, length=length, parameters={**values, **own.parameters})
-        power = f"size_exponent / {outline.dimension}"
-        arguments = ", ".join(map(repr, self._law_values(outline, values)))
-        return replace(
-            NO_TERMS,
-            length=length,
-            parameters={**values, "reference_size": outline.size_of(self._reference(outline))},
-            selection=f"breakage_rate * (v / {self._reference(outline)!r})**({power}){in_time}",
-            daughters=f"{self.law.name}({arguments})",
-        )
-
-    def _simulated_values(self, names: list[str]) -> dict[str, float]:
-        if missing := [name for name in names if getattr(self, name) is None]:
-            raise InputError(
-                f"a simulated {type(self).__name__.lower()} needs its rates; set "
-                f"{', '.join(f'model.{name}' for name in missing)}."
+        The errors change the rate of breaking, and never f itself. So mass is kept.
+        """
+        reference, size = self._reference(outline), "d" if outline.dimension == 3 else "v"
+        fields = [*fields, Field("breakage_slips", "both", _SLIPS, length=3.0, rank=6)]
+        selection = (
+            str(self.selection)
+            if self.selection
+            else (
+                f"breakage_rate * (v / {reference!r})**(size_exponent / {outline.dimension})"
+                f" * {in_time} / (1 + (stable_size / {size})**4)"
             )
-        law = zip(self.law.law.parameters, self.law.values(), strict=True)
-        return {x: getattr(self, x) for x in names} | {x.name: float(value) for x, value in law}
+        )
+        errors = "breakage_slips(v, t)"
+        if self.breakage_rate is None and not self.selection:
+            fields.append(Field("breakage_wander", "time", WANDER))
+            errors += " + breakage_wander(t)"
+        daughters, of_law = self._daughters(outline)
+        physics = self.stated(
+            rates,
+            fields,
+            {**of_law, **(held or {})},
+            length=_LENGTH_OVER_REFERENCE * reference,
+            parameters={**self.parameters, "reference_size": outline.size_of(reference)},
+            selection=f"({selection}) * exp({errors})",
+            daughters=daughters,
+            **more_terms,
+        )
+        return replace(physics, slips=None)
 
 
 del Process.known["breaking"]  # it is only a base, and no value of model.name

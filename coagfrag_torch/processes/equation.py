@@ -26,9 +26,6 @@ class Equation(Process):
     def physics(self, outline: Outline) -> Physics:
         return Physics(self.model)
 
-    def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
-        return self.model.with_values(values)
-
     def given(self) -> Model:
         return self.model
 

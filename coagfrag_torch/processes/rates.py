@@ -30,6 +30,9 @@ class Rate:
         unit: of the value, for reports.
         note: what a reader must know of the value, such as the size that it refers to.
         may_vanish: the evidence may narrow the prior, down to a rate that is absent.
+        one_sided: z is never negative, so the rate may be exactly `centre`, and no less.
+        shared: whether the runs of one apparatus have it in common.
+        plausible: a value above this casts doubt on the units.
     """
 
     name: str
@@ -42,10 +45,15 @@ class Rate:
     unit: str = ""
     may_vanish: bool = False
     note: str = ""
+    one_sided: bool = False
+    shared: bool = True
+    plausible: float | None = None
 
     def value(self, z: Tensor) -> Tensor:
         """The rate at these z."""
-        if self.bounded:
+        if self.one_sided:
+            z = z.clamp(min=0)
+        elif self.bounded:
             z = torch.erf(z / math.sqrt(2))
         elif self.limits:
             low, high = (_normal_share(self._z_of(end)) for end in self.limits)
@@ -83,6 +91,9 @@ class Rate:
 
     def with_prior(self, prior: object) -> "Rate":
         """This rate under a user's prior, as in `Priors`. Its physical range still holds."""
+        if self.one_sided:  # a user's spread is that of the logarithm, about the first guess
+            plain = replace(self, centre=self.guess, start=0.0, linear=False, one_sided=False)
+            return plain.with_prior(prior)
         own = replace(self, may_vanish=False)
         if isinstance(prior, list | tuple) and len(prior) == 2 and _ordered(*prior):
             low, high = self.limits or (-math.inf, math.inf)
@@ -101,7 +112,7 @@ class Rate:
 
 def gain_of(instrument: str) -> Rate:
     """A factor on all that this instrument reads."""
-    return Rate(GAIN + instrument, 1.0, _GAIN_SPREAD)
+    return Rate(GAIN + instrument, 1.0, _GAIN_SPREAD, shared=False)
 
 
 def _normal_share(z: float) -> float:

@@ -1,6 +1,5 @@
 """A stirred tank, in which shear both merges flocs and breaks them."""
 
-import math
 import re
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -11,11 +10,9 @@ from torch import Tensor
 from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
-from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.breaking import WANDER, Breaking
 from coagfrag_torch.processes.process import Amplitude, Field, Physics
 from coagfrag_torch.processes.rates import Rate
-from coagfrag_torch.processes.terms import Mesh, Operator, Term, Values
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.steps import read_steps
 
@@ -23,9 +20,9 @@ _USUAL_EXPONENT, _USUAL_SHEAR_EXPONENT = 2.0, 1.6
 _MERGERS, _MERGERS_SPREAD = 5.0, 2.5  # merging x G x the record's length, a priori
 
 # The study `flocs` sets the sizes of these random functions.
-_WANDER = Amplitude(0.2, 0.01, 1.0, 0.3)
 _STICKING = Amplitude(0.3, 0.01, 2.0)
-_SLIPS = Amplitude(0.2, 0.005, 2.0, 0.2)
+
+DETECTED = "1 / (1 + exp(min(log(detection_limit / d) / detection_width, 300)))"
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Tank(Breaking):
 
     K = merging G (d + d')^3 / (6 V), where V is the volume of all particles, and
     S = breakage_rate (d / reference_size)^size_exponent (G / G0)^shear_exponent, where G0 is the
-    first shear rate that is not zero. The first seven attributes are those of `Breaking`.
+    first shear rate that is not zero. The first attributes are those of `Breaking`.
 
     Attributes:
         shear_rate: G in 1/s: a number, a formula in t, or the file of a table `t, G`, in which
@@ -62,6 +59,7 @@ class Tank(Breaking):
         "merging": 1e-3,
         "shear_exponent": _USUAL_SHEAR_EXPONENT,
     }
+    plain: ClassVar[dict[str, float]] = Breaking.plain | {"shear_exponent": _USUAL_SHEAR_EXPONENT}
     sampled_by = "volume"
 
     def __post_init__(self) -> None:
@@ -102,66 +100,16 @@ class Tank(Breaking):
             Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm"),
             Rate("detection_width", self.detection_width or 0.2, 0.4),
         ]
-        given = self._given(rates)
-        if not changes:
-            given.setdefault("shear_exponent", _USUAL_SHEAR_EXPONENT)
-        if self.detection_limit == 0:
-            given.setdefault("detection_width", 1.0)
-        wandering = [name for name in ("merging", "breakage_rate") if name not in given]
-        known_shear: dict[Tensor, Tensor] = {}
-
-        def shear(times: Tensor) -> Tensor:
-            if times not in known_shear:  # the fit asks for the same few tensors again and again
-                known_shear[times] = self._shear_at(outline, times).to(times.device)
-            return known_shear[times]
-
-        def rate(name: str, x: Values) -> Tensor:
-            return x[name] * (x[f"{name}_wander"].exp() if name in wandering else 1.0)
-
-        def collisions(x: Values, mesh: Mesh) -> Operator:
-            reach = mesh.diameters[:, None] + mesh.diameters
-            kernel = reach**3 / 6 / outline.volume
-            if "merging" in given:
-                return mesh.merging(kernel)
-            sticking = (x["sticking_shape"] / 2).exp()
-            return mesh.merging(kernel * sticking[..., None] * sticking[..., None, :])
-
-        fields = [Field(f"{name}_wander", "time", _WANDER) for name in wandering]
-        if "merging" not in given:  # large flocs deflect each other, and stick far less often
-            fields.append(Field("sticking_shape", "size", _STICKING))
-        return Physics(
-            equation=self._own_breakage(outline),
-            rates=tuple(rates),
-            given=given,
-            terms=(
-                Term(collisions, lambda x, t: rate("merging", x) * shear(t)),
-                Term(
-                    lambda x, mesh: self._breakage(outline, x, mesh),
-                    lambda x, t: (
-                        rate("breakage_rate", x) * (shear(t) / usual) ** x["shear_exponent"]
-                    ),
-                ),
-            ),
-            fields=tuple(fields),
-            starts=({"breakage_rate": -1.0}, {"breakage_rate": -0.5, "detection_limit": 0.8}),
-            slips=_SLIPS,
-        )
-
-    def detected(self, values: Values, sizes: Tensor) -> Tensor:
-        limit = math.pi / 6 * values["detection_limit"] ** 3
-        return torch.sigmoid((sizes / limit).log() / 3 / values["detection_width"])
-
-    def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
-        shear, usual = self._shear_formula(outline.origin), self._usual_shear(outline)[0]
+        held = {} if changes else {"shear_exponent": _USUAL_SHEAR_EXPONENT}
+        shear = f"({self._shear_formula(outline.origin)})"
+        kernel, fields = f"merging * {shear} * (dv + dw)**3 / {6 * outline.volume!r}", []
+        if self.merging is None:  # large flocs deflect each other, and stick far less often
+            fields = [Field("merging_wander", "time", WANDER), Field("sticking", "size", _STICKING)]
+            kernel += " * exp(merging_wander(t)) * exp((sticking(v) + sticking(w)) / 2)"
+        by_shear = f"({shear} / {usual!r})**shear_exponent"
+        physics = self._breakage(outline, rates, by_shear, fields, held, coagulation=kernel)
         return replace(
-            self._as_model(outline, values, f" * (({shear}) / {usual!r})**shear_exponent"),
-            coagulation=f"merging * ({shear}) * (dv + dw)**3 / {6 * outline.volume!r}",
+            physics,
+            detected="" if self.detection_limit == 0 else DETECTED,
+            starts=({"breakage_rate": -1.0}, {"breakage_rate": -0.5, "detection_limit": 0.8}),
         )
-
-    def given(self) -> Model:
-        """The equation, for a simulation. The profile must hold a total volume of 1."""
-        values = self._simulated_values(
-            ["merging", "breakage_rate", "size_exponent", "reference_size"]
-        )
-        exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
-        return self.fitted_model(Outline(), values | {"shear_exponent": exponent})

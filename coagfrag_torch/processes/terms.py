@@ -1,7 +1,7 @@
-"""The terms of a process, in the form that a fit can rebuild and scale on its device.
+"""The terms of an equation, in the form that a fit can rebuild and scale on its device.
 
-The equation is f' = sum of pace(t) x operator(f). An operator is built once for each set of
-rates. All change in time is in the pace, which is one number a moment.
+The equation is f' = sum of operator(f) at a pace. An operator is built once for each set of
+rates. All change in time is in the pace.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,12 +11,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from coagfrag_torch.forward.terms import Terms
-from coagfrag_torch.forward.transport import growth_matrix
+from coagfrag_torch.forward.transport import growth_stencils
 from coagfrag_torch.model.breakage import ruler_for
 from coagfrag_torch.model.coagulation import LogCoagulation, times_matrix
 from coagfrag_torch.model.daughters import Ruler
-from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.grid import LogGrid
 from coagfrag_torch.model.laws import sphere_diameter
 
@@ -33,13 +31,18 @@ class Operator:
     matrix: Tensor | None = None
     merging: LogCoagulation | None = None
 
-    def __call__(self, density: Tensor) -> Tensor:
-        rate = torch.zeros_like(density) if self.merging is None else self.merging(density)
+    def __call__(self, density: Tensor, pace: Tensor | float = 1.0) -> Tensor:
+        """f', if the particles of each size take part at this `pace`."""
+        parts = []
+        if self.merging is not None:
+            parts.append(pace * self.merging(density))
         if self.matrix is not None:
-            rate = rate + times_matrix(density, self.matrix)
+            parts.append(times_matrix(pace * density, self.matrix))
         if self.sink is not None:
-            rate = rate - self.sink * density
-        return rate if self.source is None else rate + self.source
+            parts.append(pace * (-self.sink * density))
+        if self.source is not None:
+            parts.append(pace * self.source.expand(*self.source.shape[:-2], *density.shape[-2:]))
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(density)
 
 
 class Mesh:
@@ -54,9 +57,15 @@ class Mesh:
     def ruler(self) -> Ruler:
         return ruler_for(self.grid, self.device)
 
+    @cached_property
+    def _stencils(self) -> list[Tensor]:
+        to_density = self.grid.weights[:, None] / self.grid.weights
+        return [(stencil * to_density).to(self.device) for stencil in growth_stencils(self.grid)]
+
     def moving(self, speed: Tensor) -> Operator:
-        """Particles whose volume changes at this `speed` [node], given on the CPU."""
-        return Operator(matrix=growth_matrix(self.grid, speed).to(self.device))
+        """Particles whose volume changes at this `speed` [..., node]."""
+        speed = speed.to(self.device)[..., None]
+        return Operator(matrix=speed * torch.where(speed > 0, *self._stencils))
 
     def merging(self, kernel: Tensor, dimension: Tensor | float = 3.0) -> Operator:
         """Coagulation with this `kernel` [..., node, node] and fractal `dimension` [..., 1]."""
@@ -70,30 +79,16 @@ def _steady(values: Values, times: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Term:
-    """Attributes:
-    operator: from the values and the mesh. The fit notes which values it reads.
-    pace: from the values and the times [time]; by default 1.
-    at_times: in place of `operator`, for one that must be built anew at each of the times.
+    """The fit notes which values each of these functions reads.
+
+    Attributes:
+        operator: from the values and the mesh.
+        pace: from the values and the times [time]; by default 1.
+        at_times: in place of `operator`, for one that must be built anew at each of the times.
+        pace_by_size: in place of `pace`, for one [batch, time, node] that varies with size.
     """
 
     operator: Callable[[Values, Mesh], Operator] | None = None
     pace: Callable[[Values, Tensor], Tensor] = _steady
     at_times: Callable[[Values, Mesh, Tensor], Operator] | None = None
-
-
-def formula_term(model: Model, fitted: list[str]) -> Term:
-    """A whole `Model` as one term. Its formulas are evaluated on the CPU, so it is the slow way."""
-
-    def at_times(values: Values, mesh: Mesh, times: Tensor) -> Operator:
-        own = model.with_values({name: values[name][..., 0].cpu() for name in fitted})
-        moments = times.cpu().clamp(min=0) if own.varies_in_time() else 0.0
-        terms = Terms(own, mesh.grid, moments).to(mesh.device)
-        matrix = terms.matrix
-        if matrix is not None:
-            matrix = matrix * terms.free * terms.free[:, None]
-        assert terms.coagulation is None or isinstance(terms.coagulation, LogCoagulation)
-        return Operator(terms.sink, terms.source, matrix, terms.coagulation)
-
-    if model.varies_in_time():
-        return Term(at_times=at_times)
-    return Term(lambda values, mesh: at_times(values, mesh, mesh.sizes[:0]))
+    pace_by_size: Callable[[Values, Mesh, Tensor], Tensor] | None = None

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data import units
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES, GRAMS_A_MOLE, SIZE_UNITS
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.readers import classes, units
+from coagfrag_torch.readers import classes
 from coagfrag_torch.readers.classes import Classes
 from coagfrag_torch.readers.columns import Table
 from coagfrag_torch.readers.fill_values import without_fills
@@ -19,7 +21,6 @@ from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.instruments import Export
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.quantities import CUMULATIVE, EXAMPLES, Quantity
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, GRAMS_A_MOLE, SIZE_UNITS
 from coagfrag_torch.readers.value_units import ValueUnit, stated_unit
 
 _MOST_CELLS = 2 * 10**7

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.cells import Row
-from coagfrag_torch.readers.clocks import Clock, read_clock
+from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.header_search import first_found, readings
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
 from coagfrag_torch.readers.layout import HEADER_WITHIN, TableFormat

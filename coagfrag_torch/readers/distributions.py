@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.data import units
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import is_plain_number
-from coagfrag_torch.readers import frames, units
+from coagfrag_torch.readers import frames
 from coagfrag_torch.readers.columns import has_columns
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.percentiles import has_percentiles, percentiles_in

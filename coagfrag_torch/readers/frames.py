@@ -94,8 +94,8 @@ def is_own(data: Any) -> bool:
 
 def own_spectra(data: Any) -> "Spectra":
     """The way back from `Spectra.to_xarray`."""
+    from coagfrag_torch.data.clock import Clock
     from coagfrag_torch.data.spectra import Spectra, Totals
-    from coagfrag_torch.readers.clocks import Clock
 
     def tensor(name: str) -> torch.Tensor:
         return torch.tensor(np.array(data[name].values, dtype=np.float64))

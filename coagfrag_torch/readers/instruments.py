@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.units import plain
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layouts import Layout, top_text
 from coagfrag_torch.readers.quantities import WEIGHTS, Quantity
-from coagfrag_torch.readers.units import plain
 from coagfrag_torch.readers.wide import Wide
 
 _FLAGS = (

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data import units
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.readers import units
 from coagfrag_torch.readers.columns import has_columns, read_table
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.quantities import Quantity

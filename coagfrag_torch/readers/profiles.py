@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.model.tabulated import TabulatedCoefficient, TabulatedProfile
@@ -21,6 +20,7 @@ from coagfrag_torch.readers.spectra import (
     spectra_in,
 )
 from coagfrag_torch.readers.wide import find_wide
+from coagfrag_torch.simulation import Truth
 
 TRUTH_COLUMNS = {"v": ("size", "volume"), "f0": ("f", "density", "dN/dv")}
 PROFILE_COLUMNS = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from coagfrag_torch.readers.units import plain
+from coagfrag_torch.data.units import plain
 
 WEIGHTS = {"n": "number", "d": "diameter", "s": "surface", "v": "volume", "m": "mass", "w": None}
 CUMULATIVE = ("passing", "oversize")

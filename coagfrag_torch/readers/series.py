@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.data.clock import Moment
 from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.data.spectra import Spectra, pair, within
+from coagfrag_torch.data.units import SIZE_UNITS
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model.coefficient import is_plain_number
-from coagfrag_torch.readers.clocks import Moment
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.distributions import holds_spectra, spectra_of
 from coagfrag_torch.readers.fill_values import without_fills
@@ -29,7 +30,6 @@ from coagfrag_torch.readers.spectra import (
     totals_table,
     with_counter,
 )
-from coagfrag_torch.readers.units import SIZE_UNITS
 
 __all__ = [
     "read_data",

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
+from coagfrag_torch.data.units import NANOMETRES, plain
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell
-from coagfrag_torch.readers.units import NANOMETRES, plain
 
 _NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
 _SIZE = re.compile(

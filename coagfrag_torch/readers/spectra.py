@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data import units
+from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.spectra import Spectra, Totals
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.moved import names_moved_from
-from coagfrag_torch.readers import units
 from coagfrag_torch.readers.bins import Bins, bins_of
-from coagfrag_torch.readers.clocks import Clock, read_clock
+from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, split_unit
@@ -23,7 +25,6 @@ from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import to_numbers
 from coagfrag_torch.readers.size_labels import is_pan
 from coagfrag_torch.readers.sources import Source, Tabular
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SECONDS
 from coagfrag_torch.readers.value_units import stated_unit
 from coagfrag_torch.readers.wide import EDGE_HEADINGS, SIZE_HEADINGS, Wide
 

@@ -1,7 +1,7 @@
 """A setting that changes in steps, such as a tank's shear rate, from a table."""
 
+from coagfrag_torch.data import units
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.readers import units
 from coagfrag_torch.readers.columns import read_table
 from coagfrag_torch.readers.sources import Tabular
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES, NANOMETRES, plain
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, NANOMETRES, plain
 
 _LENGTHS = NANOMETRES | {"dm": 1e8}
 _LITRES = {"l": 1.0, "ml": 1e-3, "cc": 1e-3, "ccm": 1e-3, "ul": 1e-6, "nl": 1e-9}

@@ -17,9 +17,9 @@ from coagfrag_torch.inverse.settings import Refinement, Solver
 from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON, mean_times
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.layout import PathLike
-from coagfrag_torch.report.course_records import settings_record
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
 from coagfrag_torch.report.migration import SOLVER_OF_FORMAT_1, chunk_from_format_1
+from coagfrag_torch.report.records import record_of
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
 
 _SIGNATURE = "ensemble.json"
@@ -66,8 +66,8 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
     if model.has("selection"):
         settings["daughters"] = [model.daughter_law.name, model.daughter_law.values()]
     if not problem.space.keeps_format_2:
-        settings["given"] = problem.process.physics(problem.outline).given
-        settings["process"] = settings_record(problem.process, {}) or {}
+        settings["given"] = problem.physics.given
+        settings["process"] = record_of(problem.process, {}, "process")
     record = {"settings": settings | {"format_version": FORMAT_VERSION}, "numbers": numbers}
     return dict(json.loads(json_text(record)))
 
@@ -135,11 +135,11 @@ class Checkpoints:
         signature, own, earlier = _signature(pipeline), self.folder / _SIGNATURE, self._earlier()
         self._like = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
         sources = [file for file in earlier if _matches(file, signature)]
-        outdated = any(_stored(file).get("version") == 2 for file in earlier)
+        outdated = any(_stored(file).get("version") in (2, 3) for file in earlier)
         if outdated and not sources and not pipeline.problem.space.keeps_format_2:
             notify(
-                f"The chunks in {self.resume} come from an earlier fit of spectra, whose band was "
-                "too narrow. They are left as they are, and their realizations are solved again."
+                f"The chunks in {self.resume} come from an earlier fit of spectra, under other "
+                "priors. They are left as they are, and their realizations are solved again."
             )
         elif self.resume and not sources:
             fault = "only chunks of other data or settings" if earlier else "no saved chunks"

@@ -1,6 +1,7 @@
 """Figures of a whole record of spectra, as read and as fitted."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from matplotlib.axes import Axes
@@ -9,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 from torch import Tensor
 
+from coagfrag_torch.data.periods import Period
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES
 from coagfrag_torch.inverse.distributions import PERCENTILES
-from coagfrag_torch.inverse.queries import statistics_at
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES
 from coagfrag_torch.report.canvas import labelled, log_axis, panels
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, label_spectrum, shades
@@ -76,7 +77,9 @@ def _draw_curves(axis: Axes, spectra: Spectra, fitted: Tensor | None = None) -> 
     axis.legend(frameon=False, fontsize=8)
 
 
-def _draw_totals(axis: Axes, spectra: Spectra, marked: dict[str, Tensor]) -> None:
+def _draw_totals(
+    axis: Axes, spectra: Spectra, marked: dict[str, Tensor], emissions: Sequence[Period] = ()
+) -> None:
     """Fractions have no total, so their three percentiles stand in for it."""
     times, air = _clock(spectra, spectra.times), CUBIC_CENTIMETRES[spectra.units[1]]
     display = Display.of(spectra)
@@ -87,6 +90,9 @@ def _draw_totals(axis: Axes, spectra: Spectra, marked: dict[str, Tensor]) -> Non
         values = air * spectra.number[:, None]
         title, name, label = "Totals", f"N [1/{spectra.units[1]}]", "sum of the bins"
     axis.plot(times, values, ".", color="0.3", ms=4)[0].set_label(label)
+    for index, period in enumerate(emissions):
+        on, off = _clock(spectra, times.new_tensor(period)).tolist()
+        axis.axvspan(on, off, color=ORANGE, alpha=0.15, lw=0, label="emission" * (not index))
     if totals := spectra.totals:
         counted = _clock(spectra, totals.times), air * totals.values
         axis.plot(*counted, "+", color="0.5", ms=4, label="total counts")
@@ -104,7 +110,7 @@ def _draw_totals(axis: Axes, spectra: Spectra, marked: dict[str, Tensor]) -> Non
 def _draw_fitted_totals(axis: Axes, result: Result, spectra: Spectra) -> None:
     if spectra.relative:
         times = result.observations.horizon * torch.linspace(0, 1, _DRAWN_TIMES).double() ** 2
-        course = statistics_at(result, times, "measured")
+        course = result.answers.statistics(times, "measured")
         for name in PERCENTILES:
             curves = Display.of(spectra).sizes(torch.tensor([own[name] for own in course]).T)
             at = _clock(spectra, times + spectra.zero)
@@ -138,7 +144,8 @@ def maps_figure(result: Result) -> Figure:
         limit = max(1.0, float(sizes.quantile(0.995)))
         title = "Measured less fitted", "% of the scan's peak"
         _draw_map(axes[2], spectra, relative, Normalize(-limit, limit), *title)
-    _draw_totals(axes[-1], spectra, {"left out": ~used})
+    emissions = [(on + spectra.zero, off + spectra.zero) for on, off in result.emission_periods]
+    _draw_totals(axes[-1], spectra, {"left out": ~used}, emissions)
     if result.converged.any():
         _draw_fitted_totals(axes[-1], result, spectra)
     axes[-1].legend(frameon=False, fontsize=8)
@@ -149,7 +156,10 @@ def maps_figure(result: Result) -> Figure:
 
 
 def inspection_figure(
-    spectra: Spectra, disturbed: Tensor | None = None, flagged: Tensor | None = None
+    spectra: Spectra,
+    disturbed: Tensor | None = None,
+    flagged: Tensor | None = None,
+    emissions: Sequence[Period] = (),
 ) -> Figure:
     """The scans as read, with marks on those that are `disturbed` or `flagged`."""
     figure, (top, bottom) = panels(2, 1, 3.3, 9.0)
@@ -159,6 +169,8 @@ def inspection_figure(
         _draw_spectra(top, spectra, spectra.values, "As read")
         bottom.sharex(top)
     marked = {"looks disturbed": disturbed, "flagged, or empty": flagged}
-    _draw_totals(bottom, spectra, {name: x for name, x in marked.items() if x is not None})
+    _draw_totals(
+        bottom, spectra, {name: x for name, x in marked.items() if x is not None}, emissions
+    )
     bottom.legend(frameon=False)
     return figure

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.simulation import Truth
 
 _TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient", "seconds")
 # Settings that are a number in one run and text in another. TensorBoard cannot sort such a column.

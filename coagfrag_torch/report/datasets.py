@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
-from coagfrag_torch.inverse.queries import lens_of, spectra_at, statistics_at
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.readers.frames import OWN, xarray
 from coagfrag_torch.report.display import Display
@@ -76,14 +75,14 @@ def _of_spectra(result: Result, times: Tensor) -> tuple[dict[str, Any], dict[str
         Display.of(result.spectra).weight,
         _size_axis(result.spectra),
     )
-    found, (unit, name) = spectra_at(result, times, weight), _amount(result.spectra, weight)
+    found, (unit, name) = result.answers.spectra(times, weight), _amount(result.spectra, weight)
     curves = torch.stack([torch.stack(own[1:]) for own in found], dim=1)
     variables = {
         key: _variable(("time", axis), own, unit, name)
         for key, own in zip(("spectrum", "lower", "upper"), curves, strict=True)
     }
-    course = statistics_at(result, times, "measured")
-    for key, own_unit in lens_of(result).statistic_units(size_unit).items():
+    course = result.answers.statistics(times, "measured")
+    for key, own_unit in result.answers.lens.statistic_units(size_unit).items():
         rows = [[torch.nan if x is None else x for x in own[key]] for own in course]
         values = torch.tensor(rows, dtype=torch.float64)
         variables[key] = _variable(("time", "estimate"), values, own_unit * bool(result.spectra))

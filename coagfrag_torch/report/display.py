@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS, SIZE_UNITS
 from coagfrag_torch.inverse.distributions import CUBIC_MICROMETRES
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SECONDS, SIZE_UNITS
 
 _SIZE_NAMES = {"length": ("length", "L"), "molar mass": ("molar mass", "M")}
 _LONG = 3  # a time is given in a larger unit once it has so many of them

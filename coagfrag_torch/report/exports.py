@@ -9,16 +9,16 @@ from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import Truth
+from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.readers.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.report.display import Display, with_unit
 from coagfrag_torch.report.files import write_columns, write_rows
 from coagfrag_torch.report.statistics import statistics_over_time
+from coagfrag_torch.simulation import Truth
 
 _FILE_TIME = "time in file [s]"
 _PERCENTS = (5, 25, 50, 75, 95)

@@ -10,16 +10,15 @@ from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.carleman.tuning import Choice
-from coagfrag_torch.inverse.fit.identifiability import FIXED, IN_WORDS, RateFinding
-from coagfrag_torch.inverse.queries import lens_of
+from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS, RateFinding
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.canvas import COLOURS, Picture, labelled, panels
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import label_spectrum
+from coagfrag_torch.simulation import Truth
 
 _NAMES = {"carleman": "Carleman-Picard", "refined": "refined"}
 _MOST_SENSORS = 8
@@ -102,7 +101,7 @@ def _as_drawn(result: Result, sizes: Tensor, densities: Tensor) -> tuple[Tensor,
     """Densities [..., point] as they are, or as spectra where the result has such."""
     if not result.space.has_spectra:
         return sizes, densities
-    display, lens = Display.of(result.spectra), lens_of(result)
+    display, lens = Display.of(result.spectra), result.answers.lens
     curves = lens.as_spectrum(sizes, densities, display.weight)
     return display.sizes(lens.size_of(sizes)), display.amounts(curves)
 

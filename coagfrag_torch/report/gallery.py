@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report import course_figures, figures, spectra_figures
+from coagfrag_torch.simulation import Truth
 
 
 def main_figure(result: Result, truth: Truth | None) -> Figure:

@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import Any
 
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
 from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.report.statistics import spectra_metrics
+from coagfrag_torch.simulation import Truth
 
 
 def _median(result: Result, name: str) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from coagfrag_torch.inverse.fit.identifiability import IN_WORDS
+from coagfrag_torch.inverse.inference.identifiability import IN_WORDS
 from coagfrag_torch.report.files import cell_text, write_bytes
 from coagfrag_torch.report.summaries import label_of, reach_text, verdict_text
 

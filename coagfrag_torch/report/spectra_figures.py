@@ -8,14 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from coagfrag_torch.data.synthetic import Truth
 from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.holdout import HeldOut
-from coagfrag_torch.inverse.queries import lens_of
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.report.canvas import COLOURS, labelled, log_axis, panels
 from coagfrag_torch.report.display import Display
+from coagfrag_torch.simulation import Truth
 
 BLUE, ORANGE = COLOURS["refined"], COLOURS["carleman"]
 _MOST_CURVES = 6
@@ -48,7 +47,7 @@ def _draw_band(
 def _frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
     """Limits, labels, and grey where no instrument looked. Returns the peak at measured sizes."""
     display, sizes = Display.of(result.spectra), spectra[0].diameters
-    low, high = lens_of(result).measured_sizes
+    low, high = result.answers.lens.measured_sizes
     inside = (sizes >= low) & (sizes <= high)
     peak, top = (float(max(x[k][inside].nan_to_num(0.0).max() for x in spectra)) for k in (1, 3))
     everywhere = float(max(x.values.max() for x in spectra))
@@ -72,7 +71,7 @@ def _draw_estimate(axis: Axes, result: Result, t: float = 0.0) -> float:
 
 def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
     figure, axes = panels(1, 2, 4.0, 5.5, plain=True)
-    display, lens = Display.of(result.spectra), lens_of(result)
+    display, lens = Display.of(result.spectra), result.answers.lens
     for axis in axes:
         peak = _draw_estimate(axis, result)
         if spectra := result.spectra:
@@ -115,7 +114,7 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
         sizes = display.sizes(trial.diameters)[judged]
         scale = torch.full_like(sizes, display.amount_factor)
         if display.weight == "volume" and not spectra.relative:
-            scale = scale * lens_of(trial.result).cubic_micrometres(trial.diameters[judged])
+            scale = scale * trial.result.answers.lens.cubic_micrometres(trial.diameters[judged])
         axis.plot(sizes, scale * trial.values[judged], ".", color=ORANGE, ms=4, label="hidden")
         if trial.thumb is not None:
             axis.plot(sizes, scale * trial.thumb[judged], ":", color="0.3", label="rule of thumb")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coagfrag_torch.inverse.queries import Interval, lens_of, statistics_at
+from coagfrag_torch.inverse.answers import Interval
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report.display import Display, duration
 
@@ -13,7 +13,7 @@ Records = dict[str, dict[str, Any]]
 def _records(result: Result, found: Mapping[str, Interval]) -> Records:
     """Sizes are in the unit of the data's file."""
     display = Display.of(result.spectra)
-    units = lens_of(result).statistic_units(display.size_unit)
+    units = result.answers.lens.statistic_units(display.size_unit)
     records = {}
     for name, interval in found.items():
         factor = display.size_factor if units[name] == display.size_unit else 1.0
@@ -24,7 +24,7 @@ def _records(result: Result, found: Mapping[str, Interval]) -> Records:
 
 def statistics_over_time(result: Result, times: Sequence[float]) -> list[Records]:
     """Over the measured sizes, at each of the `times` from the origin."""
-    return [_records(result, own) for own in statistics_at(result, times, "measured")]
+    return [_records(result, own) for own in result.answers.statistics(times, "measured")]
 
 
 def origin_record(result: Result) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def origin_record(result: Result) -> dict[str, Any]:
 
 def _extrapolation(result: Result) -> dict[str, Records]:
     """The number and the volume on each side of the measured sizes, as far as the grid goes."""
-    lens = lens_of(result)
+    lens = result.answers.lens
     if lens.relative:
         return {}
     (low, high), (first, last) = lens.measured_sizes, lens.size_of(result.sizes[[0, -1]]).tolist()
@@ -59,7 +59,7 @@ def _extrapolation(result: Result) -> dict[str, Records]:
 def spectra_metrics(result: Result) -> dict[str, Any]:
     """What a fit of spectra adds to metrics.json; all of it is for the origin."""
     display = Display.of(result.spectra)
-    low, high = (size / display.size_factor for size in lens_of(result).measured_sizes)
+    low, high = (size / display.size_factor for size in result.answers.lens.measured_sizes)
     return {
         "origin": origin_record(result),
         "measured_sizes": {"from": low, "to": high, "unit": display.size_unit},

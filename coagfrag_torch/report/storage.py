@@ -9,31 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.carleman.tuning import Choice
+from coagfrag_torch.inverse.course.course import Course, fitted_model
 from coagfrag_torch.inverse.ensemble.batch import Batch, under_prefix, with_prefix
-from coagfrag_torch.inverse.fit.identifiability import RateFinding
+from coagfrag_torch.inverse.inference.identifiability import RateFinding
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
-from coagfrag_torch.readers.clocks import Clock
 from coagfrag_torch.readers.layout import PathLike
-from coagfrag_torch.report.course_records import (
-    Header,
-    course_record,
-    restored,
-    restored_course,
-    settings_record,
-)
+from coagfrag_torch.report import format_3
 from coagfrag_torch.report.files import json_text, write_arrays
 from coagfrag_torch.report.migration import from_format_1, from_format_2
+from coagfrag_torch.report.records import Header, completed, record_of, restored
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RESULT_FILE = "result.npz"
 
 _GROUPS = ("each", "history", "fields")
@@ -67,7 +63,7 @@ def _record(result: Result) -> tuple[Header, Batch]:
         for group in _GROUPS:
             arrays |= with_prefix(f"{stage.stage}.{group}", getattr(stage, group))
     header = {
-        "model": result.model and settings_record(result.model, arrays),
+        "model": record_of(result.model, arrays, "model"),
         "solver": solver_record(result.solver),
         "units": result.observations.units,
         "sensors": [vars(sensor) for sensor in result.observations.sensors],
@@ -78,11 +74,8 @@ def _record(result: Result) -> tuple[Header, Batch]:
         "spectra": _spectra_record(result.spectra, arrays),
         "context": result.observations.context,
         "pooled": None,
-        "course": None,
+        "course": record_of(result.course, arrays, "course"),
     }
-    if result.course:
-        header["course"], inner = course_record(result.course)
-        arrays |= with_prefix("course", inner)
     if result.pooled:
         header["pooled"], inner = _record(result.pooled)
         arrays |= with_prefix("pooled", inner)
@@ -125,7 +118,7 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
             header, arrays = from_format_1(header, arrays)
         if header["format_version"] <= 2:
             header = from_format_2(header)
-        result = _rebuild(header, arrays, model)
+        result = _rebuild(header, arrays, model, header["format_version"])
     except InputError:
         raise
     except (*DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:
@@ -135,21 +128,32 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
         ) from None
     if model is None or not result.converged.any():
         return result
+    if result.course and result.course.model is None:  # it held a callable, and is now to be had
+        course = replace(result.course, model=fitted_model(result.course.unknowns, result.course.x))
+        return replace(result, model=course.model, course=course)
     if not isinstance(model, Model):
-        return _with_fitted_model(result, model)
+        return result
     names = [*model.parameters, *vars(model)]
     fitted = {name: x.value for name, x in result.parameters.items() if name in names}
-    return replace(result, model=model.with_values(fitted)) if fitted else result
+    model = model.with_values(fitted) if fitted else model
+    return replace(
+        result, model=model, course=result.course and replace(result.course, model=model)
+    )
 
 
-def _with_fitted_model(result: Result, process: Process) -> Result:
-    if result.model is not None or result.course is None:
-        return result
-    setting = result.course.setting
-    offered = setting.physics.offered(setting.outline)
-    values = setting.physics.given | {name: x.value for name, x in result.parameters.items()}
-    values = {name: value for name, value in values.items() if name in offered}
-    return replace(result, model=process.fitted_model(setting.outline, values))
+def _model_and_course(
+    header: Header, arrays: Batch, given: Model | Process | None, version: int
+) -> tuple[Model | None, Course | None]:
+    if version > 3:
+        model, course = restored(header["model"], arrays), restored(header["course"], arrays)
+        return model, course and completed(course, given)
+    model = header["model"] and format_3.with_davies_slip(
+        format_3.settings_of(Model, header["model"], arrays)
+    )
+    stored = header["course"]
+    return model, stored and format_3.course_of(
+        stored, under_prefix("course", arrays), given, model
+    )
 
 
 def _curve(values: list[float | None]) -> Tensor:
@@ -170,10 +174,9 @@ def _spectra(record: Header | None, arrays: Batch) -> Spectra | None:
     return Spectra(**{**under_prefix("spectra", arrays), **record, **rebuilt})
 
 
-def _rebuild(header: Header, arrays: Batch, given: Model | Process | None) -> Result:
-    model = given if isinstance(given, Model) else None
-    if model is None and header["model"] is not None:
-        model = restored(Model, header["model"], arrays)
+def _rebuild(header: Header, arrays: Batch, given: Model | Process | None, version: int) -> Result:
+    model, course = _model_and_course(header, arrays, given, version)
+    model = given if isinstance(given, Model) else model
     record = header["solver"]
     nested = {
         "basis": BasisSettings(**record["basis"]),
@@ -223,7 +226,6 @@ def _rebuild(header: Header, arrays: Batch, given: Model | Process | None) -> Re
         rivals=tuple(header["rivals"]),
         spectra=_spectra(header["spectra"], arrays),
         pooled=header["pooled"]
-        and _rebuild(header["pooled"], under_prefix("pooled", arrays), given),
-        course=header["course"]
-        and restored_course(header["course"], under_prefix("course", arrays), given),
+        and _rebuild(header["pooled"], under_prefix("pooled", arrays), given, version),
+        course=course,
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
-from coagfrag_torch.inverse.fit.identifiability import FIXED, IN_WORDS
+from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.display import Display, duration

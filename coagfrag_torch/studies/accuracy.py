@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.simulation import PROFILES, Truth, simulate
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 

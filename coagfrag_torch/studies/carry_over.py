@@ -6,9 +6,9 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import PROFILES, Sampling, Truth, simulate
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from coagfrag_torch.data.spectra import Spectra, Totals
-from coagfrag_torch.data.synthetic import Truth, simulate_spectra
 from coagfrag_torch.inverse.holdout import Comparison, hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
@@ -14,6 +13,7 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.readers.distributions import read_spectra
+from coagfrag_torch.simulation import Truth, simulate_spectra
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 DIAMETERS = torch.logspace(1.1, 2.9, 87, dtype=torch.float64)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import PROFILES, Sampling, Truth, simulate
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import simulate_spectra
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.tank import Tank
+from coagfrag_torch.simulation import simulate_spectra
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 Draw = np.random.Generator

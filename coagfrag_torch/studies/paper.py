@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import PROFILES, Sampling, Truth, simulate_as_printed
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.tuning import truncate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Solver
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import PROFILES, Sampling, Truth, simulate_as_printed
 from coagfrag_torch.studies.findings import Options, Row
 
 PUBLISHED = {

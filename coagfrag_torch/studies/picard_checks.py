@@ -5,12 +5,12 @@ import math
 import torch
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import Truth, simulate
 from coagfrag_torch.inverse.carleman.picard import iterate, relative_change
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import Truth, simulate
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
 

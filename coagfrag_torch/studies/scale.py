@@ -14,7 +14,7 @@ from coagfrag_torch.studies.speed import watched
 _SOLVE = """
 import json, sys, time
 from coagfrag_torch import Model, Noise, Solver, reconstruct, simulate
-from coagfrag_torch.data.synthetic import Sampling
+from coagfrag_torch.simulation import Sampling
 name, count, samples, nodes, device = json.loads(sys.argv[1])
 observations = simulate(Model(), "gaussian", Sampling(samples=samples).times())
 started = time.perf_counter()

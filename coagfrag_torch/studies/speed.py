@@ -16,13 +16,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.synthetic import simulate
 from coagfrag_torch.inverse.carleman.picard import iterate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
+from coagfrag_torch.simulation import simulate
 from coagfrag_torch.studies import chambers, mills
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
 from coagfrag_torch.studies.scipy_baseline import ScipyPicard

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import PROFILES, Truth, simulate
 from coagfrag_torch.errors import CoagfragError
 from coagfrag_torch.inverse import pipeline
-from coagfrag_torch.inverse.fit import stage
 from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.series import stage
 from coagfrag_torch.inverse.spaces.even import EVEN_NODES
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import PROFILES, Truth, simulate
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 from coagfrag_torch.studies.unknown_rates import NAMES, model_with

@@ -3,9 +3,9 @@
 import numpy as np
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.data.synthetic import Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import Truth, simulate
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 from coagfrag_torch.studies.coverage import smooth_peaks
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row

@@ -6,9 +6,9 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.synthetic import Truth, simulate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.simulation import Truth, simulate
 from coagfrag_torch.studies.accuracy import covered_shares
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 

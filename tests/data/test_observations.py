@@ -5,7 +5,7 @@ import torch
 
 from coagfrag_torch import InputError, Noise, Notice, Observations
 from coagfrag_torch.data.spikes import screen_spikes
-from coagfrag_torch.data.synthetic import PROFILES
+from coagfrag_torch.simulation import PROFILES
 
 NAN = float("nan")
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from coagfrag_torch import Chamber, Model, evolve
 from coagfrag_torch.errors import collected_notices
-from coagfrag_torch.forward.transport import growth_matrix
+from coagfrag_torch.forward.transport import growth_stencils
 from coagfrag_torch.model.grid import LogGrid
 
 CLOSED = dict(coagulation_factor=0, dilution=0, wall_loss=0, settling=0)  # noqa: C408
@@ -166,7 +166,7 @@ def test_drops_grow_in_si_units():
 @pytest.mark.parametrize("power", [0, 1 / 3, 2 / 3, 1])
 def test_growth_amplifies_no_ripple_on_any_grid(step, power):
     grid = LogGrid(1.0, step, 30)
-    matrix = growth_matrix(grid, grid.sizes**power) * grid.weights / grid.weights[:, None]
+    matrix = grid.sizes[:, None] ** power * growth_stencils(grid)[0]
     assert torch.linalg.eigvals(matrix).real.max() < 1e-6
 
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from coagfrag_torch import InputError, Model, Notice, SolverError, evolve, simulate
-from coagfrag_torch.data.synthetic import PROFILES, Sampling, simulate_as_printed
 from coagfrag_torch.forward.paper_scheme import evolve_as_printed
+from coagfrag_torch.simulation import PROFILES, Sampling, simulate_as_printed
 
 TIMES = [0.05, 0.2, 0.5]
 NODES = torch.linspace(0, 2, 17, dtype=torch.float64)

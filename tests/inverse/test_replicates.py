@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from coagfrag_torch import Model, Noise, Observations, Solver, reconstruct, simulate
-from coagfrag_torch.data.synthetic import PROFILES
+from coagfrag_torch.simulation import PROFILES
 from coagfrag_torch.studies.verdicts import correlated
 
 BANDED = Solver(minimizer="banded")

@@ -44,7 +44,8 @@ def test_fuchs_has_the_limits_of_both_regimes():
 def test_slip_follows_the_free_path_that_a_sizer_reports():
     # An SMPS states 86.5954 nm at 24.1 C and 79.1 kPa.
     knudsen = 2 * 86.5954 / 100
-    expected = 1 + knudsen * (1.257 + 0.4 * math.exp(-1.1 / knudsen))
+    # That free path is the one of Kim et al. (2005), so the coefficients must be theirs too.
+    expected = 1 + knudsen * (1.165 + 0.483 * math.exp(-0.997 / knudsen))
     assert float(laws.slip(*tensors(100.0, 297.25, 79.1))) == pytest.approx(expected, rel=1e-3)
 
 

@@ -148,3 +148,20 @@ def test_a_later_format_and_a_pickle_are_refused(tmp_path):
     with pytest.raises(InputError, match="no coagfrag result"):
         load_result(tmp_path / "pickled.npz")
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize("name", ["chamber", "chamber_with_totals", "mill", "tank"])
+def test_a_course_of_format_3_gives_the_answers_that_it_gave(name, tmp_path):
+    folder = STORED.with_name("format_3_courses") / name
+    save_result(load_result(folder), tmp_path / "result.npz")
+    for result in (load_result(folder), load_result(tmp_path)):
+        for stored in json.loads((folder / "answers.json").read_text()):
+            sizes, *curves = torch.stack(result.spectrum_at(stored["t"], stored["weight"]))[:, ::6]
+            for curve, old, tolerance in zip(
+                curves, stored["spectrum"][1:], (1e-3, 1e-2, 1e-2), strict=True
+            ):
+                assert curve.tolist() == pytest.approx(old, abs=tolerance * max(old))
+            assert sizes.tolist() == pytest.approx(stored["spectrum"][0], rel=1e-6)
+            for quantity, interval in result.statistics(stored["t"]).items():
+                assert interval.value == pytest.approx(stored["statistics"][quantity][0], rel=1e-3)
+                assert interval == pytest.approx(stored["statistics"][quantity], rel=1e-2)

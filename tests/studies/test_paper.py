@@ -3,7 +3,7 @@ import statistics
 import pytest
 
 from coagfrag_torch import Model, Noise, reconstruct
-from coagfrag_torch.data.synthetic import Sampling, simulate_as_printed
+from coagfrag_torch.simulation import Sampling, simulate_as_printed
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.paper import PUBLISHED
 

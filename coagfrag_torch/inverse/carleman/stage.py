@@ -1,6 +1,7 @@
 """The Carleman-Picard stage: set up on one realization, then applied to batches."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,13 +11,19 @@ from torch import Tensor
 from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_mass, report_lost_mass
 from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
-from coagfrag_torch.inverse.carleman.picard import FixedPoints, iterate, relative_change
+from coagfrag_torch.inverse.carleman.picard import (
+    FixedPoints,
+    PicardMap,
+    Step,
+    iterate,
+    relative_change,
+)
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.carleman.trials import MOST_REACH, run_trials, useful_share
 from coagfrag_torch.inverse.carleman.tuning import Choice, choose_order
 from coagfrag_torch.inverse.carleman.window import Window
 from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch
-from coagfrag_torch.inverse.history import History, Listener
+from coagfrag_torch.inverse.inference.history import History, Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
@@ -26,6 +33,23 @@ from coagfrag_torch.model.stencils import interpolate
 _ITERATED_TOGETHER = {"cpu": 64}
 _POOR_MISFIT = 0.15
 _MOST_LINEARISED_STEPS = 60
+
+
+def _observer(history: History, step: PicardMap, data: Tensor) -> Callable[[Tensor, Step], None]:
+    def observe(state: Tensor, taken: Step) -> None:
+        functional, at_start = step.functional, step.minimizer.at_start
+        modes = taken.state[0, :, : step.nodes]
+        change = modes - state[0, :, : step.nodes]
+        terms = functional.terms(modes, step.inner(taken.source[0]), data[0])
+        values = {
+            "consecutive_carleman": functional.carleman_norm(change),
+            "J": torch.stack(list(terms.values())).sum(),
+            **{f"J_{name}": value for name, value in terms.items()},
+            "gradient": step.gradient(taken, data)[0],
+        }
+        history.add(step.initial_density(modes[None])[0], at_start @ change, values)
+
+    return observe
 
 
 class CarlemanStage:
@@ -65,9 +89,7 @@ class CarlemanStage:
         else:
             self.guess = self._initial_guess().to(device)
         self.history = History("carleman", step.grid.sizes[: step.nodes], problem.scales, listener)
-        self.first = iterate(
-            step, self.data, self.guess, self.history.picard_observer(step, self.data)
-        )
+        self.first = iterate(step, self.data, self.guess, _observer(self.history, step, self.data))
         if self.first.status[0] == Status.CONVERGED:
             if own.linearise is True:
                 self.guess = self.first.state

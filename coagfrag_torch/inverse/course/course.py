@@ -3,19 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.grid_choice import outer_mass
-from coagfrag_torch.inverse.course.dynamics import STEP_TOLERANCE, Dynamics, Run
-from coagfrag_torch.inverse.course.estimator import Estimate, Estimator, first_marks
-from coagfrag_torch.inverse.course.readings import seen_shares
-from coagfrag_torch.inverse.course.unknowns import NUDGE, Setting, Unknowns, nudged
-from coagfrag_torch.inverse.fit.samples import Samples
+from coagfrag_torch.forward.stepper import ROWS_A_STEP
+from coagfrag_torch.inverse.course.dynamics import STEP_TOLERANCE, Dynamics, Run, first_marks
+from coagfrag_torch.inverse.course.estimator import Estimate, Estimator
+from coagfrag_torch.inverse.course.gains import ChannelGains
+from coagfrag_torch.inverse.course.setting import Setting
+from coagfrag_torch.inverse.course.unknowns import NUDGE, Unknowns, nudged
+from coagfrag_torch.inverse.inference.samples import Samples
+from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.equation import Model
 from coagfrag_torch.threads import threads
 
 _CPU = torch.device("cpu")
@@ -29,8 +34,15 @@ Measure = Callable[[Tensor, Seen], Tensor]
 """From densities [..., node], and how they are seen, to any numbers [..., quantity]."""
 
 
+class Measured(NamedTuple):
+    """`values`, and their standard `deviations` [2, ...] downwards and upwards."""
+
+    values: Tensor
+    deviations: Tensor
+
+
 @dataclass(frozen=True)
-class _Extended:
+class Extended:
     """The course with its random functions carried on past the record, where they are unknown."""
 
     unknowns: Unknowns
@@ -38,10 +50,54 @@ class _Extended:
     run: Run
     covariance: Tensor
 
-    def deviations(self, slopes: Tensor) -> Tensor:
-        """Of quantities with these `slopes` [unknown, ...]."""
-        flat = slopes.flatten(1)
-        return (self.covariance @ flat * flat).sum(0).clamp(min=0).sqrt().view(slopes.shape[1:])
+    def densities(self, times: Tensor) -> Tensor:
+        """[time, node]."""
+        return self.dynamics.sampler(times) @ self.run.rows[0]
+
+    def tangents(self, times: Tensor) -> Tensor:
+        """[unknown, time, node], for the unknowns that move f."""
+        return self.dynamics.tangents(self.run, self.dynamics.sampler(times))
+
+    def moved(self, densities: Tensor, tangents: Tensor) -> Tensor:
+        """[1 + unknown, time, node]: the `densities` at each point of `nudged`."""
+        moved = densities.repeat(1 + self.unknowns.count, 1, 1)
+        moved[1 : 1 + len(tangents)] += NUDGE * tangents
+        return moved
+
+    def measured(self, values: Tensor) -> Measured:
+        """Of positive quantities with these `values` [1 + unknown, ...] at the points of `nudged`.
+
+        A one-sided rate can fall to zero and no further, and a quantity is linear in it.
+        """
+        centre, slopes = (
+            values[0].flatten(),
+            (values[1:] - values[:1]).reshape(len(values) - 1, -1) / NUDGE,
+        )
+        together = self.covariance @ slopes
+        variances = (together * slopes).sum(0).repeat(2, 1)
+        for place in self.unknowns.places(lambda block: block.one_sided):
+            if place >= self.unknowns.moving:
+                continue
+            spread = self.covariance[place, place].sqrt()
+            moves = BAND_QUANTILE * spread * centre.new_tensor([[-1.0], [1.0]])
+            moves = moves.maximum(-self.run.x[0, place])
+            direct = slopes[place] * moves / centre
+            through_others = together[place] / spread**2 * moves / centre - direct
+            logs = (direct.clamp(min=-0.99).log1p() + through_others).nan_to_num(0.0, 0.0, 0.0)
+            reaches = torch.stack([logs.amin(0).clamp(max=0), logs.amax(0).clamp(min=0)])
+            others = (variances - (together[place] / spread) ** 2).clamp(min=0)
+            variances = others + (centre * reaches / BAND_QUANTILE) ** 2
+        return Measured(values[0], variances.clamp(min=0).sqrt().view(2, *values.shape[1:]))
+
+
+def fitted_model(unknowns: Unknowns, x: Tensor) -> Model:
+    """All that was fitted at this x, but the random errors."""
+    setting = unknowns.setting
+    offered = setting.physics.offered(setting.outline).keys() | setting.physics.given.keys()
+    values = {name: float(value) for name, value in unknowns.rates(x).items() if name in offered}
+    if setting.process and setting.process.has_own_fitted_model:
+        return setting.process.fitted_model(setting.outline, values)
+    return setting.physics.model_with(values, unknowns.curves(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +109,7 @@ class Course:
         amplitudes: of their blocks.
         marks: the ends of the time steps.
         lasting: the sizer's error that no averaging removes, over a value and over a scan's peak.
+        model: the equation without its random errors.
     """
 
     setting: Setting
@@ -61,25 +118,36 @@ class Course:
     amplitudes: dict[str, float]
     marks: Tensor
     lasting: tuple[float, float]
-    _known: dict[tuple[str, float], object] = field(default_factory=dict, init=False, repr=False)
+    model: Model | None
+    _earlier: dict[float, "Course"] = field(default_factory=dict, init=False, repr=False)
+    _extensions: dict[tuple[float, ...], Extended] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @staticmethod
-    def of(estimator: Estimator, estimate: Estimate) -> "Course":
+    def of(estimator: Estimator, estimate: Estimate, x: Tensor | None = None) -> "Course":
+        """About the `estimate`, or about an `x` near it."""
         point, lasting = estimate.point, [0.0, 0.0]
         if point.law is not None:
             lasting = estimator.noise.lasting_levels(point.law)[0].tolist()
+        x = point.x if x is None else x.to(point.x)
         return Course(
-            estimator.setting,
-            point.x.cpu(),
+            replace(estimator.setting, message=estimator.message),
+            x.cpu(),
             estimate.posterior.covariance.cpu(),
             point.amplitudes,
             point.dynamics.marks,
             (lasting[0], lasting[1]),
+            fitted_model(estimator.unknowns, x),
         )
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.setting, _CPU)
 
     def from_earlier(self, start: float) -> "Course":
         """The course of a new fit to the same samples, whose f0 lies at the moment `start`."""
-        if ("from", start) not in self._known:
+        if start not in self._earlier:
             setting, observations = replace(self.setting, start=start), self.setting.observations
             samples, stated = Samples(observations), observations.deviations
             stated = torch.full_like(observations.series, torch.nan) if stated is None else stated
@@ -94,43 +162,47 @@ class Course:
                     "moment.",
                     estimate.status.label,
                 )
-            self._known["from", start] = Course.of(estimator, estimate)
-        found = self._known["from", start]
-        assert isinstance(found, Course)
-        return found
+            self._earlier[start] = Course.of(estimator, estimate)
+        return self._earlier[start]
 
-    def _extended(self, until: float, tolerance: float = STEP_TOLERANCE) -> _Extended:
-        unknowns = Unknowns(self.setting, _CPU, until)
-        key = (f"until {tolerance}", float(unknowns.timeline.knots[-1]))
-        if key not in self._known:
-            places = unknowns.places_of(Unknowns(self.setting, _CPU))
+    def extended(
+        self, until: float = -math.inf, tolerance: float = STEP_TOLERANCE, refinement: int = 1
+    ) -> Extended:
+        """On to the moment `until`. `refinement` splits each cell of the grid."""
+        unknowns = self.unknowns
+        if until > unknowns.timeline.knots[-1] or refinement > 1:
+            unknowns = Unknowns(self.setting, _CPU, until, refinement)
+        key = (float(unknowns.timeline.knots[-1]), tolerance, refinement)
+        if key not in self._extensions:
+            places = unknowns.places_of(self.unknowns)
             x = self.x.new_zeros(1, unknowns.count).index_copy(1, places, self.x)
             covariance = torch.diag(unknowns.spreads(self.amplitudes) ** 2)
             covariance[places[:, None], places] = self.covariance
-            later = first_marks(unknowns)
-            later = later[later > self.marks[-1] + 1e-9 * self.marks[-1].abs()]
+            later = self.marks[:0] if unknowns is self.unknowns else first_marks(unknowns)
+            later = later[later > self.marks[-1] + 1e-6 * self.marks[-1].abs()]
             dynamics = Dynamics(unknowns, torch.cat([self.marks, later]))
             dynamics, run = dynamics.refined(dynamics.run(x), tolerance)
-            self._known[key] = _Extended(unknowns, dynamics, run, covariance)
-        found = self._known[key]
-        assert isinstance(found, _Extended)
-        return found
+            self._extensions[key] = Extended(unknowns, dynamics, run, covariance)
+        return self._extensions[key]
 
     @torch.no_grad()
     @threads(pay=False)
     def densities(
-        self, times: Tensor, *, as_seen: bool = True, tolerance: float = STEP_TOLERANCE
+        self, times: Tensor, tolerance: float = STEP_TOLERANCE, refinement: int = 1
     ) -> Tensor:
-        """f [time, node], at `times` from the start of the fit on; see `measured`."""
-        course = self._extended(float(times.max()), tolerance)
-        densities = course.dynamics.schedule.sampling_matrix(times) @ course.run.rows[0]
+        """f [time, node], at `times` from the start of the fit on, with the sizer's gains."""
+        course = self.extended(float(times.max()), tolerance, refinement)
+        densities, unknowns = course.densities(times), course.unknowns
         self._check_reach(course, densities)
-        seen = seen_shares(course.unknowns, course.run.x, course.unknowns.mesh.sizes)
-        return (densities * seen if as_seen else densities).clamp(min=0)
+        sizes = unknowns.mesh.sizes
+        gained = densities * ChannelGains(unknowns).factors(course.run.x, sizes)
+        if self.setting.outline.is_relative and self.setting.conventions.keeps_mass:
+            gained = gained * (densities @ sizes**2 / (gained @ sizes**2))[:, None]
+        return gained
 
-    def _check_reach(self, course: _Extended, densities: Tensor) -> None:
-        grid, fitted = course.unknowns.mesh.grid, 5 * (len(self.marks) - 1)
-        within = outer_mass(grid, course.run.rows[0, :fitted:5])
+    def _check_reach(self, course: Extended, densities: Tensor) -> None:
+        grid, fitted = course.unknowns.mesh.grid, ROWS_A_STEP * (len(self.marks) - 1)
+        within = outer_mass(grid, course.run.rows[0, :fitted:ROWS_A_STEP])
         if not densities.isfinite().all() or outer_mass(grid, densities) > within + _SPILL:
             notify(
                 "So far ahead, particles outgrow the sizes that were fitted, and are lost from the "
@@ -141,76 +213,69 @@ class Course:
     @torch.no_grad()
     @threads(pay=False)
     def measured(
-        self, times: Tensor, measure: Measure, *, as_seen: bool = True
-    ) -> tuple[Tensor, Tensor]:
-        """The values [time, quantity] of a `measure` of f, and their standard deviations.
+        self, times: Tensor, measure: Measure, *, as_seen: bool = True, of_sample: bool = False
+    ) -> Measured:
+        """A `measure` of f at each of the `times`: [time, quantity].
 
-        With `as_seen`, f carries the sizer's gains and any detection limit.
+        With `as_seen`, f carries the sizer's gains and any detection limit. With `of_sample`, the
+        deviations include those of a single sample from the whole.
         """
+        options = {"as_seen": as_seen, "of_sample": of_sample}
         if (early := times < self.setting.start).any():
-            found = list(
-                self.from_earlier(float(times.min())).measured(times, measure, as_seen=as_seen)
+            values, deviations = self.from_earlier(float(times.min())).measured(
+                times, measure, **options
             )
             if not early.all():
-                found[0][~early], found[1][~early] = self.measured(
-                    times[~early], measure, as_seen=as_seen
+                values[~early], deviations[:, ~early] = self.measured(
+                    times[~early], measure, **options
                 )
-            return found[0], found[1]
-        course = self._extended(float(times.max()))
-        unknowns, sampler = course.unknowns, course.dynamics.schedule.sampling_matrix(times)
-        densities = sampler @ course.run.rows[0]
+            return Measured(values, deviations)
+        course = self.extended(float(times.max()))
+        densities, tangents = course.densities(times), course.tangents(times)
         self._check_reach(course, densities)
-        tangents, x = course.dynamics.tangents(course.run, sampler), nudged(course.run.x)
+        unknowns, x = course.unknowns, nudged(course.run.x)
 
         @cache
         def seen(sizes: Tensor) -> Tensor:
-            return seen_shares(unknowns, x, sizes)[:, None]
+            shares = unknowns.detected(x, sizes) * ChannelGains(unknowns).factors(x, sizes)
+            return shares[:, None] if as_seen else torch.ones_like(shares[:1, None])
 
-        parts = []
-        for rows in torch.arange(len(times)).split(_TIMES_AT_ONCE):
-            moved = densities[rows].repeat(len(x), 1, 1)
-            moved[1 : 1 + unknowns.moving] += NUDGE * tangents[:, rows]
-            parts.append(measure(moved, seen if as_seen else torch.ones_like))
-        values = torch.cat(parts, dim=1)
-        return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
+        parts = [
+            measure(course.moved(densities[rows], tangents[:, rows]), seen)
+            for rows in torch.arange(len(times)).split(_TIMES_AT_ONCE)
+        ]
+        values, deviations = course.measured(torch.cat(parts, dim=1))
 
+        def effects(changes: Tensor) -> Tensor:
+            return (measure(densities + NUDGE * changes, lambda v: seen(v)[:1]) - values) / NUDGE
+
+        hastened = effects(self._lost_unseen(course, times, densities)[None])[0]
+        variances = deviations**2 + torch.stack([hastened.clamp(max=0), hastened.clamp(min=0)]) ** 2
+        if of_sample and "scatter" in self.amplitudes:
+            by_log_time = (densities - course.densities(times * (1 - NUDGE))) / NUDGE
+            variances = variances + (self.amplitudes["scatter"] * effects(by_log_time[None])) ** 2
+        return Measured(values, variances.sqrt())
+
+    def _lost_unseen(self, course: Extended, times: Tensor, densities: Tensor) -> Tensor:
+        """[time, node]: one standard deviation of what more there may have been before the record.
+
+        An aerosol decays fastest when it is fresh, so this error has one side only.
+        """
+        first, amounts = self.setting.times[:1], course.dynamics.amounts
+        lost = (densities @ amounts / (course.densities(first) @ amounts)).log().abs()
+        if self.setting.outline.emissions:  # what is there before a source is not fresh
+            return torch.zeros_like(densities)
+        return densities * (self.setting.physics.haste * lost * (times < first))[:, None]
+
+    @cached_property
     @torch.no_grad()
-    @threads(pay=False)
-    def losses(self) -> "Losses | None":
-        """The rate at which particles are lost within the record; None if no term removes any."""
-        course = self._extended(-math.inf)
-        dynamics, timeline = course.dynamics, course.unknowns.timeline
-        if all(operator.sink is None for operator in course.run.equation.operators):
-            return None
-        # The first stage of each step stands for its start.
-        starts, lengths = dynamics.marks[:-1], dynamics.marks.diff()
-        seen = starts >= timeline.knots[timeline.first] - 1e-9 * lengths
-        shares = (lengths * seen / (lengths @ seen.double())).repeat_interleave(4) / 4
-        numbers = (course.run.trials[0] * course.unknowns.mesh.sizes).clamp(min=0)
-        typical = shares @ (numbers / numbers.sum(1, keepdim=True))
-        by_size, by_time = [], []
-        for x in nudged(course.run.x).split(32):
-            sinks = dynamics.sinks(x, course.run)
-            # A slip that lasts through the record is a loss that the process's laws do not have.
-            by_size.append(shares @ (sinks - course.unknowns.slip_rates(x, dynamics.walk)))
-            by_time.append(sinks[:, ::4][:, seen] @ typical)
-
-        def with_deviations(parts: list[Tensor]) -> tuple[Tensor, Tensor]:
-            values = torch.cat(parts)
-            return values[0], course.deviations((values[1:] - values[:1]) / NUDGE)
-
-        wanders = bool(by_time[0][0].std() > 1e-6 * by_time[0][0].mean())
-        in_time = (starts[seen], *with_deviations(by_time)) if wanders else None
-        return Losses(*with_deviations(by_size), in_time)
-
-
-@dataclass(frozen=True)
-class Losses:
-    """Attributes:
-    rates, deviations: [node], the mean over the record.
-    in_time: times, with the rate of a typical particle and its deviation; None if it is steady.
-    """
-
-    rates: Tensor
-    deviations: Tensor
-    in_time: tuple[Tensor, Tensor, Tensor] | None
+    def model_gap(self) -> float:
+        """The largest relative L2 distance of the spectrum from that without the random errors."""
+        course, times = self.extended(), self.setting.times
+        x = course.run.x.clone()
+        x[:, course.unknowns.places(lambda block: block.is_error)] = 0.0
+        plain = course.dynamics.sampler(times) @ course.dynamics.run(x).rows[0]
+        whole, amounts = course.densities(times), course.dynamics.amounts
+        return float(
+            (((plain - whole) * amounts).norm(dim=1) / (whole * amounts).norm(dim=1)).max()
+        )

@@ -7,29 +7,32 @@ amplitude of every random function by their evidence (MacKay, 1992). It then tak
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from coagfrag_torch.forward.switches import time_marks
-from coagfrag_torch.inverse.course.dynamics import Dynamics, Run
+from coagfrag_torch import linear
+from coagfrag_torch.inverse.course.dynamics import Dynamics, Run, first_marks
 from coagfrag_torch.inverse.course.readings import Readings
-from coagfrag_torch.inverse.course.unknowns import Setting, Unknowns, slopes_of
-from coagfrag_torch.inverse.fit.descent import Quadratic, damped_step, objective_of
-from coagfrag_torch.inverse.fit.laplace import cholesky_or_nan
-from coagfrag_torch.inverse.fit.noise import NoiseLaw, NoiseModel
-from coagfrag_torch.inverse.fit.samples import Data, Samples
+from coagfrag_torch.inverse.course.setting import Setting
+from coagfrag_torch.inverse.course.starts import starts
+from coagfrag_torch.inverse.course.unknowns import Unknowns
+from coagfrag_torch.inverse.inference.descent import Quadratic, damped_step, objective_of
+from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
+from coagfrag_torch.inverse.inference.samples import Data, Samples
 from coagfrag_torch.inverse.status import Status
 
 # Until a start has come near the data, samples are trusted to these shares of themselves and of
 # their scan's peak, and nothing is renewed.
 _ROUGH_RELATIVE, _ROUGH_OF_PEAK = 0.2, 0.02
 _ROUGH_STEPS, _ROUGH_STEP_TOLERANCE = 4, 0.03
-_FIRST_SCAN_STEPS = 12
 _RENEWALS = 3  # of the noise and the amplitudes, on each linearisation
-_SETTLED = 0.3  # in -2 log evidence, and in the objective
+_CREEPING = 0.1  # in the objective: a step that gains less has reached the floor of a valley
+_ERRORS_SETTLED = 0.1  # what one more renewal of the amplitudes gains in -2 log evidence
+_WITHIN_REACH = 1.0  # in the objective: the minimum lies within one standard deviation
+_HELD = 1e8  # the curvature that holds a one-sided unknown at zero
 _SOLVER_ERROR = 1e-3  # of a scan's peak
-_MOST_LOST_BEFORE = 3.0  # e-foldings by which the first guess is raised for a late first scan
 _TRIES, _LONGEST_MOVE = 8, 3.0
 
 
@@ -42,6 +45,7 @@ class Point:
         amplitudes: of each block of unknowns.
         law, variance: of the noise. There is no law while the noise is the rough one.
         gained: how much the last step lowered the objective.
+        renewal: how much the last renewal of the amplitudes lowered -2 log evidence.
     """
 
     dynamics: Dynamics
@@ -52,6 +56,7 @@ class Point:
     damping: Tensor
     law: NoiseLaw | None = None
     gained: float = math.inf
+    renewal: float = math.inf
 
     @property
     def x(self) -> Tensor:
@@ -68,6 +73,7 @@ class Posterior:
         x, fitted: the linear model's own minimum, and the samples there.
         used: [unknown], from 0 where only the prior speaks to 1 where only the data do.
         score: -2 log evidence.
+        promised: how much lower the objective is at that minimum.
     """
 
     slopes: Tensor
@@ -78,6 +84,13 @@ class Posterior:
     fitted: Tensor
     used: Tensor
     score: float
+    promised: float
+
+    @cached_property
+    def held_covariance(self) -> Tensor:
+        """With the one-sided unknowns held that stand at zero."""
+        inverse = torch.cholesky_inverse(linear.cholesky_or_nan(self.quadratic.precision[0]))
+        return inverse * self.spreads * self.spreads[:, None]
 
 
 @dataclass(frozen=True)
@@ -89,19 +102,6 @@ class Estimate:
 
 
 Observer = Callable[["Estimator", Point], object]
-
-
-def first_marks(unknowns: Unknowns) -> Tensor:
-    """Time steps end at every knot, and wherever a rate of the process changes fast."""
-    setting, knots = unknowns.setting, unknowns.timeline.knots
-    guesses = setting.physics.given | {rate.name: rate.guess for rate in setting.rates}
-    offered = setting.physics.offered(setting.outline)
-    model = setting.process.fitted_model(
-        setting.outline, {name: x for name, x in guesses.items() if name in offered}
-    )
-    changes = knots.new_tensor(time_marks(model, setting.space.sizes, float(knots[-1]), sharp=True))
-    apart = (changes[:, None] - knots).abs().amin(1) > 1e-9 * knots[-1]
-    return torch.cat([knots, changes[apart]]).sort().values
 
 
 class Estimator:
@@ -116,71 +116,23 @@ class Estimator:
         rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.peaks)
         self.rough_variance = torch.fmax(rough, data.stated) ** 2
         self.floor = (_SOLVER_ERROR * data.peaks) ** 2
-        self._samplers: dict[Dynamics, Tensor] = {}
-
-    def sampler(self, dynamics: Dynamics) -> Tensor:
-        if dynamics not in self._samplers:
-            matrix = dynamics.schedule.sampling_matrix(self.setting.observations.times)
-            self._samplers[dynamics] = matrix.to(self.unknowns.device)
-        return self._samplers[dynamics]
+        unknowns, places = self.unknowns, data.values.new_zeros(1, self.unknowns.count).bool()
+        places[0, unknowns.places(lambda block: block.one_sided)] = True
+        self._one_sided, self._bounded = places, places[0].nonzero()[:, 0]
+        self._rates = torch.tensor(unknowns.rate_places()).long().to(unknowns.device)
+        self.message = setting.message
 
     def predicted(self, dynamics: Dynamics, run: Run) -> Tensor:
         """The samples [batch, sample] of a run."""
-        return self.readings(self.sampler(dynamics) @ run.rows, run.x, self.data.present)
+        return self.readings.of_run(dynamics, run, self.data.present)
 
     def slopes(self, point: Point) -> Tensor:
         """[unknown, sample]."""
-        sampler = self.sampler(point.dynamics)
-        tangents = point.dynamics.tangents(point.run, sampler)
-        return self.readings.slopes(sampler @ point.run.rows, tangents, point.x, self.data.present)
+        return self.readings.slopes(point.dynamics, point.run, self.data.present)
 
-    def _first_guess(self) -> Tensor:
-        """f0 is fitted to each instrument's first reading, as if nothing had happened before."""
-        unknowns, samples, data = self.unknowns, self.samples, self.data
-        times = samples.times.where(data.present[0], torch.inf)[:, None]
-        firsts = samples.by_sample(times.where(samples.member > 0, torch.inf).amin(0).nan_to_num())
-        weights = (times[:, 0] == firsts) * (self.rough_variance / 16).rsqrt()
-        spreads = unknowns.spreads(unknowns.first_amplitudes())
-        shaping = slice(0, unknowns.driving.start)
-        x = torch.zeros_like(spreads)[None]
-        x[0, unknowns.rate_places()] = x.new_tensor([rate.start for rate in self.setting.rates])
-
-        def residual(x: Tensor) -> Tensor:
-            densities = unknowns.initial_density(x)[:, None].expand(-1, samples.shape[1], -1)
-            return (self.readings(densities, x, data.present) - data.values) * weights
-
-        def whole(z: Tensor) -> Tensor:
-            return torch.cat([z * spreads[shaping], x[:, shaping.stop :]], dim=1)
-
-        if not self.setting.outline.is_relative:  # the priors may come from another replicate
-            read = (residual(x) + data.values * weights).sum() / (data.values * weights).sum()
-            x[0, unknowns.at["modes"]] = unknowns.shape.scaled_by(1 / float(read.clamp(1e-9, 1e9)))
-        z, damping = x[:, shaping] / spreads[shaping], x.new_ones(1)
-        for _ in range(_FIRST_SCAN_STEPS):
-            slopes = slopes_of(residual, whole(z), shaping) * spreads[shaping, None]
-            here = Quadratic.of(z, residual(whole(z)), slopes[None])
-            step = damped_step(
-                here, damping, lambda z: objective_of(z, residual(whole(z))), _TRIES, 1
-            )
-            z, damping = step.z, step.damping
-            if step.gained < _SETTLED:
-                break
-        x, outline = whole(z), self.setting.outline
-        lost = min(outline.decay_rate * (outline.start - self.setting.start), _MOST_LOST_BEFORE)
-        x[0, unknowns.at["modes"]] += unknowns.shape.scaled_by(
-            math.exp(lost * (not outline.is_relative))
-        )
-        return x
-
-    def _starts(self) -> list[Tensor]:
-        starts = [self._first_guess()]
-        for changes in self.setting.physics.starts:
-            x = starts[0].clone()
-            for name, z in changes.items():
-                x[0, self.unknowns.places_read(name)] = z
-            if not any(torch.equal(x, other) for other in starts):
-                starts.append(x)
-        return starts
+    def allowed(self, x: Tensor) -> Tensor:
+        """With no one-sided unknown below zero."""
+        return x.where(~self._one_sided, x.clamp(min=0))
 
     def begin(self, x: Tensor, marks: Tensor | None = None) -> Point:
         """A point at x, under the rough noise and the first amplitudes; with steps to `marks`."""
@@ -197,60 +149,99 @@ class Estimator:
     def _residual(self, values: Tensor, variance: Tensor) -> Tensor:
         return (values - self.data.values) * self.data.present * variance.rsqrt()
 
-    def posterior(self, point: Point, slopes: Tensor) -> Posterior:
-        spreads, present = self.unknowns.spreads(point.amplitudes), self.data.present
+    def _from_other_runs(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What the message adds to the objective, to half its gradient and to its precision."""
+        assert self.message is not None
+        precision, shift = (part.to(z) for part in self.message)
+        rates = z[:, self._rates]
+        return (
+            (rates * (rates @ precision - 2 * shift)).sum(1),
+            rates @ precision - shift,
+            precision,
+        )
+
+    def _quadratic(self, point: Point, slopes: Tensor, spreads: Tensor) -> tuple[Quadratic, Tensor]:
+        """The objective near the `point`, and the curvature that the rates' priors add to it."""
         z, bends = point.x / spreads, torch.zeros_like(point.x)
         for rate, place in zip(self.setting.rates, self.unknowns.rate_places(), strict=True):
             bends[:, place] = rate.bend(z[:, place])
-        white = slopes * spreads[:, None] * (present * point.variance.rsqrt())
+        white = slopes * spreads[:, None] * (self.data.present * point.variance.rsqrt())
         here = Quadratic.of(z, self._residual(point.values, point.variance), white[None], bends)
-        cholesky = cholesky_or_nan(here.precision[0])
-        inverse = torch.cholesky_inverse(cholesky)
-        move = -here.gradient @ inverse
-        volume = (
-            2 * cholesky.diagonal().log().sum() + (math.tau * point.variance).log()[present].sum()
+        if self.message:
+            value, gradient, precision = self._from_other_runs(z)
+            here.objective.add_(value)
+            here.gradient[:, self._rates] += gradient
+            here.precision[0, self._rates[:, None], self._rates] += precision
+        return here, bends
+
+    def _at_bounds(self, here: Quadratic, inverse: Tensor) -> tuple[Quadratic, Tensor]:
+        """The way to the minimum, where one-sided unknowns stop at zero; `here`, held likewise."""
+        move, bounded = -here.gradient @ inverse, self._bounded
+        if not len(bounded):
+            return here, move
+        beyond = (here.z + move)[0, bounded]
+        held = (beyond < 0).to(move)
+        among = inverse[bounded][:, bounded] * held * held[:, None] + torch.diag(1 - held)
+        move = move - linear.solve(among, (held * beyond)[:, None]).T @ inverse[bounded]
+        stiff = torch.zeros_like(move).index_copy(1, bounded, _HELD * held[None])
+        gradient, precision = (
+            here.gradient + stiff * here.z,
+            here.precision + torch.diag_embed(stiff),
         )
+        return replace(here, gradient=gradient, precision=precision), move
+
+    def posterior(self, point: Point, slopes: Tensor) -> Posterior:
+        spreads, present = self.unknowns.spreads(point.amplitudes), self.data.present
+        here, bends = self._quadratic(point, slopes, spreads)
+        cholesky = linear.cholesky_or_nan(here.precision[0])
+        inverse = torch.cholesky_inverse(cholesky)
+        held, move = self._at_bounds(here, inverse)
+        promised = -(move * (2 * here.gradient + move @ here.precision[0])).sum()
+        noise_volume = ((math.tau * point.variance).log() * present).sum()
+        score = here.objective[0] - promised + 2 * cholesky.diagonal().log().sum() + noise_volume
+        score = score + self.unknowns.surprise(point.amplitudes)
         return Posterior(
-            slopes=slopes,
-            quadratic=here,
-            spreads=spreads,
-            covariance=inverse * spreads * spreads[:, None],
-            x=(z + move) * spreads,
-            fitted=point.values + (move * spreads) @ slopes,
-            used=(1 - inverse.diagonal() * (1 + bends[0])).clamp(min=0),
-            score=float(here.objective + (move * here.gradient).sum() + volume),
+            slopes,
+            held,
+            spreads,
+            inverse * spreads * spreads[:, None],
+            (here.z + move) * spreads,
+            point.values + (move * spreads) @ slopes,
+            (1 - inverse.diagonal() * (1 + bends[0])).clamp(min=0),
+            *torch.stack([score, promised]).tolist(),
         )
 
     def _renewed(self, point: Point, posterior: Posterior) -> Point:
         """With the noise and the amplitudes that the linear model makes most probable."""
-        data, amplitudes = self.data, dict(point.amplitudes)
+        data, amplitudes, renewal = self.data, dict(point.amplitudes), 0.0
         squares, used = torch.stack([posterior.x[0] ** 2, posterior.used]).cpu()
         spreads = posterior.spreads.cpu()
-        for name, (count, limits, _) in self.unknowns.blocks.items():
-            own, now = self.unknowns.at[name], amplitudes[name]
-            free = spreads[own] <= now  # the rest stand on the floor for unseen times
-            if count and limits.least < limits.most:
-                # Half an unknown of the present size steadies the update, and moves no fixed point.
-                variance = (squares[own][free].sum() + now**2 / 2) / (used[own][free].sum() + 0.5)
-                amplitudes[name] = min(max(float(variance.sqrt()), limits.least), limits.most)
-        doubt = self.unknowns.doubt(amplitudes)
         for name, block in self.unknowns.blocks.items():
-            amplitudes[name] = max(amplitudes[name], doubt * block.amplitude.in_doubt)
+            part, now, limits = self.unknowns.at[name], amplitudes[name], block.amplitude
+            free = spreads[part] <= now  # the rest stand on the floor for unseen times
+            if block.length and limits.least < limits.most:
+                # Half an unknown of the present size steadies the update, and moves no fixed point.
+                total = squares[part][free].sum() + now**2 / 2 + limits.weight * limits.first**2
+                count = float(used[part][free].sum()) + 0.5 + limits.weight
+                amplitudes[name] = min(max(math.sqrt(total / count), limits.least), limits.most)
+                renewal += 2 * count * math.log(amplitudes[name] / now) ** 2
         share = used.sum() / data.present.sum().cpu()
-        law = self.noise.estimate(
-            data, posterior.fitted, self.floor, point.law, float(share), doubt
-        )
+        law = self.noise.estimate(data, posterior.fitted, self.floor, point.law, float(share))
         variance = self.noise.variance(law, data, posterior.fitted) + self.floor
         variance = variance * self.noise.understatement(data, posterior.fitted, variance)
-        return replace(point, amplitudes=amplitudes, law=law, variance=variance)
+        if point.law is not None:  # the noise follows the fit, and whole steps would swing
+            variance = (variance * point.variance).sqrt()
+        return replace(point, amplitudes=amplitudes, law=law, variance=variance, renewal=renewal)
 
     def _moved(self, point: Point, posterior: Posterior) -> Point:
         tried = [point]
 
         def objective_at(z: Tensor) -> Tensor:
+            z = self.allowed(z)
             run = point.dynamics.run(z * posterior.spreads)
             tried.append(replace(point, run=run, values=self.predicted(point.dynamics, run)))
-            return objective_of(z, self._residual(tried[-1].values, point.variance))
+            objective = objective_of(z, self._residual(tried[-1].values, point.variance))
+            return objective + self._from_other_runs(z)[0] if self.message else objective
 
         step = damped_step(posterior.quadratic, point.damping, objective_at, _TRIES, _LONGEST_MOVE)
         gained = float(step.gained)
@@ -267,7 +258,7 @@ class Estimator:
     def _search(self, observer: Observer) -> Point:
         """A few steps from each start, under the rough noise. The best of them goes on."""
         ends = []
-        for x in self._starts():
+        for x in starts(self.readings, self.data, self.rough_variance.sqrt() / 4):
             point, score = self.begin(x), math.inf
             for _ in range(_ROUGH_STEPS):
                 posterior = self.posterior(point, self.slopes(point))
@@ -276,34 +267,34 @@ class Estimator:
                 point = self._moved(point, posterior)
                 score = float(posterior.quadratic.objective) - point.gained
                 observer(self, point)
-                if point.gained < 0.1 * score:
+                if point.gained < 0.1 * abs(score):
                     break
             ends.append((score, point))
         return min(ends, key=lambda end: end[0])[1]
 
-    def fit(self, observer: Observer = lambda *_: None) -> Estimate:
-        """`observer` hears every step, those of the search too.
+    def fit(self, observer: Observer = lambda *_: None, begun: Point | None = None) -> Estimate:
+        """`observer` hears every step, those of the search too. A fit that has `begun` needs none.
 
-        The amplitudes creep, so after `max_iterations` they are held, and x alone may take as many
-        steps again.
+        It has converged once the sizes of the errors have settled, and the minimum is reached.
         """
-        most = self.setting.settings.max_iterations
-        point, score, status = self._search(observer), math.inf, Status.REFINEMENT_STALLED
-        for count in range(1, 2 * most + 1):
+        point, status = begun or self._search(observer), Status.REFINEMENT_STALLED
+        for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007
             point = self._on_finer_steps(point)
             slopes = self.slopes(point)
             posterior = self.posterior(point, slopes)
-            for _ in range(_RENEWALS if count <= most else 0):
+            for _ in range(_RENEWALS):
                 if math.isfinite(posterior.score):
                     point = self._renewed(point, posterior)
                     posterior = self.posterior(point, slopes)
             if not math.isfinite(posterior.score):
                 status = Status.REFINEMENT_DIVERGED
                 break
-            steady = abs(posterior.score - score) < _SETTLED or count > most > _ROUGH_STEPS
-            if steady and point.gained < _SETTLED:
+            errors_settled = point.renewal < _ERRORS_SETTLED
+            # In a curved valley the linear model promises more than any step can gain.
+            at_minimum = posterior.promised < _WITHIN_REACH or 0 < point.gained < _CREEPING
+            if errors_settled and at_minimum:
                 status = Status.CONVERGED
                 break
-            point, score = self._moved(point, posterior), posterior.score
+            point = self._moved(point, posterior)
             observer(self, point)
         return Estimate(point, posterior, status, count)

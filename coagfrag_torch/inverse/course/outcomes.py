@@ -5,14 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from coagfrag_torch import linear
 from coagfrag_torch.inverse.course.estimator import Estimate, Estimator
-from coagfrag_torch.inverse.course.unknowns import slopes_of
+from coagfrag_torch.inverse.course.unknowns import Unknowns, slopes_of
 from coagfrag_torch.inverse.ensemble.batch import Batch
-from coagfrag_torch.inverse.fit.identifiability import rate_intervals
-from coagfrag_torch.inverse.fit.outcome import Outcomes
-from coagfrag_torch.inverse.fit.samples import Data
-from coagfrag_torch.inverse.fit.verdict import (
-    DIRECT_MISFIT,
+from coagfrag_torch.inverse.inference.identifiability import rate_intervals
+from coagfrag_torch.inverse.inference.outcome import Outcomes
+from coagfrag_torch.inverse.inference.prediction import predicted_blocks, predicts
+from coagfrag_torch.inverse.inference.samples import Data
+from coagfrag_torch.inverse.inference.verdict import (
     Misfits,
     exceeds_stated_noise,
     residual_misfits,
@@ -21,21 +22,26 @@ from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
 from coagfrag_torch.inverse.status import Status
 
 
-def without_slips(estimator: Estimator, estimate: Estimate, x: Tensor, values: Tensor) -> Tensor:
+def without_errors(estimator: Estimator, estimate: Estimate, x: Tensor, values: Tensor) -> Tensor:
     """[batch, sample]: the nearest that the process's own equation comes to the fitted `values`.
 
-    The slips are set to zero, and the other unknowns make up for that as far as they can.
+    Its random errors are set to zero, and the other unknowns make up for that as far as they can.
     """
-    posterior, slips = estimate.posterior, estimator.unknowns.at["slips"]
-    covariance = posterior.covariance
-    response = torch.linalg.solve_ex(covariance[slips, slips], covariance[slips]).result
-    return values - x[:, slips] @ response @ posterior.slopes
+    posterior, errors = estimate.posterior, estimator.unknowns.places(lambda block: block.is_error)
+    rows = posterior.covariance[errors]
+    return values - x[:, errors] @ linear.solve(rows[:, errors], rows) @ posterior.slopes
+
+
+def largest_error(unknowns: Unknowns, amplitudes: dict[str, float]) -> float:
+    """The amplitude of the slips, whether they act on f or on a rate."""
+    slips = (name for name, block in unknowns.blocks.items() if block.is_error and "slips" in name)
+    return max((amplitudes[name] for name in slips), default=0.0)
 
 
 def _misfits(
     estimator: Estimator, estimate: Estimate, data: Data, x: Tensor, values: Tensor
 ) -> Misfits:
-    """The systematic misfit is what the equation without its slips would leave.
+    """The systematic misfit is what the equation without its random errors would leave.
 
     Each scan is taken over its own peak, so that late, thin scans count as much as early ones.
     """
@@ -43,10 +49,14 @@ def _misfits(
     noise = estimator.noise.variance(point.law, data, values) if point.law else point.variance
     variance = noise + estimator.floor
     relative = replace(data, values=data.values / peaks)
-    plain = without_slips(estimator, estimate, x, values)
-    shapes = [(own / peaks, (values - own) / peaks, variance / peaks**2) for own in (values, plain)]
-    with_slips, without = (residual_misfits(samples, relative, *own) for own in shapes)
-    return replace(with_slips, systematic=without.systematic, gross=without.gross)
+    plain = without_errors(estimator, estimate, x, values)
+    with_errors, without = (
+        residual_misfits(
+            samples, relative, fit / peaks, (values - fit) / peaks, variance / peaks**2
+        )
+        for fit in (values, plain)
+    )
+    return replace(with_errors, systematic=without.systematic, gross=without.gross)
 
 
 def outcomes_of(
@@ -61,13 +71,13 @@ def outcomes_of(
     data, x, values = others or (estimator.data, point.x, point.values)
 
     def f0(x: Tensor) -> Tensor:
-        return unknowns.initial_density(x) * estimator.readings.ripple.factors(
+        return unknowns.initial_density(x) * estimator.readings.channel_gains.factors(
             x, unknowns.mesh.sizes
         )
 
     def for_each(value: Tensor | float) -> Tensor:
-        own = value if isinstance(value, Tensor) else x.new_tensor([value])
-        return own.expand(len(x), *own.shape[1:]).clone()
+        row = value if isinstance(value, Tensor) else x.new_tensor([value])
+        return row.expand(len(x), *row.shape[1:]).clone()
 
     density, logged = f0(x), slopes_of(lambda x: f0(x).log(), point.x, slice(None))
     relative = logged.T @ posterior.covariance @ logged
@@ -87,12 +97,17 @@ def outcomes_of(
 
     worse = objective(data, x, values) - objective(estimator.data, point.x, point.values)
     misfits = _misfits(estimator, estimate, data, x, values)
-    tolerated = max(kind.tolerated_misfit for kind in samples.kinds)
-    explains = (misfits.systematic <= max(tolerated, DIRECT_MISFIT)) & ~exceeds_stated_noise(
-        misfits
+    prediction = predicted_blocks(
+        samples,
+        data,
+        values + posterior.fitted - point.values,
+        point.variance,
+        posterior.slopes,
+        posterior.held_covariance,
     )
+    explains = predicts(prediction) & ~exceeds_stated_noise(misfits)
     family = "smooth" if setting.settings.prior == "smooth" else "peaks"
-    slips = point.amplitudes["slips"] if unknowns.blocks["slips"].length else 0.0
+    slips = largest_error(unknowns, point.amplitudes)
     outcomes = Outcomes(
         status=for_each(float(estimate.status)).long(),
         iterations=for_each(estimate.iterations).long(),
@@ -104,9 +119,14 @@ def outcomes_of(
         noise_correlation=x.new_zeros(len(x), len(samples.instruments)),
         model_error=torch.stack([for_each(lasting[:, 0]), for_each(slips)], dim=1),
         prior=for_each(PRIOR_FAMILIES.index(family)).long(),
-        prior_scale=for_each(len(unknowns.shape.modes)),
+        prior_scale=for_each(len(setting.f0[0].modes)),
         log_evidence=-(posterior.score + worse) / 2,
         explains=explains & (estimate.status != Status.REFINEMENT_DIVERGED),
         misfits=misfits,
     )
-    return outcomes.batch() | {"unknowns": x, "shared": for_each(others is not None).bool()}
+    return outcomes.batch() | {
+        "unknowns": x,
+        "shared": for_each(others is not None).bool(),
+        "predicted_error": prediction.error,
+        "predicted_covered": prediction.covered,
+    }

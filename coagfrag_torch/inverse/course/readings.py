@@ -1,14 +1,40 @@
-"""From densities to samples: the linear readings, the gains, and each instrument's step."""
+"""From a run to the samples: each sample's own errors, the sensors, and the instruments."""
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.data.instruments import grouped
-from coagfrag_torch.forward.sensors import sensor_matrix
-from coagfrag_torch.inverse.course.ripple import Ripple
-from coagfrag_torch.inverse.course.unknowns import NUDGE, Unknowns, nudged
-from coagfrag_torch.inverse.fit.samples import Samples
+from coagfrag_torch.forward.sensors import Sensor, sensor_matrix
+from coagfrag_torch.inverse.course.dynamics import Dynamics, Run
+from coagfrag_torch.inverse.course.gains import ChannelGains
+from coagfrag_torch.inverse.course.unknowns import MOST_SCATTER, NUDGE, Unknowns, nudged
+from coagfrag_torch.inverse.inference.samples import Samples
 from coagfrag_torch.processes.rates import GAIN
+
+_STEEPNESS, _STEEPNESS_SPREAD = 3.0, 0.3  # a background falls as v to this power, a priori
+
+
+class Background:
+    """Counts in a sizer's first channels that are no particles. They stay the same in time."""
+
+    def __init__(self, unknowns: Unknowns, name: str, channels: list[Sensor]) -> None:
+        """It is given for these `channels` of the sizer with that `name`."""
+        self.level, self.steepness = (
+            unknowns.at[f"background {name}"],
+            unknowns.at[f"steepness {name}"],
+        )
+        observations = unknowns.setting.observations
+        first = grouped(observations.sensors)[name].rows[0]
+        lowest, above = observations.sensors[first].log_span or (0.0, 1.0)
+        spans = torch.tensor([channel.log_span for channel in channels], dtype=torch.float64)
+        usual = observations.series[:, first].nanmean().nan_to_num(0.0)
+        self.amounts = (usual * spans.diff()[:, 0] / (above - lowest)).to(unknowns.device)
+        self.away = (spans.mean(1) - (lowest + above) / 2).to(unknowns.device)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """[batch, channel]."""
+        power = _STEEPNESS * (_STEEPNESS_SPREAD * x[:, self.steepness]).exp()
+        return x[:, self.level].clamp(min=0) * self.amounts * (-power * self.away).exp()
 
 
 class Readings:
@@ -18,52 +44,72 @@ class Readings:
         self.unknowns, self.samples, device = unknowns, samples, unknowns.device
         observations, grid = unknowns.setting.observations, unknowns.mesh.grid
         sensors, present = observations.sensors, observations.series.isfinite().any(0)
+        self.times = observations.times.to(device)
         self.readers = sensor_matrix(sensors, grid).to(device)
         logs = [sum(sensor.log_span or (torch.inf,)) / 2 for sensor in sensors]
         self._centres = self.readers.new_tensor(logs).exp().clamp(max=1e300)
-        self.ripple = Ripple(unknowns)
+        self.channel_gains = ChannelGains(unknowns)
         self._totals = {
-            row: self.ripple.parts_of(sensor).to(device)
+            row: self.channel_gains.parts_of(sensor).to(device)
             for row, sensor in enumerate(sensors)
             if sensor.is_total
         }
         # Which gains act on which sample, as matrices [gain, sample].
         sensor, column = samples.sensor.cpu(), samples.column.cpu()
         self._gains: dict[str, Tensor] = {}
+        self._backgrounds: list[tuple[Background, Tensor]] = []
         for name, (_, rows) in grouped(sensors).items():
             by_channel = (sensor == torch.tensor([*rows, -1, -1])[:, None]).double()
             by_scan = (column == present[rows].any(0).nonzero()) * by_channel.sum(0)
-            for kind, matrix in {"ripple": by_channel, "waver": by_scan}.items():
+            for kind, matrix in {"channel gains": by_channel, "scan gains": by_scan}.items():
                 if f"{kind} {name}" in unknowns.blocks:
                     self._gains[f"{kind} {name}"] = matrix.to(device)
+            if f"background {name}" in unknowns.blocks:
+                background = Background(unknowns, name, [sensors[row] for row in rows])
+                self._backgrounds.append((background, by_channel[:-2].to(device)))
+
+    def _times(self, x: Tensor) -> Tensor:
+        """[batch, time] or [time]: for how long each sample was really treated."""
+        if "scatter" not in self.unknowns.at:
+            return self.times
+        # The factor levels off at MOST_SCATTER, and has the slope 1 where it is 1.
+        power = MOST_SCATTER / (MOST_SCATTER - 1)
+        shortfall = (MOST_SCATTER - 1) * (-power * x[:, self.unknowns.at["scatter"]]).exp()
+        return self.times * MOST_SCATTER / (1 + shortfall)
 
     def _linear(self, densities: Tensor, x: Tensor) -> Tensor:
         series = densities @ self.readers
         for row, parts in self._totals.items():
-            series[..., row, None] += densities @ (self.ripple.logs(x).expm1() @ parts)[..., None]
+            weights = self.channel_gains.logs(x).expm1() @ parts
+            series[..., row, None] += densities @ weights[..., None]
         return self.samples.flat(series.mT)
 
     def __call__(self, densities: Tensor, x: Tensor, present: Tensor) -> Tensor:
         """Samples [batch, sample], from `densities` [batch, time, node]."""
         unknowns, samples, linear = self.unknowns, self.samples, self._linear(densities, x)
-        rates, logged = unknowns.rates(x), torch.zeros_like(linear)
+        logged = torch.zeros_like(linear)
         for name, matrix in self._gains.items():
             logged = logged + x[:, unknowns.at[name]] @ matrix
         for name, member in zip(samples.instruments, samples.member.T, strict=True):
-            if GAIN + name in rates:
-                logged = logged + rates[GAIN + name].log() * member
-        seen = unknowns.setting.process.detected(rates, self._centres)
-        return samples.responded(linear * logged.exp() * seen[..., samples.sensor], present)
+            if GAIN + name in unknowns.fitted:
+                logged = logged + unknowns.rates(x)[GAIN + name].log() * member
+        read = linear * logged.exp() * unknowns.detected(x, self._centres)[..., samples.sensor]
+        for background, matrix in self._backgrounds:
+            read = read + background(x) @ matrix
+        return samples.responded(read, present)
 
-    def slopes(self, densities: Tensor, tangents: Tensor, x: Tensor, present: Tensor) -> Tensor:
-        """[unknown, sample], for one x and the `tangents` [unknown, time, node] of its f."""
-        moved = densities.repeat(1 + x.shape[1], 1, 1)
-        moved[1 : 1 + len(tangents)] += NUDGE * tangents
-        values = self(moved, nudged(x), present)
+    def of_run(self, dynamics: Dynamics, run: Run, present: Tensor) -> Tensor:
+        """The samples [batch, sample] that it predicts."""
+        return self(dynamics.sampler(self._times(run.x)) @ run.rows, run.x, present)
+
+    def slopes(self, dynamics: Dynamics, run: Run, present: Tensor) -> Tensor:
+        """[unknown, sample], for a single run."""
+        times = self._times(run.x).flatten()
+        sampling, at = dynamics.sampler(times), self.unknowns.at
+        moved = (sampling @ run.rows).repeat(1 + self.unknowns.count, 1, 1)
+        moved[1 : 1 + self.unknowns.moving] += NUDGE * dynamics.tangents(run, sampling)
+        if "scatter" in at:
+            later = dynamics.sampler(self._times(run.x + NUDGE)[0]) @ run.rows[0]
+            moved[1:][at["scatter"]].diagonal(dim1=0, dim2=1).copy_(later.T)
+        values = self(moved, nudged(run.x), present)
         return (values[1:] - values[:1]) / NUDGE
-
-
-def seen_shares(unknowns: Unknowns, x: Tensor, sizes: Tensor) -> Tensor:
-    """[batch, size]: the factor by which the first sizer's view differs from the density itself."""
-    detected = unknowns.setting.process.detected(unknowns.rates(x), sizes)
-    return detected * Ripple(unknowns).factors(x, sizes)

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import CoagfragError, collected_notices
-from coagfrag_torch.inverse.course.course import Course
+from coagfrag_torch.inverse.course.course import Course, fitted_model
 from coagfrag_torch.inverse.course.estimator import Estimate, Estimator, Point
-from coagfrag_torch.inverse.course.outcomes import outcomes_of, without_slips
-from coagfrag_torch.inverse.course.unknowns import Setting
+from coagfrag_torch.inverse.course.operators import check_operators
+from coagfrag_torch.inverse.course.outcomes import largest_error, outcomes_of, without_errors
+from coagfrag_torch.inverse.course.setting import Setting
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, take_rows
-from coagfrag_torch.inverse.fit.identifiability import correlations, rate_findings
-from coagfrag_torch.inverse.fit.outcome import Account
-from coagfrag_torch.inverse.fit.samples import Data, Samples
-from coagfrag_torch.inverse.fit.verdict import SIGNIFICANT_GAIN
-from coagfrag_torch.inverse.history import History, Listener
+from coagfrag_torch.inverse.inference.history import History, Listener
+from coagfrag_torch.inverse.inference.identifiability import correlations, rate_findings
+from coagfrag_torch.inverse.inference.outcome import Account
+from coagfrag_torch.inverse.inference.samples import Data, Samples
+from coagfrag_torch.inverse.inference.verdict import SIGNIFICANT_GAIN
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
@@ -50,9 +51,16 @@ class CourseStage:
     ) -> None:
         assert isinstance(problem.space, LogSpace)
         self.problem, self.device = problem, device
-        self.setting = Setting(
-            problem.process, problem.observations, problem.outline, problem.space, rates, settings
+        self.setting = setting = Setting.of(
+            problem.process,
+            problem.physics,
+            problem.observations,
+            problem.outline,
+            problem.space,
+            rates,
+            settings,
         )
+        check_operators(setting)
         self.samples = Samples(problem.observations).to(device)
         self.history = History("refined", problem.space.sizes, problem.scales, listener)
 
@@ -78,7 +86,7 @@ class CourseStage:
             "chi_square": squares.sum() / data.present.sum(),
             "misfit": misfit / (data.values / data.peaks).norm(),
             "relative_noise": levels.mean(),
-            "model_error": squares.new_tensor(point.amplitudes["slips"]),
+            "model_error": squares.new_tensor(largest_error(estimator.unknowns, point.amplitudes)),
             **{f"parameters/{rate.name}": rates[rate.name][0, 0] for rate in self.setting.rates},
         }
         density = point.run.rows[0, 0]
@@ -91,10 +99,10 @@ class CourseStage:
         estimate: Estimate,
         others: tuple[Data, Tensor, Tensor] | None = None,
     ) -> Batch:
-        found = outcomes_of(estimator, estimate, others)
+        outcomes = outcomes_of(estimator, estimate, others)
         if self.disagreement:
-            found["explains"] = torch.zeros_like(found["explains"])
-        return found
+            outcomes["explains"] = torch.zeros_like(outcomes["explains"])
+        return outcomes
 
     def _released(self, held: list[Rate]) -> list[tuple[float, float]]:
         """For each held rate: the fall in -2 log evidence if it alone were free, and its value."""
@@ -126,14 +134,15 @@ class CourseStage:
         residuals = (data.values - self.estimate.posterior.fitted) * data.present
         squares = self.samples.by_instrument(residuals**2 / point.variance)[0].tolist()
         counts = self.samples.by_instrument(data.present)[0].tolist()
+        gains = {}
         for rate, (gain, value) in zip(held, self._released(held), strict=True):
             # The instrument's noise has swallowed the disagreement, and would shrink without it.
             name = rate.name.removeprefix(GAIN)
             explained = min(gain / max(squares[names.index(name)], 1e-9), 0.999)
             gain = max(gain, -counts[names.index(name)] * math.log1p(-explained))
             if gain > SIGNIFICANT_GAIN and abs(value - 1) > _NOTICEABLE_GAIN:
-                return name, value
-        return None
+                gains[name, value] = gain
+        return max(gains, key=gains.__getitem__, default=None)
 
     def suggestion(self) -> list[str]:
         """The held rate whose release would help most, if significantly."""
@@ -156,7 +165,7 @@ class CourseStage:
         value = (
             physics.given[rate.name]
             if rate.name in physics.given
-            else physics.equation.value_of(rate.name)
+            else physics.models[-1].value_of(rate.name)
         )
         return bool(value or rate.linear)
 
@@ -165,7 +174,7 @@ class CourseStage:
         """[sample, unknown]: the anchor's answer to a change in the samples."""
         posterior, point = self.estimate.posterior, self.estimate.point
         weights = self.estimator.data.present / point.variance
-        return (posterior.slopes * weights).T @ posterior.covariance
+        return (posterior.slopes * weights).T @ posterior.held_covariance
 
     def _near_anchor(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
         """x and its samples for draws that differ from the anchor by noise, and which settled.
@@ -173,13 +182,18 @@ class CourseStage:
         Every step runs the true model, but all take the anchor's Jacobian, noise and amplitudes.
         """
         point, posterior = self.estimate.point, self.estimate.posterior
-        x, values = (own.repeat(len(data.values), 1) for own in (point.x, point.values))
-        prior_pull = posterior.covariance / posterior.spreads[:, None] ** 2
+        x, values = (row.repeat(len(data.values), 1) for row in (point.x, point.values))
+        covariance, precision = posterior.held_covariance, posterior.quadratic.precision[0]
+        prior_pull = covariance / posterior.spreads[:, None] ** 2
+        # What holds the anchor in its place besides its priors, as other runs do, holds all.
+        residual = self.estimator.data.values - point.values
+        pull_at_anchor = point.x @ prior_pull - residual @ self._gain + posterior.x - point.x
         settled = torch.zeros(len(x), dtype=torch.bool, device=x.device)
         for step in range(_CHORD_STEPS):
-            move = (data.values - values) @ self._gain - x @ prior_pull
+            move = (data.values - values) @ self._gain - x @ prior_pull + pull_at_anchor
+            move = self.estimator.allowed(x + move) - x
             z = move / posterior.spreads
-            small = (z @ posterior.quadratic.precision[0] * z).sum(1) < _CHORD_SETTLED
+            small = (z @ precision * z).sum(1) < _CHORD_SETTLED
             settled = settled | (small & (step > 0))
             rows = (~settled).nonzero()[:, 0]
             if not len(rows):
@@ -207,8 +221,8 @@ class CourseStage:
             rows = is_near.nonzero()[:, 0]
             near = take_rows(data, rows.to(self.device))
             x, values, settled = self._near_anchor(near)
-            found = self._outcomes(self.estimator, self.estimate, (near, x, values))
-            parts.append(take_rows(found, settled))
+            outcomes = self._outcomes(self.estimator, self.estimate, (near, x, values))
+            parts.append(take_rows(outcomes, settled))
             places.append(rows[settled.cpu()])
             done[places[-1]] = True
         for row in (~done).nonzero():
@@ -216,27 +230,32 @@ class CourseStage:
             places.append(row)
         return take_rows(join_batches(parts), torch.cat(places).argsort().to(self.device))
 
-    def account(self, each: Batch) -> Account:
-        """The course is that of the mean of the realizations in `each` that converged."""
-        setting, point, unknowns = self.setting, self.estimate.point, self.estimator.unknowns
-        course = Course.of(self.estimator, self.estimate)
+    def course(self, each: Batch) -> Course | None:
+        """That of the mean of the realizations in `each` that converged; None if none did."""
         good = each["status"] == Status.CONVERGED
-        if good.any():
-            course = replace(course, x=each["unknowns"][good].mean(0, keepdim=True))
+        if not good.any():
+            return None
+        return Course.of(
+            self.estimator, self.estimate, each["unknowns"][good].mean(0, keepdim=True)
+        )
+
+    def account(self, each: Batch) -> Account:
+        """Of the anchor alone, whatever the other realizations in `each` gave."""
+        point, posterior, unknowns = (
+            self.estimate.point,
+            self.estimate.posterior,
+            self.estimator.unknowns,
+        )
         places = unknowns.rate_places()
-        covariance = course.covariance[places][:, places]
-        values = unknowns.rates(point.x.nan_to_num(0.0))
-        offered = setting.physics.offered(setting.outline)
-        rates = {name: float(value) for name, value in values.items() if name in offered}
+        covariance = posterior.covariance[places][:, places].cpu()
         series = {
             "predicted": point.values,
             "noise_deviation": point.variance.sqrt(),
-            "without_slips": without_slips(self.estimator, self.estimate, point.x, point.values),
+            "without_slips": without_errors(self.estimator, self.estimate, point.x, point.values),
         }
         return Account(
-            model=setting.process.fitted_model(setting.outline, rates),
+            model=fitted_model(unknowns, point.x.nan_to_num(0.0)),
             fields={name: self.samples.spread(x)[0].cpu() for name, x in series.items()}
             | {"correlations": correlations(covariance)},
-            rates=rate_findings(setting.rates, point.x[0, places].cpu(), covariance),
-            course=course if good.any() else None,
+            rates=rate_findings(self.setting.rates, point.x[0, places].cpu(), covariance),
         )

@@ -1,72 +1,44 @@
 """All that a course depends on, as one vector x of Gaussian unknowns in named blocks.
 
-In order: f0's modes, bends and kinks; the rates and the process's fields; the slips of the
-equation; and each sizer's gains by channel and by scan.
+In order: the shape of f0; the rates and the process's fields; the slips of the equation; and the
+errors of the samples and of the instruments.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.data.instruments import grouped
-from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.inverse.course.setting import Setting
 from coagfrag_torch.inverse.course.shape import Shape, smooth_shapes
 from coagfrag_torch.inverse.course.timeline import Timeline
-from coagfrag_torch.inverse.settings import Refinement
-from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
-from coagfrag_torch.processes.process import Amplitude, Field, Physics, Process
-from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.model.spline import Spline
+from coagfrag_torch.processes.formula_terms import evaluated
+from coagfrag_torch.processes.physics import Amplitude, Field
 from coagfrag_torch.processes.terms import Mesh
 
 _STANDARD = Amplitude(1.0, 1.0, 1.0)
-_KINKS = Amplitude(0.1, 0.01, 2.0)
-_VANISHING = Amplitude(0.1, 0.005, 1.0)
-# The study `decays` sets these: a sizer's gain by channel and by scan, and the random functions'
-# lengths in ln v and their ranks.
-_RIPPLE, _WAVER = Amplitude(0.02, 0.01, 0.3), Amplitude(0.01, 0.002, 0.2)
-_SLIP_LENGTH, _SLIP_RANK = 1.5, 12
-_FIELD_LENGTH, _FIELD_RANK = 4.5, 7
-_CLEAR_DEPARTURE = 0.08  # in ln f
+MOST_SCATTER = 2.0
+"""No sample is taken to have been treated for more than so many times its stated time."""
 
 
 class Block(NamedTuple):
-    """`length` unknowns of one `amplitude`. Those that are `unseen` act outside the record."""
+    """`length` unknowns of one `amplitude`.
+
+    Attributes:
+        unseen: which of them act outside the record.
+        one_sided: whether they are never negative.
+        is_error: whether they are random errors of the equation, which `Result.model` lacks.
+    """
 
     length: int
     amplitude: Amplitude
     unseen: Tensor | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What a course is fitted to, and with.
-
-    Attributes:
-        observations: averaged, in the data's own units.
-        outline: of the data before averaging.
-        rates: those that are fitted.
-        start: the moment of f0. It is the origin, unless an earlier moment is asked for.
-    """
-
-    process: Process
-    observations: Observations
-    outline: Outline
-    space: LogSpace
-    rates: tuple[Rate, ...]
-    settings: Refinement
-    start: float = 0.0
-
-    @cached_property
-    def physics(self) -> Physics:
-        return self.process.physics(self.outline)
-
-    def releasing(self, more: list[Rate]) -> "Setting":
-        return replace(self, rates=(*self.rates, *more))
+    one_sided: bool = False
+    is_error: bool = False
 
 
 class Unknowns:
@@ -76,138 +48,224 @@ class Unknowns:
     moving: how many unknowns, from the first on, act on the particles.
     """
 
-    def __init__(self, setting: Setting, device: torch.device, until: float = -torch.inf) -> None:
-        """The random functions of time go on to the moment `until`."""
+    def __init__(
+        self, setting: Setting, device: torch.device, until: float = -math.inf, refinement: int = 1
+    ) -> None:
+        """The random functions go on to the moment `until`. `refinement` splits each cell."""
         self.setting, self.device = setting, device
-        space, outline, observations = setting.space, setting.outline, setting.observations
-        self.mesh, logs = Mesh(space.grid, device), space.sizes.log()
-        self.shape = Shape(logs, outline, setting.settings, device)
-        self.timeline = Timeline.of(
-            setting.start,
-            observations.times[observations.series.isfinite().any(0).any(0)],
-            lambda elapsed: setting.process.clock(outline, elapsed),
-            until,
-        )
-        self.slip_shapes = smooth_shapes(logs, _SLIP_LENGTH, _SLIP_RANK).to(device)
-        self.field_shapes = smooth_shapes(logs, _FIELD_LENGTH, _FIELD_RANK).to(device)
-        fitted = {rate.name for rate in setting.rates}
-        self.held = {
-            name: torch.full((1, 1), value, dtype=torch.float64, device=device)
-            for name, value in setting.physics.given.items()
-            if name not in fitted
+        physics, conventions, nodes = setting.physics, setting.conventions, setting.space.sizes
+        self.mesh = mesh = Mesh(setting.space.grid.refined(refinement), device)
+        if physics.scatter:
+            until = max(until, MOST_SCATTER * float(setting.times[-1]))
+        self.timeline = Timeline.of(setting, until)
+        self.fields = {field.name: field for field in physics.fields}
+        self.shapes = {
+            field.name: Shape(field, nodes, mesh, conventions)
+            for field in (*setting.f0, *physics.fields)
+            if field.over != "time"
         }
-        self.blocks = self._blocks()
+        self.slip_shapes = smooth_shapes(
+            nodes, conventions.slip_length, conventions.slip_rank, mesh
+        )
+        self.fitted = {rate.name: rate for rate in setting.rates}
+        self.held = {
+            name: torch.full((1, 1, 1), value, dtype=torch.float64, device=device)
+            for name, value in physics.given.items()
+            if name not in self.fitted
+        }
+        self._formulas = {
+            text: physics.formula(text) for text in (physics.steady, physics.detected) if text
+        }
+
+        shaping = dict(block for field in setting.f0 for block in self._of_field(field))
+        self.blocks = shaping | dict(self._of_equation()) | dict(self._of_readings())
+        for name in self.blocks.keys() & setting.amplitudes.keys():
+            block, size = self.blocks[name], setting.amplitudes[name]
+            self.blocks[name] = block._replace(
+                amplitude=Amplitude(size, size, size, block.amplitude.unseen)
+            )
         self.at, stop = {}, 0
         for name, block in self.blocks.items():
             self.at[name], stop = slice(stop, stop + block.length), stop + block.length
         self.count, self.moving = stop, self.at["slips"].stop
-        self.driving = slice(self.at["kinks"].stop, self.at["slips"].start)
+        self.driving = slice(sum(x.length for x in shaping.values()), self.at["slips"].start)
 
-    def _blocks(self) -> dict[str, Block]:
-        setting, unseen = self.setting, self.timeline.unseen
-        allowed = setting.settings.model_error
-        blocks = {
-            "modes": Block(self.shape.modes.numel(), _STANDARD),
-            "bends": Block(len(self.shape.bends), self.shape.amplitude),
-            "kinks": Block(len(self.shape.kinks) * setting.physics.has_edges, _KINKS),
-        }
-        for rate in setting.rates:
-            blocks[f"rate {rate.name}"] = Block(1, _VANISHING if rate.may_vanish else _STANDARD)
-        for name, over, amplitude in setting.physics.fields:
-            if over == "size":
-                blocks[f"field {name}"] = Block(_FIELD_RANK, amplitude)
-            else:  # its first value, and then a kick for each interval
-                kicks = torch.cat([torch.ones(1, dtype=torch.bool), unseen])
-                blocks[f"field {name}"] = Block(len(kicks) * allowed, amplitude, kicks)
-        slips = unseen.repeat_interleave(_SLIP_RANK)
-        blocks["slips"] = Block(len(slips) * allowed, setting.physics.slips, slips)
+    def _of_field(self, field: Field) -> Iterator[tuple[str, Block]]:
+        name = f"field {field.name}"
+        if field.over == "size":
+            yield f"modes {field.name}", Block(3 * len(field.modes), _STANDARD)
+            yield name, Block(field.rank, field.amplitude)
+        elif field.knots:  # when it began and ended is known only to within the outer intervals
+            outer = torch.zeros(len(field.knots) - 1, dtype=torch.bool)
+            outer[[0, -1]] = True
+            yield name, Block(len(outer), field.amplitude, outer)
+        else:  # its first value, and then a kick for each interval
+            unseen = torch.cat([torch.ones(1, dtype=torch.bool), self.timeline.unseen])
+            yield (
+                name,
+                self._error(field.amplitude, unseen, field.rank if field.over == "both" else 1),
+            )
 
-        present = setting.observations.series.isfinite().any(0)
+    def _error(self, amplitude: Amplitude | None, unseen: Tensor, rank: int) -> Block:
+        if amplitude is None or not self.setting.settings.model_error:
+            return Block(0, _STANDARD)
+        return Block(len(unseen) * rank, amplitude, unseen.repeat_interleave(rank), is_error=True)
+
+    def _of_equation(self) -> Iterator[tuple[str, Block]]:
+        physics, conventions = self.setting.physics, self.setting.conventions
+        for rate in self.setting.rates:
+            vanishing = conventions.one_sided if rate.one_sided else conventions.vanishing
+            amplitude = vanishing if rate.may_vanish else _STANDARD
+            yield f"rate {rate.name}", Block(1, amplitude, one_sided=rate.one_sided)
+        for field in physics.fields:
+            yield from self._of_field(field)
+        yield "slips", self._error(physics.slips, self.timeline.unseen, conventions.slip_rank)
+
+    def _of_readings(self) -> Iterator[tuple[str, Block]]:
+        setting, conventions = self.setting, self.setting.conventions
+        if not setting.settings.model_error:
+            return
+        present, times = setting.observations.series.isfinite().any(0), setting.observations.times
+        if setting.physics.scatter:
+            yield "scatter", Block(len(times), setting.physics.scatter)
         for name, (instrument, rows) in grouped(setting.observations.sensors).items():
-            if not (allowed and instrument.has_channels):
+            if not instrument.has_channels:
                 continue
-            scans = int(present[rows].any(0).sum())
-            # A gain by channel can only be told from noise if the channels are read again.
-            if present[rows].sum(1).median() > 1:
-                blocks[f"ripple {name}"] = Block(len(rows) + 2, _RIPPLE)
-            if not instrument.is_relative:
-                blocks[f"waver {name}"] = Block(scans, _WAVER)
-        return blocks
+            # What is constant in time can only be told from noise if the channels are read again.
+            read_again = present[rows].sum(1).median() > 1
+            if read_again:
+                yield f"channel gains {name}", Block(len(rows) + 2, conventions.channel_gain)
+            if instrument.is_relative:
+                continue
+            yield (
+                f"scan gains {name}",
+                Block(int(present[rows].any(0).sum()), conventions.scan_gain),
+            )
+            if read_again and conventions.background:
+                yield f"background {name}", Block(1, conventions.background, one_sided=True)
+                yield f"steepness {name}", Block(1, _STANDARD)
 
     def first_amplitudes(self) -> dict[str, float]:
         return {name: block.amplitude.first for name, block in self.blocks.items()}
 
-    def doubt(self, amplitudes: dict[str, float]) -> float:
-        """From 0 for a record that follows the model exactly, to 1 for one that clearly does not.
+    def surprise(self, amplitudes: Mapping[str, float]) -> float:
+        """-2 ln of the amplitudes' own prior, over its value at their first sizes."""
+        total = 0.0
+        for name, block in self.blocks.items():
+            ratio = (block.amplitude.first / amplitudes[name]) ** 2
+            total += block.amplitude.weight * (ratio - math.log(ratio) - 1)
+        return total
 
-        A record that departs from the model in one way mostly does in others too, which its
-        residuals need not show. So the least noise and the least amplitudes grow with this.
-        """
-        departures = [
-            amplitudes[name]
-            for name, block in self.blocks.items()
-            if block.length
-            and (block.unseen is not None or self.at[name].start >= self.moving)
-            and not block.amplitude.in_doubt
-        ]
-        return min(1.0, max(departures, default=0.0) / _CLEAR_DEPARTURE)
-
-    def spreads(self, amplitudes: dict[str, float]) -> Tensor:
+    def spreads(self, amplitudes: Mapping[str, float]) -> Tensor:
         """[unknown]: the standard deviation of each, a priori."""
         spreads = torch.zeros(self.count, dtype=torch.float64)
-        for name, (count, amplitude, unseen) in self.blocks.items():
-            own = spreads[self.at[name]].fill_(amplitudes.get(name, amplitude.first))
-            if count and unseen is not None:
-                own[unseen] = own[unseen].clamp(min=amplitude.unseen)
+        for name, block in self.blocks.items():
+            part = spreads[self.at[name]].fill_(amplitudes.get(name, block.amplitude.first))
+            if block.unseen is not None:
+                part[block.unseen] = part[block.unseen].clamp(min=block.amplitude.unseen)
         return spreads.to(self.device)
 
+    def places(self, chosen: Callable[[Block], bool]) -> list[int]:
+        """Of the unknowns in the `chosen` blocks."""
+        parts = (self.at[name] for name, block in self.blocks.items() if chosen(block))
+        return [place for part in parts for place in range(part.start, part.stop)]
+
     def rate_places(self) -> list[int]:
-        return [self.at[f"rate {rate.name}"].start for rate in self.setting.rates]
+        return [self.at[f"rate {name}"].start for name in self.fitted]
+
+    def places_read(self, name: str) -> list[int]:
+        """The unknowns behind the value of this name."""
+        parts = (self.at.get(f"{kind} {name}", slice(0, 0)) for kind in ("rate", "modes", "field"))
+        return [place for part in parts for place in range(part.start, part.stop)]
 
     def places_of(self, smaller: "Unknowns") -> Tensor:
         """Where the unknowns of a set with fewer knots or fewer rates stand in this one."""
         parts = [self.at[name].start + torch.arange(x.length) for name, x in smaller.blocks.items()]
         return torch.cat(parts).to(self.device)
 
+    def rates(self, x: Tensor) -> dict[str, Tensor]:
+        """The value [batch, 1] of every rate, fitted or held."""
+        values = Values(self, x)
+        return {name: values[name][:, 0] for name in (*self.held, *self.fitted)}
+
+    def over_size(self, x: Tensor, name: str) -> Tensor:
+        """[batch, node]: the field of this name."""
+        return self.shapes[name](x[:, self.at[f"modes {name}"]], x[:, self.at[f"field {name}"]])
+
+    def curves(self, x: Tensor) -> dict[str, Spline]:
+        """The fields that are part of the model, for one x."""
+        sizes, curves = tuple(self.mesh.grid.sizes.tolist()), {}
+        for name, field in self.fields.items():
+            if field.over == "size":
+                values = tuple(self.over_size(x, name)[0].tolist())
+                curves[name] = Spline(sizes, values, beyond=-math.inf if field.modes else None)
+            elif field.knots:
+                values = tuple(x[0, self.at[f"field {name}"]].tolist())
+                curves[name] = Spline(field.knots, values, steps=True)
+        return curves
+
     def initial_density(self, x: Tensor) -> Tensor:
         """f0 [batch, node]. Relative data leave its amount open, so its volume is made 1."""
-        heights = self.shape.heights(*(x[:, self.at[name]] for name in ("modes", "bends", "kinks")))
-        sizes, outline = self.mesh.sizes, self.setting.outline
-        density = heights / sizes ** (1 + outline.first.weight)
-        if outline.is_relative:
+        setting, sizes = self.setting, self.mesh.sizes
+        logs = torch.stack([self.over_size(x, field.name) for field in setting.f0]).sum(0)
+        density = logs.exp() / sizes ** (1 + setting.outline.first.weight)
+        if steady := self._formulas.get(setting.physics.steady):
+            density = density + evaluated(steady, Values(self, x), sizes, None)[:, 0]
+        if setting.outline.is_relative:
             density = density / (density @ sizes**2 * self.mesh.grid.step)[:, None]
         return density
 
-    def rates(self, x: Tensor) -> dict[str, Tensor]:
-        """The value [batch, 1] of every rate, fitted or held."""
-        fitted = {r.name: r.value(x[:, self.at[f"rate {r.name}"]]) for r in self.setting.rates}
-        return self.held | fitted
+    def detected(self, x: Tensor, sizes: Tensor) -> Tensor:
+        """[batch, size] or [size]: the share of particles that an instrument sees."""
+        if formula := self._formulas.get(self.setting.physics.detected):
+            return evaluated(formula, Values(self, x), sizes, None)[:, 0]
+        process = self.setting.process
+        return process.detected(self.rates(x), sizes) if process else torch.ones_like(sizes)
 
-    def _fields(self, x: Tensor, over: str, basis: Tensor) -> dict[str, Tensor]:
-        def values(field: Field) -> Tensor:
-            own = x[:, self.at[f"field {field.name}"]]
-            return own @ basis[: own.shape[1]]
 
-        return {f.name: values(f) for f in self.setting.physics.fields if f.over == over}
+class Values(Mapping[str, Tensor]):
+    """The rates and the fields at x, each [batch, time, node] with axes of length 1 where it can.
 
-    def for_operators(self, x: Tensor) -> dict[str, Tensor]:
-        """Rates [batch, 1, 1], and fields over size [batch, 1, node]."""
-        values = self.rates(x) | self._fields(x, "size", self.field_shapes)
-        return {name: value[:, None] for name, value in values.items()}
+    Attributes:
+        read: the names that were asked for.
+    """
 
-    def for_paces(self, x: Tensor, wander: Tensor) -> dict[str, Tensor]:
-        """Rates [batch, 1], and fields [batch, time] from the timeline's `wander`."""
-        return self.rates(x) | self._fields(x, "time", wander)
+    def __init__(
+        self, unknowns: Unknowns, x: Tensor, bases: Mapping[str, Tensor] | None = None
+    ) -> None:
+        """`bases` [unknown, time] are those of the fields that change in time."""
+        self.unknowns, self.x, self.bases = unknowns, x, bases or {}
+        self.read: dict[str, Tensor] = {}
 
-    def slip_rates(self, x: Tensor, walk: Tensor) -> Tensor:
-        """[batch, time, node]: the equation's error, as a rate of change of ln f."""
-        slips = x[:, self.at["slips"]].unflatten(1, (-1, _SLIP_RANK))
-        return walk[: slips.shape[1]].T @ slips @ self.slip_shapes
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.unknowns.held, **self.unknowns.fitted, **self.unknowns.fields})
 
-    def places_read(self, name: str) -> list[int]:
-        """The unknowns behind the value of this name."""
-        found = self.at.get(f"rate {name}") or self.at.get(f"field {name}") or slice(0, 0)
-        return list(range(found.start, found.stop))
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __contains__(self, name: object) -> bool:
+        return any(name == known for known in self)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self.read:
+            self.read[name] = self._value(name)
+        return self.read[name]
+
+    def _value(self, name: str) -> Tensor:
+        unknowns = self.unknowns
+        if name in unknowns.fitted:
+            return unknowns.fitted[name].value(self.x[:, unknowns.at[f"rate {name}"], None])
+        if name in unknowns.held:
+            return unknowns.held[name]
+        field, part = unknowns.fields[name], self.x[:, unknowns.at[f"field {name}"]]
+        if field.over == "size":
+            return unknowns.over_size(self.x, name)[:, None]
+        if not part.shape[1]:
+            return part.new_zeros(1, 1, 1)
+        if field.over == "time":
+            return (part @ self.bases[name])[..., None]
+        shapes = unknowns.shapes[name].smooth
+        return self.bases[name].T @ part.unflatten(1, (-1, field.rank)) @ shapes
 
 
 NUDGE = 1e-6

@@ -4,7 +4,6 @@ from torch import Tensor
 
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.spaces.even import EvenSpace
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.spaces.space import Space
@@ -21,11 +20,6 @@ def choose_space(
     relative = any(instrument_of(sensor).is_relative for sensor in observations.sensors)
     if process.grid == "log" or relative or observations.context:
         # Only a file of spectra leaves a context, and its sizes have nothing to do with L.
-        if wanted == "even":
-            raise InputError(
-                "solver.refinement.grid=even is for series under model=equation; these data and "
-                "this model need log or auto."
-            )
         wanted = "log"
     if wanted == "auto":
         sizes = [x for sensor in observations.sensors for x in (sensor.size, sensor.upper) if x]

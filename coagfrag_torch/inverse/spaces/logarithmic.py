@@ -65,12 +65,15 @@ class LogSpace(Space):
 
 
 def factor_band(values: Tensor, deviations: Tensor) -> Tensor:
-    """[2, ...]: the 90 % interval of positive values whose logarithm is Gaussian."""
-    reach = BAND_QUANTILE * deviations
-    logged = (reach / values).nan_to_num(0.0)
-    beyond = (reach - _LINEAR_UP_TO * values).clamp(min=0)
+    """[2, ...]: the 90 % interval of positive values whose logarithm is Gaussian.
+
+    The `deviations` may have a first axis, for those downwards and upwards.
+    """
+    reach = BAND_QUANTILE * deviations.expand(2, *values.shape)
+    down, up = (reach / values).nan_to_num(0.0)
+    beyond = (reach[1] - _LINEAR_UP_TO * values).clamp(min=0)
     return torch.stack(
-        [values * (-logged).exp(), values * logged.clamp(max=_LINEAR_UP_TO).exp() + beyond]
+        [values * (-down).exp(), values * up.clamp(max=_LINEAR_UP_TO).exp() + beyond]
     )
 
 
@@ -96,6 +99,8 @@ def _needed(observations: Observations) -> tuple[float, float, float]:
             "solver.refinement.grid=even."
         )
     first = curves[0]
+    if observations.context.get("periods"):
+        first = max(curves, key=lambda curve: float(curve.amounts.sum()))
     main = max(separate_modes(first), key=lambda mode: mode.height)
     smallest = min(float(curve.spans.min()) for curve in curves)
     largest = max(float(curve.spans.max()) for curve in curves)

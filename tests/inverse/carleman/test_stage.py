@@ -14,7 +14,7 @@ from coagfrag_torch import (
     reconstruct,
     simulate,
 )
-from coagfrag_torch.data.synthetic import PROFILES
+from coagfrag_torch.simulation import PROFILES
 from coagfrag_torch.studies.accuracy import median_error
 
 

@@ -20,7 +20,7 @@ from coagfrag_torch import (
 )
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM
-from coagfrag_torch.inverse.fit import shortcut
+from coagfrag_torch.inverse.series import shortcut
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -1,0 +1,223 @@
+"""When a source was on, and which scans a fit is given. Inspection and fit both ask here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data import disturbances
+from coagfrag_torch.data.screen import noise_of, what_is_done
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import InputError, notify
+
+Period = tuple[float, float]
+
+_RISE, _SIGNIFICANT = math.log(1.5), 6.0  # a rise is at least so high, and so many times the noise
+_LEVEL = 0.03  # a change in the logarithm that is less than this, or the noise, is none
+_ABRUPT = 5.0  # times the fall from scan to scan in the decay that follows
+_FAINTEST = 2e-3  # of the highest total: what is below this counts as nothing
+_MOST_POINTS = 400  # a longer record is averaged down to so many
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A sizer's scans, sorted out.
+
+    Attributes:
+        spectra: those that can be used at all, with their origin resolved.
+        emissions: when a source was on, on the clock of `spectra.times`.
+        disturbed: [scan], those that stand out from their neighbours.
+        unmixed: [scan], those after which the total falls abruptly, as when a filling mixes.
+    """
+
+    spectra: Spectra
+    emissions: tuple[Period, ...]
+    disturbed: Tensor
+    unmixed: Tensor
+
+    def used(self, *, drop: bool) -> Tensor:
+        """[scan]: those to fit."""
+        return ~((self.disturbed | self.unmixed) & drop)
+
+    def named(self) -> str:
+        """The emissions in words."""
+        moment = self.spectra.moment
+        return "; ".join(f"from {moment(on)} to {moment(off)}" for on, off in self.emissions)
+
+
+def _logs(totals: Tensor) -> Tensor:
+    return (totals.nan_to_num(0.0).clamp(min=0) + _FAINTEST * totals.nan_to_num(0.0).max()).log()
+
+
+def _rises(logs: Tensor, least: float) -> list[tuple[int, int]]:
+    """The troughs and the peaks between which `logs` rises by `least` or more."""
+    rises, values, trough, peak = [], logs.tolist(), 0, None
+    for index, value in enumerate(values):
+        if peak is None:
+            trough = index if value <= values[trough] else trough
+            peak = index if value > values[trough] + least else None
+        elif value >= values[peak]:
+            peak = index
+        elif value < values[peak] - least:
+            rises.append((trough, peak))
+            trough, peak = index, None
+    return rises if peak is None else [*rises, (trough, peak)]
+
+
+def _settled(logs: Tensor, first: int, level: float, usual: Tensor) -> int:
+    """The first point from `first` on after which `logs` falls no faster than the `usual` falls."""
+    limit = max(_ABRUPT * float(usual.quantile(0.5)), level) if len(usual) > 5 else math.inf
+    while first + 1 < len(logs) and logs[first] - logs[first + 1] > limit:
+        first += 1
+    return first
+
+
+def _found(times: Tensor, number: Tensor, length: Tensor) -> tuple[list[Period], list[Period]]:
+    """The emissions, and the open stretches of time whose scans are not mixed.
+
+    A rise of the number shows an emission. Coagulation may turn the number down while the source
+    is still on, and growth raises the mass after it. The sum of the diameters tells when it ends.
+    """
+    numbers, lengths = _logs(number), _logs(length)
+    noise, last = float(noise_of(numbers)), len(times) - 1
+    level, falls = max(_LEVEL, 3 * float(noise_of(lengths))), -lengths.diff()
+    rises = _rises(numbers, max(_RISE, _SIGNIFICANT * noise))
+    emissions: list[Period] = []
+    unmixed: list[Period] = []
+    for (trough, peak), (later, _) in zip(rises, [*rises[1:], (last, last)], strict=False):
+        low = numbers[trough:peak] <= numbers[trough] + max(_LEVEL, 3 * noise)
+        begin = trough + int(low.nonzero().max())
+        after = lengths[peak : later + 1]
+        end = peak + int((after >= after.max() - level).nonzero().max())
+        clean = _settled(lengths, end, level, falls[end:later][:15])
+        if clean > end:
+            unmixed.append((float(times[begin]), float(times[clean])))
+        if not emissions and (
+            flushed := _settled(lengths[: begin + 1], 0, _RISE, falls[end:later])
+        ):
+            unmixed.append((-math.inf, float(times[flushed])))
+        on, off = float(times[begin]), float(times[min(max(clean, end + 1), last)])
+        if emissions and on <= emissions[-1][1]:
+            on = emissions.pop()[0]
+        emissions.append((on, off))
+    return emissions, unmixed
+
+
+def _shortened(times: Tensor, *series: Tensor) -> list[Tensor]:
+    groups = torch.arange(len(times)) // math.ceil(len(times) / _MOST_POINTS)
+    return [groups.bincount(values) / groups.bincount() for values in (times, *series)]
+
+
+def _passing_bursts(spectra: Spectra) -> Tensor:
+    """[scan]: disturbed scans after which the total is back where it was, or the record ends."""
+    disturbed, numbers = disturbances.disturbed_scans(spectra), _logs(spectra.number)
+    calm, scans = (~disturbed).nonzero()[:, 0], torch.arange(len(disturbed))
+    following = torch.searchsorted(calm, scans)
+    before, after = (calm[(following + shift).clamp(0, len(calm) - 1)] for shift in (-1, 0))
+    return disturbed & (following > 0) & (numbers[after] < numbers[before] + _RISE)
+
+
+def _in_scans(spectra: Spectra) -> tuple[list[Period], list[Period]]:
+    if spectra.relative or len(spectra.times) < 3:
+        return [], []
+    spectra = spectra.scans(~_passing_bursts(spectra))
+    counts = spectra.counts.nan_to_num(0.0)
+    times, number, length = spectra.times, counts.sum(1), counts @ spectra.diameters
+    counter = spectra.totals  # it tells whether particles only grow into the sizer's range
+    if counter and (read := counter.values.isfinite() & (counter.times >= times[0])).sum() > 2:
+        times, number, length = counter.times[read], counter.values[read], counter.values[read]
+    return _found(*_shortened(times, number, length))
+
+
+def periods_of(emission: Any) -> tuple[tuple[Any, Any], ...]:
+    """From a pair of times, or a list of such pairs."""
+    listed = (
+        list(emission) if isinstance(emission, Sequence) and not isinstance(emission, str) else []
+    )
+    if listed and not isinstance(listed[0], list | tuple):
+        listed = [listed]
+    if not listed or any(not isinstance(x, list | tuple) or len(x) != 2 for x in listed):
+        raise InputError(
+            f"model.emission is {emission!r}; give [from,to], a list of such pairs, or false."
+        )
+    return tuple((on, off) for on, off in listed)
+
+
+def _given(spectra: Spectra, emission: Any) -> list[Period]:
+    """They are on the file's own clock."""
+    periods = sorted(
+        (
+            spectra.seconds(on, "model.emission", in_file=True),
+            spectra.seconds(off, "model.emission", in_file=True),
+        )
+        for on, off in periods_of(emission)
+    )
+    ends = [t for period in periods for t in period]
+    if ends != sorted(ends) or any(on == off for on, off in periods):
+        raise InputError(
+            "model.emission has a period that ends before it begins, or two that overlap."
+        )
+    first, last = spectra.zero, float(spectra.times[-1])
+    for on, off in periods:
+        if off <= first or on >= last:
+            raise InputError(
+                f"model.emission has {spectra.moment(on)} to {spectra.moment(off)}, but the "
+                f"fit runs from {spectra.moment(first)} to {spectra.moment(last)}; correct it."
+            )
+    return [(max(on, first), off) for on, off in periods]
+
+
+def sorted_out(spectra: Spectra, emission: Any = None) -> Record:
+    """With notices of the scans that cannot be used.
+
+    Args:
+        emission: as `Chamber.emission`. With None or False the emissions are looked for.
+    """
+    spectra = disturbances.readable(spectra)
+    empty = disturbances.empty_scans(spectra)
+    disturbances.require_scans(spectra, ~empty, 1)
+    emissions, unsettled = _in_scans(spectra.scans(~empty))
+    if emission:
+        emissions, unsettled = _given(spectra, emission), []
+    # Nothing at all is a reading like any other, if a source is about to fill the air.
+    if emissions and (leading := empty.cumprod(0).bool()).any():
+        first_full = int(leading.sum())
+        if emissions[0][0] <= spectra.times[first_full]:
+            empty &= ~leading
+            if not emission:
+                emissions[0] = (float(spectra.times[first_full - 1]), emissions[0][1])
+    disturbances.report_empty(spectra, empty)
+    spectra = spectra.scans(~empty)
+    times = spectra.times
+
+    unmixed = torch.zeros_like(times, dtype=torch.bool)
+    for after, before in unsettled:
+        unmixed |= (times > after) & (times < before)
+    # Each stretch between emissions is screened by itself, since the course has corners there.
+    stretch = torch.searchsorted(times.new_tensor(emissions).flatten(), times.contiguous())
+    disturbed = torch.zeros_like(unmixed)
+    for index in range(0, 2 * len(emissions) + 1, 2):
+        if (rows := (stretch == index) & ~unmixed).any():
+            disturbed[rows] = disturbances.disturbed_scans(spectra.scans(rows))
+    return Record(spectra, tuple(emissions), disturbed, unmixed)
+
+
+def scans_to_fit(
+    spectra: Spectra, emission: Any = None, *, drop: bool, least: int = 2
+) -> tuple[Record, Tensor]:
+    """The record with its origin resolved, and which of its scans to fit; with notices."""
+    record = sorted_out(spectra, emission)
+    disturbances.report_disturbed(record.spectra, record.disturbed, drop=drop)
+    if record.unmixed.any():
+        notify(
+            f"The total falls abruptly after the scans at "
+            f"{disturbances.named_scans(record.spectra, record.unmixed)}, as when air is flushed "
+            f"or a filling has yet to mix. {what_is_done(drop=drop)}"
+        )
+    used = record.used(drop=drop)
+    disturbances.require_scans(record.spectra, used, least)
+    spectra = replace(record.spectra, origin=record.spectra.scans(used).zero)
+    return replace(record, spectra=spectra), used

@@ -1,0 +1,55 @@
+"""What a course lost and what was emitted into it, each with its spread."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.forward.stepper import STAGES
+from coagfrag_torch.inverse.course.course import Course, Measured
+from coagfrag_torch.inverse.course.unknowns import nudged
+from coagfrag_torch.threads import threads
+
+_POINTS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Attributes:
+    by_size: the rate at each node, as its mean over the record.
+    typical: that of a typical particle, likewise.
+    times, in_time: the rate of a typical particle against time; None if it is steady.
+    """
+
+    by_size: Measured
+    typical: Measured
+    times: Tensor
+    in_time: Measured | None
+
+
+@torch.no_grad()
+@threads(pay=False)
+def losses(fitted: Course) -> Losses | None:
+    """The rate at which particles are lost within the record; None if no term removes any."""
+    course = fitted.extended()
+    dynamics, timeline = course.dynamics, course.unknowns.timeline
+    if dynamics.right_side.sinks(course.run.x) is None:
+        return None
+    # The first stage of each step stands for its start.
+    starts, lengths = dynamics.marks[:-1], dynamics.marks.diff()
+    begin, end = timeline.knots[[timeline.first, timeline.last]]
+    seen = (starts >= begin - 1e-9 * lengths) & (starts < end - 1e-9 * lengths)
+    shares = (lengths * seen / (lengths @ seen.double())).repeat_interleave(STAGES) / STAGES
+    numbers = (course.run.trials[0] * course.unknowns.mesh.sizes).clamp(min=0)
+    typical = shares @ (numbers / numbers.sum(1, keepdim=True))
+    by_size, by_time = [], []
+    for x in nudged(course.run.x).split(_POINTS_AT_ONCE):
+        sinks = dynamics.right_side.sinks(x)
+        assert sinks is not None
+        # A slip that lasts through the record is a loss that the process's laws do not have.
+        by_size.append(shares @ (sinks - dynamics.right_side.slip_rates(x)))
+        by_time.append(sinks[:, ::STAGES][:, seen] @ typical)
+    rates, history = torch.cat(by_size), torch.cat(by_time)
+    wanders = bool(history[0].std() > 1e-6 * history[0].mean())
+    in_time = course.measured(history) if wanders else None
+    return Losses(course.measured(rates), course.measured(rates @ typical), starts[seen], in_time)

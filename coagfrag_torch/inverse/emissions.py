@@ -1,0 +1,156 @@
+"""What a source emitted, and the mass that would be there without any loss."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.errors import InputError, require_count
+from coagfrag_torch.inverse.answers import Answers, Curve, Interval, Sizes, intervals
+from coagfrag_torch.inverse.course.course import Course, Measured
+from coagfrag_torch.inverse.course.equation import RightSide
+from coagfrag_torch.inverse.course.gains import ChannelGains
+from coagfrag_torch.inverse.course.unknowns import nudged
+from coagfrag_torch.inverse.distributions import Lens, Spectrum
+from coagfrag_torch.inverse.spaces.logarithmic import factor_band
+from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
+from coagfrag_torch.threads import threads
+
+CUBIC_CENTIMETRES_A_M3 = 1e6
+_STEPS_A_MARK = 2  # of the trapezoid rule for the mass that was lost
+_POINTS_AT_ONCE = 64
+
+
+class MassBalance(NamedTuple):
+    """In ug/m3, over the measured sizes, against the time from the origin.
+
+    Attributes:
+        airborne: what is in the air.
+        lost: what the walls and the ventilation have taken since the origin.
+        corrected: their sum.
+    """
+
+    airborne: Curve
+    lost: Curve
+    corrected: Curve
+
+
+def _course(answers: Answers) -> Course:
+    if answers.course is None:
+        raise InputError("this result has no course in time; fit it again.")
+    return answers.course
+
+
+@dataclass(frozen=True, eq=False)
+class Emissions:
+    """Attributes:
+    spans: [interval, 2], the times within which the source is steady.
+    periods: [interval], the emission that each belongs to.
+    rates: [1 + unknown, interval, node], the density that is added in a second, at `nudged` x.
+    """
+
+    course: Course
+    lens: Lens
+    spans: Tensor
+    periods: Tensor
+    rates: Tensor
+
+    @staticmethod
+    @torch.no_grad()
+    @threads(pay=False)
+    def of(answers: Answers) -> "Emissions":
+        course = _course(answers)
+        physics, unknowns = course.setting.physics, course.unknowns
+        if not physics.emitted:
+            raise InputError(
+                "no emission was found in this record; if there was one, say when with "
+                "model.emission=[from,to]."
+            )
+        knots = [course.x.new_tensor(field.knots) for field in physics.fields if field.knots]
+        spans = torch.cat([times.unfold(0, 2, 1) for times in knots])
+        periods = torch.cat([torch.full((len(times) - 1,), i) for i, times in enumerate(knots)])
+        x = nudged(course.x)
+        gains = ChannelGains(unknowns).factors(x, unknowns.mesh.sizes)[:, None]
+        rates = RightSide(unknowns, [], spans.mean(1)).formula(physics.emitted, x) * gains
+        return Emissions(course, answers.lens, spans, periods, rates)
+
+    def _durations(self, period: int | None) -> Tensor:
+        """[interval]; zero outside the chosen period."""
+        durations = self.spans.diff()[:, 0]
+        if period is None:
+            return durations
+        require_count("period", period, 0, int(self.periods[-1]))
+        return durations * (self.periods == period)
+
+    def _measured(self, values: Tensor) -> Measured:
+        return self.course.extended().measured(values)
+
+    def statistics(self, sizes: Sizes, period: int | None) -> dict[str, Interval]:
+        """See `Result.emitted`."""
+        names = list(self.lens.statistic_units())
+        measure = self.lens.statistics(self.lens.size_range(sizes), names)
+        return intervals(names, self._measured(measure(self._durations(period) @ self.rates)))
+
+    def totals(self, period: int | None) -> dict[str, Interval]:
+        """See `Result.emission_totals`."""
+        volume = self.course.setting.physics.volume
+        if volume is None:
+            raise InputError("totals need the volume of the room; give model.volume, in m3.")
+        emitted, minutes = (
+            self.statistics("measured", period),
+            float(self._durations(period).sum()) / 60,
+        )
+        factors = {"number": volume * CUBIC_CENTIMETRES_A_M3, "mass": volume}
+        return {
+            name + suffix: emitted[name].times(factor / time)
+            for suffix, time in (("", 1.0), (" per minute", minutes))
+            for name, factor in factors.items()
+        }
+
+    def spectrum(self, weight: str, period: int | None) -> Spectrum:
+        """See `Result.emission_spectrum`."""
+        volumes = self.lens.curve_sizes()
+        curves = self._durations(period) @ self.rates @ self.lens.curve_matrix(volumes, weight)
+        values, deviations = self._measured(curves.clamp(min=0))
+        return Spectrum(self.lens.size_of(volumes), values, *factor_band(values, deviations))
+
+    def history(self) -> Curve:
+        """See `Result.emission_history`."""
+        numbers = self.lens.statistics(self.lens.measured, ["number"])(self.rates)[..., 0]
+        values, deviations = self._measured(numbers)
+        return Curve(self.spans.mean(1), values, *factor_band(values, deviations))
+
+
+@torch.no_grad()
+@threads(pay=False)
+def mass_balance(answers: Answers) -> MassBalance:
+    """See `Result.mass_balance`."""
+    fitted, lens = _course(answers), answers.lens
+    if "mass" not in lens.statistic_units():
+        raise InputError("a mass balance needs concentrations and a density, as model=chamber has.")
+    course = fitted.extended()
+    marks, unknowns = course.dynamics.marks, course.unknowns
+    steps = torch.arange(_STEPS_A_MARK, dtype=marks.dtype) / _STEPS_A_MARK
+    times = torch.cat([torch.lerp(marks[:-1, None], marks[1:, None], steps).flatten(), marks[-1:]])
+    # The rates may jump at a mark, so each step takes those of its middle.
+    right_side = RightSide(unknowns, course.dynamics.right_side.terms, (times[1:] + times[:-1]) / 2)
+    weights, x = lens.mass_weights(), nudged(course.run.x)
+    moved = course.moved(course.densities(times), course.tangents(times))
+    moved *= ChannelGains(unknowns).factors(x, unknowns.mesh.sizes)[:, None]
+    parts = []
+    for points, densities in zip(
+        x.split(_POINTS_AT_ONCE), moved.split(_POINTS_AT_ONCE), strict=True
+    ):
+        sinks = right_side.sinks(points)
+        rates = (0.0 if sinks is None else sinks) - right_side.slip_rates(points)
+        parts.append((rates * (densities[:, 1:] + densities[:, :-1]) / 2) @ weights * times.diff())
+    airborne, lost = moved @ weights, torch.nn.functional.pad(torch.cat(parts).cumsum(1), (1, 0))
+
+    def curve(masses: Tensor) -> Curve:
+        values, (down, up) = course.measured(masses)
+        return Curve(
+            times, values, (values - BAND_QUANTILE * down).clamp(min=0), values + BAND_QUANTILE * up
+        )
+
+    return MassBalance(curve(airborne), curve(lost), curve(airborne + lost))

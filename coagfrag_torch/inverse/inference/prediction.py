@@ -1,0 +1,66 @@
+"""How well a fit predicts scans that it was not given, found without a second fit.
+
+In the linearised fit, leaving out a block of samples changes their residuals r to (1 - H)^-1 r,
+with the covariance (1 - H)^-1. H is that block of the hat matrix. The check is somewhat
+optimistic, since the sizes of the errors were chosen with the block in view.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch import linear
+from coagfrag_torch.inverse.inference.samples import Data, Samples
+from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
+
+BLOCKS = 4
+_NOTICEABLE, _HELD = 0.05, 0.7
+MAIN = 0.05
+"""Of a scan's peak: a band is judged where the scan is above this."""
+
+
+class Prediction(NamedTuple):
+    """Each [batch, block], in order of time; NaN where there is no such block.
+
+    Attributes:
+        error: the relative L2 error beyond the noise. Each scan is taken over its own peak.
+        covered: the share of the samples that the 90 % band held.
+    """
+
+    error: Tensor
+    covered: Tensor
+
+
+def predicted_blocks(
+    samples: Samples,
+    data: Data,
+    fitted: Tensor,
+    variance: Tensor,
+    slopes: Tensor,
+    covariance: Tensor,
+) -> Prediction:
+    """`slopes` [unknown, sample], `covariance` and the noise's `variance` serve the whole batch."""
+    moments, ranks = samples.times.cpu().unique(return_inverse=True)
+    blocks = ranks * min(BLOCKS, len(moments)) // len(moments)
+    error, covered = fitted.new_full((2, len(fitted), BLOCKS), torch.nan)
+    for block in blocks.unique().tolist() if len(moments) > 1 else ():
+        rows = (blocks == block).nonzero()[:, 0].to(fitted.device)
+        present, noise = data.present[:, rows], variance[:, rows].sqrt()
+        white = slopes[:, rows] * present[:1] / noise
+        hat = white.T @ covariance @ white
+        spread = linear.inverse(torch.eye(len(rows), dtype=hat.dtype, device=hat.device) - hat)
+        missed = ((data.values - fitted)[:, rows] * present / noise) @ spread
+        values, peaks = data.values[:, rows], data.peaks[:, rows]
+        main = present & (values > MAIN * peaks)
+        held = missed.square() <= BAND_QUANTILE**2 * spread.diagonal()
+        covered[:, block] = (held & main).sum(1) / main.sum(1)
+        excess = ((missed.square() - 1) * (noise / peaks).square() * present).sum(1).clamp(min=0)
+        error[:, block] = (excess / (values / peaks).square().sum(1)).sqrt()
+    return Prediction(error, covered)
+
+
+def predicts(prediction: Prediction) -> Tensor:
+    """[batch]: no block is missed by much, unless its band said so."""
+    missed = (prediction.error > _NOTICEABLE) & (prediction.covered < _HELD)
+    return ~missed.any(1)

@@ -1,0 +1,76 @@
+"""From a sizer's scans to the observations that a process is fitted to."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data.amounts import has_unit, seconds_of
+from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.periods import scans_to_fit
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import notify
+from coagfrag_torch.processes.equation import Equation
+from coagfrag_torch.processes.process import Process
+
+
+class Prepared(NamedTuple):
+    """Attributes:
+    spectra, used: the scans that can be read, and which of them are fitted.
+    observations: of those.
+    objections: what in them the process cannot have caused.
+    """
+
+    spectra: Spectra
+    used: Tensor
+    observations: Observations
+    objections: list[str]
+
+
+def prepared_scans(
+    process: Process, spectra: Spectra, *, drop: bool, reach: float = 0.0
+) -> Prepared:
+    """With a `reach`, one scan is enough, and the observations go on empty to that time."""
+    spectra, emission = process.prepared(spectra), process.emission_setting()
+    record, used = scans_to_fit(spectra, emission, drop=drop, least=1 if reach else 2)
+    spectra, objections = record.spectra, process.objections(spectra)
+    may_have_source = getattr(process, "source", None) or isinstance(process, Equation)
+    if record.emissions and emission is None and not may_have_source:
+        notify(
+            f"The total rises {record.named()}. That is taken for an emission, and fitted as one. "
+            "If you know when the source was on, set model.emission."
+        )
+    elif record.emissions and emission is False and not may_have_source:
+        objections.append(
+            f"The total rises {record.named()}, and this model has no source. Fit a stretch "
+            "without that rise, with data.times; or let model=chamber fit it as an emission."
+        )
+    fitted = spectra.scans(used)
+    if spectra.zero + reach > fitted.times[-1]:
+        fitted = _with_blank_scan(fitted, spectra.zero + reach)
+    observations = fitted.observations()
+    periods = [[max(on - spectra.zero, 0.0), off - spectra.zero] for on, off in record.emissions]
+    if periods:
+        observations = replace(observations, context={**observations.context, "periods": periods})
+    return Prepared(spectra, used, observations, objections)
+
+
+def _with_blank_scan(spectra: Spectra, time: float) -> Spectra:
+    longer = spectra.scans(torch.tensor([*range(len(spectra.times)), -1]))
+    longer.times[-1], longer.values[-1] = time, torch.nan
+    if longer.percentiles is not None:
+        longer.percentiles[-1] = torch.nan
+    return longer
+
+
+def with_given_periods(process: Process, observations: Observations) -> Observations:
+    """Emissions are looked for in `Spectra` alone. In other data they must be given."""
+    if not (emission := process.emission_setting()):
+        return observations
+    origin = observations.context.get("origin", 0.0)
+    periods = [
+        [max((seconds_of(t, "model.emission") if has_unit(t) else t) - origin, 0.0) for t in period]
+        for period in emission
+    ]
+    return replace(observations, context={**observations.context, "periods": sorted(periods)})

@@ -1,0 +1,179 @@
+"""A process as it applies to one record: one equation, and the priors of what is unknown in it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from coagfrag_torch.data.modes import Mode
+from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.model.algebra import simplified
+from coagfrag_torch.model.equation import COEFFICIENTS, Model
+from coagfrag_torch.model.formula import Formula
+from coagfrag_torch.model.spline import Spline
+from coagfrag_torch.processes.formula_rates import formula_rates, held_rate_names
+from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.processes.terms import Term
+
+NO_TERMS = Model(coagulation=0.0, fragmentation=0.0, drift=0.0, diffusion=0.0)
+
+
+class Amplitude(NamedTuple):
+    """The standard deviation of a random function, which the evidence chooses within limits.
+
+    Attributes:
+        unseen: its least value at times that no sample saw, since the record cannot vouch for them.
+        weight: `first` counts for as much as so many measured values of that size. Without it, a
+            short record would take an error that it happens not to show for absent.
+    """
+
+    first: float
+    least: float
+    most: float
+    unseen: float = 0.0
+    weight: float = 0.0
+
+
+USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
+
+
+class Field(NamedTuple):
+    """A random function, which formulas call as name(t), name(v) or name(v, t).
+
+    One over size is smooth, and part of the fitted model. One over time wanders about a mean of
+    zero within the record, and counts as a random error, as does one over both.
+
+    Attributes:
+        length, rank: its correlation length in ln v, and how many shapes in size it is made of.
+        modes: over size, it is the logarithm of a distribution about these, per unit of ln v.
+        keeps_total: whether that distribution always holds as much as those `modes`.
+        knots: over time, it is constant between these, and is then part of the fitted model.
+    """
+
+    name: str
+    over: Literal["time", "size", "both"]
+    amplitude: Amplitude
+    length: float = 4.5
+    rank: int = 7
+    modes: tuple[Mode, ...] = ()
+    keeps_total: bool = False
+    knots: tuple[float, ...] = ()
+
+    @property
+    def is_error(self) -> bool:
+        return self.over != "size" and not self.knots
+
+
+@dataclass(frozen=True)
+class Physics:
+    """Sizes are volumes, in the units of the data. `Process.stated` builds one.
+
+    Attributes:
+        equation: the `Model`. Its formulas use the rates and the fields by name.
+        rates: the process's own, with their priors. A given one has its value as the centre.
+        given: the values of those that are held, unless `unknown` names them.
+        terms: operators that add to the equation, for what no formula can say.
+        fields: its random functions.
+        starts: further places from which to start the fit, each as z of some rates.
+        slips: the size of a random loss or gain of particles: the standard deviation that ln f
+            gathers over the length of the record. None for a process that keeps its mass.
+        has_edges: whether f0 may have sharp edges, as a sieved feed does. Where the process
+            smooths f, such freedom mostly magnifies noise on the way back.
+        further: terms that the user adds. Names such as "sink" in `unknown` then mean these.
+        steady: a formula for the density that is there besides the modes of f0.
+        emitted: a formula for that part of the source which is reported as an emission.
+        detected: a formula for the share of particles that an instrument sees.
+        scatter: the spread of ln(time that a sample was treated for, over its stated time).
+        haste: before the record, further particles may have been lost. This is the spread of
+            that loss, over the loss that the equation has there.
+        volume: of the room in m^3, if it is known.
+    """
+
+    equation: Model = NO_TERMS
+    rates: tuple[Rate, ...] = ()
+    given: dict[str, float] = field(default_factory=dict)
+    terms: tuple[Term, ...] = ()
+    fields: tuple[Field, ...] = ()
+    starts: tuple[dict[str, float], ...] = ()
+    slips: Amplitude | None = USUAL_SLIPS
+    has_edges: bool = True
+    further: Model | None = None
+    steady: str = ""
+    emitted: str = ""
+    detected: str = ""
+    scatter: Amplitude | None = None
+    haste: float = 0.0
+    volume: float | None = None
+
+    @property
+    def models(self) -> list[Model]:
+        """The equation, and any further terms."""
+        return [self.equation, self.further] if self.further else [self.equation]
+
+    def formula(self, text: str) -> Formula:
+        """One in v that may use all that the equation's own may."""
+        return Formula(text, ("v",), self.equation.named)
+
+    @cached_property
+    def used_names(self) -> set[str]:
+        """Of all that has any effect. What `terms` read cannot be known, so all rates count."""
+        formulas = [formula for model in self.models for formula in model.formulas]
+        formulas += [self.formula(text) for text in (self.steady, self.detected) if text]
+        names = {name for formula in formulas for name in formula.names}
+        if self.equation.has("coagulation"):
+            names.add("fractal_dimension")
+        return names | {rate.name for rate in self.rates if self.terms}
+
+    @property
+    def unknown(self) -> list[str]:
+        """The rates that are fitted unasked."""
+        names = (rate.name for rate in self.rates if rate.name in self.used_names)
+        return [name for name in names if name not in self.given]
+
+    def offered(self, outline: Outline) -> dict[str, Rate]:
+        """Every rate that could be fitted, with its default prior."""
+        own = {rate.name: rate for rate in self.rates if rate.name in self.used_names}
+        written = formula_rates(self.models[-1], outline.horizon)
+        return own | {name: rate for name, rate in written.items() if name not in own}
+
+    def releasable(self, outline: Outline) -> list[Rate]:
+        """The rates to probe, should the model not explain the data."""
+        offered = self.offered(outline)
+        names = [rate.name for rate in self.rates if rate.name in offered]
+        if self.further or not self.rates:
+            names += held_rate_names(self.models[-1])
+        rates = [offered[name] for name in dict.fromkeys(names)]
+        return [rate for rate in rates if rate.centre or rate.linear]
+
+    def model_with(self, values: Mapping[str, float], curves: Mapping[str, Spline]) -> Model:
+        """The whole equation, with these `values` of its rates and `curves` for its fields.
+
+        A field without a curve is zero.
+        """
+        own = self.equation
+        if self.further is None:
+            model = _with_values(own, values, COEFFICIENTS)
+            return _pruned(model, curves) if self.rates or model.curves else model
+        model = _pruned(_with_values(own, values, ()), curves)
+        return model.plus(_with_values(self.further, values, COEFFICIENTS))
+
+
+def _with_values(model: Model, values: Mapping[str, float], terms: Iterable[str]) -> Model:
+    """With those of the `values` that are its parameters, or one of these `terms`."""
+    names = {*model.parameters, *terms, "fractal_dimension"}
+    return model.with_values({name: value for name, value in values.items() if name in names})
+
+
+def _pruned(model: Model, curves: Mapping[str, Spline]) -> Model:
+    """Without the fields that are zero, and without terms and changes in time that are."""
+    absent = model.curves.keys() - curves.keys()
+    zeros = absent | {name for name, value in model.parameters.items() if value == 0}
+    changes: dict[str, Any] = {}
+    for name, coefficient in model.coefficients.items():
+        formula = coefficient.function
+        if not (isinstance(formula, Formula) and isinstance(getattr(model, name), str)):
+            continue
+        whole, least = (simplified(formula.text, names) for names in (absent, zeros))
+        varies = [Formula(x, formula.variables, model.named).uses_time for x in (whole, least)]
+        changes[name] = 0.0 if least == "0" else whole if varies[0] == varies[1] else least
+    return replace(model, curves=dict(curves), **changes)
