@@ -1,5 +1,7 @@
 """Recover the initial size distribution of a coagulation-fragmentation process."""
 
+from coagfrag_torch.calibration.calibrate import calibrate
+from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
@@ -28,6 +30,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "BasisSettings",
+    "Calibration",
     "Chamber",
     "CoagfragError",
     "InputError",
@@ -45,6 +48,7 @@ __all__ = [
     "Spectra",
     "Tank",
     "Truth",
+    "calibrate",
     "evolve",
     "example_path",
     "hold_out",

@@ -1,6 +1,7 @@
 """Telling the modes of a distribution apart, however unequal their heights."""
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -73,8 +74,11 @@ def valleys(curve: Curve) -> list[float]:
     return curve.logs[:-1][basins_of(smoothed(curve)).diff() > 0].tolist()
 
 
-def separate_modes(curve: Curve) -> list[Mode]:
-    """One mode for each part of a measured `curve` between its valleys."""
+def separate_modes(curve: Curve, below: float = 0.0) -> list[Mode]:
+    """One mode for each part of a measured `curve` between its valleys.
+
+    `below` is the amount that a counter found below its sizes. That belongs to the first mode.
+    """
     heights = smoothed(curve)
     basin = basins_of(heights)
     modes = []
@@ -85,4 +89,16 @@ def separate_modes(curve: Curve) -> list[Mode]:
         centre = shares @ curve.logs
         variance = 2 * shares @ ((curve.logs - centre) ** 2 + widths**2 / 12)
         modes.append(Mode(float(own.max()), float(centre), float(variance.sqrt())))
+    if below > curve.amounts[basin == basin[0]].sum() > 0:
+        modes[0] = _mode_of_tail(curve, basin == basin[0], below)
     return [mode for mode in modes if mode.height > 0]
+
+
+def _mode_of_tail(curve: Curve, tail: Tensor, below: float) -> Mode:
+    """The bell with so much `below` the `curve`, and with the amount and mean of its `tail`."""
+    amounts, edge = curve.amounts[tail], float(curve.spans[0, 0])
+    whole, normal = below + float(amounts.sum()), NormalDist()
+    away = normal.inv_cdf(min(below / whole, 1 - 1e-9))
+    excess = float(amounts @ curve.logs[tail] / amounts.sum()) - edge
+    width = excess / (normal.pdf(away) / normal.cdf(-away) - away)
+    return Mode(whole / width / math.sqrt(math.tau), edge - away * width, width)

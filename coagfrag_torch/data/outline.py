@@ -16,6 +16,7 @@ _FAINTEST = 1e-3  # of the peak: a curve has this floor, so that its logarithm i
 _MOST_KNOTS, _CLOSE = 9, 0.2  # within an emission; none is closer to its ends, in scans
 _LEAST_ADDED = 0.05  # of what is there after an emission
 _CLEAN_AIR = 1e-4  # of the brightest scan: what is taken to be there where nothing was counted
+_MANY_SCANS, _PASSING = 8, 3.0  # what is so many times higher than in the next scans is noise
 _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
 
 
@@ -106,6 +107,14 @@ def _mean(curves: list[Curve], like: Curve) -> Tensor:
     return torch.stack(rows).mean(0) if rows else torch.zeros_like(like.heights)
 
 
+def _lasting(curves: list[Curve]) -> Curve:
+    """The first of these neighbours, without any peak that the others do not have as well."""
+    first, *others = curves
+    alike = [_mean([curve], first) * first.amounts.sum() / curve.amounts.sum() for curve in others]
+    heights = first.heights.minimum(_PASSING * torch.stack(alike).amin(0))
+    return replace(first, heights=heights) if heights.any() else first
+
+
 class Emission(NamedTuple):
     """A period with a source: `knots` in time from its begin to its end, and what it `added`."""
 
@@ -139,6 +148,7 @@ class Outline:
         dimension: the power of the size that adds up: 3 for diameters, 1 for lengths of chains.
         origin: the moment t = 0, on the clock of the data's file.
         temperature, pressure: in K and kPa, if the file states them.
+        below: the number that a counter found at first, beyond the sum of the sizer's channels.
         emissions: the periods with a source. `first` is then the air before them.
         brightest: of a record with emissions, the fullest scan and its time.
     """
@@ -154,6 +164,7 @@ class Outline:
     origin: float = 0.0
     temperature: float | None = None
     pressure: float | None = None
+    below: float = 0.0
     emissions: tuple[Emission, ...] = ()
     brightest: tuple[Curve, float] | None = None
 
@@ -165,6 +176,15 @@ class Outline:
         periods, shown = context.pop("periods", ()), dict[str, Any]()
         if curves:
             shown = {"first": curves[0], "last": curves[-1]}
+        is_relative = all(instrument_of(x).is_relative for x in observations.sensors)
+        if len(curves) >= _MANY_SCANS and not is_relative:
+            shown = {"first": _lasting(curves[:3]), "last": _lasting(curves[:-4:-1])}
+        for sensor, counts in zip(observations.sensors, observations.series[0], strict=True):
+            is_counter = sensor.kind == "number" and counts.isfinite().any()
+            if is_counter and curves and not (periods or curves[0].weight):
+                read = counts.isfinite()
+                counted = interpolate(observations.times[read], counts[read], times[:1])
+                shown["below"] = float((counted - curves[0].amounts.sum()).nan_to_num(0.0))
         if curves and periods:
             fullest = max(range(len(curves)), key=lambda index: float(curves[index].amounts.sum()))
             full, early = curves[fullest], curves[: int((times <= periods[0][0]).sum())]
@@ -178,7 +198,7 @@ class Outline:
             start=float(times[0]),
             horizon=observations.horizon,
             first_step=float(times[times > 0][0]),
-            is_relative=all(instrument_of(x).is_relative for x in observations.sensors),
+            is_relative=is_relative,
             has_totals=any(x.is_total for x in observations.sensors),
             **shown,
             **context,
@@ -205,9 +225,14 @@ class Outline:
         return self.last.median - self.main.median
 
     @property
+    def remaining(self) -> float:
+        """The last total over the `main` one."""
+        return float(self.last.amounts.sum() / self.main.amounts.sum())
+
+    @property
     def decay_rate(self) -> float:
         """The mean rate at which the total falls."""
-        fall = math.log(float(self.main.amounts.sum() / self.last.amounts.sum()))
+        fall = -math.log(self.remaining)
         start = self.brightest[1] if self.brightest else self.start
         return max(fall, _LEAST_DECAY) / ((self.horizon - start) or self.horizon)
 

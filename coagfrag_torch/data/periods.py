@@ -93,7 +93,8 @@ def _found(times: Tensor, number: Tensor, length: Tensor) -> tuple[list[Period],
         after = lengths[peak : later + 1]
         end = peak + int((after >= after.max() - level).nonzero().max())
         clean = _settled(lengths, end, level, falls[end:later][:15])
-        if clean > end:
+        if clean > end:  # the mixing dies away gradually, so one more scan is not trusted
+            clean = min(clean + 1, last)
             unmixed.append((float(times[begin]), float(times[clean])))
         if not emissions and (
             flushed := _settled(lengths[: begin + 1], 0, _RISE, falls[end:later])

@@ -124,6 +124,11 @@ class Answers:
         )
         values = values.clamp(min=0)
         relative, of_peak = self.course.lasting if self.course and as_seen else (0.0, 0.0)
+        if self.lens.keeps_fines:  # a share cannot be negative, so its error shrinks with it
+            deviations, of_peak = (
+                deviations.hypot(of_peak * (values * values.amax(1, keepdim=True)).sqrt()),
+                0.0,
+            )
         ends = factor_band(values, torch.hypot(deviations, relative * values))
         reach = torch.hypot(ends - values, BAND_QUANTILE * of_peak * values.amax(1, keepdim=True))
         reach = reach.where(deviations.isfinite(), torch.nan)

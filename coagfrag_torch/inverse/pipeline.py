@@ -11,6 +11,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import sensor_units
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
+from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, under_prefix, with_prefix
 from coagfrag_torch.inverse.ensemble.memory import Splitter, plan_chunks
@@ -41,6 +42,7 @@ class Request:
     unknown: Sequence[str] = ()
     priors: Priors = field(default_factory=dict)
     anchor: int = 0
+    informed: Informed | None = None
 
 
 class Pipeline:
@@ -77,7 +79,9 @@ class Pipeline:
 
     def _set_up_course(self, listener: Listener | None, tick: Callable[[], object]) -> None:
         settings = self.request.solver.refinement
-        self.fit = CourseStage(self.problem, self.rates, settings, self.device, listener, tick)
+        self.fit = CourseStage(
+            self.problem, self.rates, settings, self.device, listener, tick, self.request.informed
+        )
 
     def _set_up_even(self, listener: Listener | None, tick: Callable[[], object]) -> None:
         """The start is Carleman-Picard if the rates are known and it succeeds, else a search."""

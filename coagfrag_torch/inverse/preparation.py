@@ -47,7 +47,7 @@ def prepared_scans(
             "without that rise, with data.times; or let model=chamber fit it as an emission."
         )
     fitted = spectra.scans(used)
-    if spectra.zero + reach > fitted.times[-1]:
+    if len(fitted.times) == 1 and spectra.zero + reach > fitted.times[-1]:
         fitted = _with_blank_scan(fitted, spectra.zero + reach)
     observations = fitted.observations()
     periods = [[max(on - spectra.zero, 0.0), off - spectra.zero] for on, off in record.emissions]

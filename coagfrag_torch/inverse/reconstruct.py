@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
@@ -14,6 +15,7 @@ from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
 from coagfrag_torch.inverse.advice import report_carleman_failures, report_on
 from coagfrag_torch.inverse.course.forecast import fitted_scans
+from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.ensemble.chunks import ChunkStore, solve_chunks
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
@@ -46,6 +48,7 @@ def reconstruct(
     unknown: Sequence[str] = (),
     priors: Priors | None = None,
     listener: Listener | None = None,
+    informed: Informed | None = None,
 ) -> Result:
     """Recover f0 from observations. Whatever deserves attention is warned of as a `Notice`.
 
@@ -63,6 +66,7 @@ def reconstruct(
         unknown: rates to fit beside f0. The model's values are the first guesses.
         priors: for any of them, bounds (lower, upper) or a spread.
         listener: hears each iteration of the first realization as it ends.
+        informed: what other runs say of the rates; `Calibration.predict` passes this.
     """
     solver = Solver.named(solver) if isinstance(solver, str) else solver
     kinds = ((model, Model | Process), (observations, Observations | Spectra), (solver, Solver))
@@ -94,13 +98,18 @@ def reconstruct(
     with collected_notices() as notices:
         objections = []
         if spectra:
-            spectra, used, data, objections = prepared_scans(process, spectra, drop=drop_spikes)
+            reach = informed.reach if informed else 0.0
+            spectra, used, data, objections = prepared_scans(
+                process, spectra, drop=drop_spikes, reach=reach
+            )
         else:
             assert isinstance(observations, Observations)
             data = with_given_periods(process, observations)
         data = screen_spikes(data, drop=drop_spikes)
         agreement = Agreement.of(data)
-        request = Request(process, data, solver, noise, unknown, priors or {}, agreement.anchor)
+        request = Request(
+            process, data, solver, noise, unknown, priors or {}, agreement.anchor, informed
+        )
         pipeline = set_up(request)
         pipeline.problem.given.check_drift()
         report_unheeded(pipeline)
@@ -114,9 +123,7 @@ def reconstruct(
         if spectra:
             if noise.level or noise.additive:
                 spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
-            result = replace(result, spectra=spectra)
-            extra = {"fitted_spectra": fitted_scans(result.course, spectra), "used": used}
-            result = replace(result, fields={**result.fields, **extra})
+            result = with_scans(result, spectra, used)
         agreement.report()
         if replicates > 1 and agreement.has_majority:
             result, pipeline = _pooled(result, pipeline, agreement, set_up)
@@ -124,10 +131,21 @@ def reconstruct(
             report_on(result.best, pipeline.fit, process, objections, list(unknown))
             # Without a majority no one f0 explains the replicates, though the model may be right.
             if objections or not agreement.has_majority:
-                unexplained = torch.zeros_like(result.each["explains"])
-                result = replace(result, each={**result.each, "explains": unexplained})
+                result = unexplained(result)
         report_carleman_failures(result)
     return replace(result, notices=tuple(notices))
+
+
+def with_scans(result: Result, spectra: Spectra, used: Tensor) -> Result:
+    """With the scans that it was made from, which of them were `used`, and their fit."""
+    scans = {"fitted_spectra": fitted_scans(result.course, spectra), "used": used}
+    return replace(result, spectra=spectra, fields={**result.fields, **scans})
+
+
+def unexplained(result: Result) -> Result:
+    return replace(
+        result, each={**result.each, "explains": torch.zeros_like(result.each["explains"])}
+    )
 
 
 def _pooled(

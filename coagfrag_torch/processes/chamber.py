@@ -42,11 +42,11 @@ _HOUR = 3600.0
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
 # The study `decays` sets the sizes of these random functions.
-_LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.3)
+_LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.25)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
 _SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
-_HASTE = 0.3
+_HASTE = 0.55
 _EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
 _EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
 

@@ -33,6 +33,7 @@ from coagfrag_torch.report.records import Header, report_missing_process
 
 _CONVENTIONS = Conventions(
     mode_spreads=(3.0, 1.5, 0.4),
+    lesser_spread=None,
     straight_from=4.0,
     knots_within=12,
     knots_before=6,

@@ -18,7 +18,7 @@ from coagfrag_torch.inverse.course.readings import Readings
 from coagfrag_torch.inverse.course.setting import Setting
 from coagfrag_torch.inverse.course.starts import starts
 from coagfrag_torch.inverse.course.unknowns import Unknowns
-from coagfrag_torch.inverse.inference.descent import Quadratic, damped_step, objective_of
+from coagfrag_torch.inverse.inference.descent import AT_ZERO, Quadratic, damped_step, objective_of
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data, Samples
 from coagfrag_torch.inverse.status import Status
@@ -164,7 +164,8 @@ class Estimator:
         """The objective near the `point`, and the curvature that the rates' priors add to it."""
         z, bends = point.x / spreads, torch.zeros_like(point.x)
         for rate, place in zip(self.setting.rates, self.unknowns.rate_places(), strict=True):
-            bends[:, place] = rate.bend(z[:, place])
+            if not (self.message and rate.shared):  # a bend belongs to the standard prior
+                bends[:, place] = rate.bend(z[:, place])
         white = slopes * spreads[:, None] * (self.data.present * point.variance.rsqrt())
         here = Quadratic.of(z, self._residual(point.values, point.variance), white[None], bends)
         if self.message:
@@ -183,7 +184,9 @@ class Estimator:
         held = (beyond < 0).to(move)
         among = inverse[bounded][:, bounded] * held * held[:, None] + torch.diag(1 - held)
         move = move - linear.solve(among, (held * beyond)[:, None]).T @ inverse[bounded]
-        stiff = torch.zeros_like(move).index_copy(1, bounded, _HELD * held[None])
+        stiff = torch.zeros_like(move).index_copy(
+            1, bounded, _HELD * held * (here.z[:, bounded] < AT_ZERO)
+        )
         gradient, precision = (
             here.gradient + stiff * here.z,
             here.precision + torch.diag_embed(stiff),
@@ -243,7 +246,9 @@ class Estimator:
             objective = objective_of(z, self._residual(tried[-1].values, point.variance))
             return objective + self._from_other_runs(z)[0] if self.message else objective
 
-        step = damped_step(posterior.quadratic, point.damping, objective_at, _TRIES, _LONGEST_MOVE)
+        step = damped_step(
+            posterior.quadratic, point.damping, objective_at, _TRIES, _LONGEST_MOVE, self._one_sided
+        )
         gained = float(step.gained)
         if not gained:
             return replace(point, gained=0.0)

@@ -70,7 +70,7 @@ def fitted_scans(course: Course | None, spectra: Spectra) -> Tensor:
     name = sensors[0].instrument
     amounts = amounts * unknowns.rates(course.x).get(GAIN + name, 1.0)
     if f"background {name}" in unknowns.at:
-        amounts = amounts + Background(unknowns, name, sensors)(course.x)
+        amounts = amounts + Background(unknowns, name, sensors)(densities[None], course.x)[0]
     if spectra.relative:
         amounts = amounts / amounts.sum(1, keepdim=True)
     elif spectra.weight == "volume":

@@ -1,5 +1,7 @@
 """From a run to the samples: each sample's own errors, the sensors, and the instruments."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ _STEEPNESS, _STEEPNESS_SPREAD = 3.0, 0.3  # a background falls as v to this powe
 
 
 class Background:
-    """Counts in a sizer's first channels that are no particles. They stay the same in time."""
+    """False counts in a sizer's first channels, in proportion to its larger particles."""
 
     def __init__(self, unknowns: Unknowns, name: str, channels: list[Sensor]) -> None:
         """It is given for these `channels` of the sizer with that `name`."""
@@ -23,18 +25,20 @@ class Background:
             unknowns.at[f"background {name}"],
             unknowns.at[f"steepness {name}"],
         )
-        observations = unknowns.setting.observations
-        first = grouped(observations.sensors)[name].rows[0]
-        lowest, above = observations.sensors[first].log_span or (0.0, 1.0)
+        sensors, device = unknowns.setting.observations.sensors, unknowns.device
+        fitted = [sensors[row] for row in grouped(sensors)[name].rows]
+        lowest, highest = (fitted[0].log_span or (0, 0))[0], (fitted[-1].log_span or (1, 1))[1]
+        middle = (lowest + highest) / 2
+        larger = fitted[0].between(math.exp(middle), math.exp(highest))
+        self.cause = (larger.weights(unknowns.mesh.grid) / (highest - middle)).to(device)
         spans = torch.tensor([channel.log_span for channel in channels], dtype=torch.float64)
-        usual = observations.series[:, first].nanmean().nan_to_num(0.0)
-        self.amounts = (usual * spans.diff()[:, 0] / (above - lowest)).to(unknowns.device)
-        self.away = (spans.mean(1) - (lowest + above) / 2).to(unknowns.device)
+        self.widths, self.away = spans.diff()[:, 0].to(device), (spans.mean(1) - lowest).to(device)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """[batch, channel]."""
+    def __call__(self, densities: Tensor, x: Tensor) -> Tensor:
+        """[batch, time, channel], from `densities` [batch, time, node]."""
         power = _STEEPNESS * (_STEEPNESS_SPREAD * x[:, self.steepness]).exp()
-        return x[:, self.level].clamp(min=0) * self.amounts * (-power * self.away).exp()
+        shape = x[:, self.level].clamp(min=0) * self.widths * (-power * self.away).exp()
+        return (densities @ self.cause)[..., None] * shape[:, None]
 
 
 class Readings:
@@ -66,7 +70,7 @@ class Readings:
                     self._gains[f"{kind} {name}"] = matrix.to(device)
             if f"background {name}" in unknowns.blocks:
                 background = Background(unknowns, name, [sensors[row] for row in rows])
-                self._backgrounds.append((background, by_channel[:-2].to(device)))
+                self._backgrounds.append((background, torch.tensor(rows).to(device)))
 
     def _times(self, x: Tensor) -> Tensor:
         """[batch, time] or [time]: for how long each sample was really treated."""
@@ -82,6 +86,8 @@ class Readings:
         for row, parts in self._totals.items():
             weights = self.channel_gains.logs(x).expm1() @ parts
             series[..., row, None] += densities @ weights[..., None]
+        for background, rows in self._backgrounds:
+            series.index_add_(-1, rows, background(densities, x))
         return self.samples.flat(series.mT)
 
     def __call__(self, densities: Tensor, x: Tensor, present: Tensor) -> Tensor:
@@ -94,8 +100,6 @@ class Readings:
             if GAIN + name in unknowns.fitted:
                 logged = logged + unknowns.rates(x)[GAIN + name].log() * member
         read = linear * logged.exp() * unknowns.detected(x, self._centres)[..., samples.sensor]
-        for background, matrix in self._backgrounds:
-            read = read + background(x) @ matrix
         return samples.responded(read, present)
 
     def of_run(self, dynamics: Dynamics, run: Run, present: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class Conventions:
 
     Attributes:
         mode_spreads: of a mode's ln height, of its centre in widths, and of its ln width.
+        lesser_spread: of a lesser mode's ln height over that of the highest; None leaves it free.
         straight_from: widths from its centre, past which a mode falls off as a power law.
         knots_within, knots_before: intervals in the record, and at most in the gap before it.
         stretch: each interval after the record is so much longer than the one before.
@@ -35,11 +36,12 @@ class Conventions:
         slip_length, slip_rank: of the random loss or gain, as for a `Field`.
         vanishing, one_sided: the amplitudes of rates that may be absent.
         channel_gain, scan_gain: of a sizer, for each channel and for each scan.
-        background: of counts in a sizer's first channels, over their mean reading; or None.
+        background: of false counts in a sizer's first channel, over its larger half; or None.
         keeps_mass: whether answers from fractions count the mass below the grid, and keep it.
     """
 
     mode_spreads: tuple[float, float, float] = (3.0, 1.5, 0.4)
+    lesser_spread: float | None = 1.2
     straight_from: float = 4.0
     knots_within: int = 12
     knots_before: int = 6
@@ -48,10 +50,10 @@ class Conventions:
     slip_length: float = 1.5
     slip_rank: int = 12
     vanishing: Amplitude = Amplitude(0.1, 0.005, 1.0)
-    one_sided: Amplitude = Amplitude(0.2, 0.05, 1.0)
+    one_sided: Amplitude = Amplitude(0.3, 0.05, 3.0, weight=1)
     channel_gain: Amplitude = Amplitude(0.02, 0.01, 0.3)
     scan_gain: Amplitude = Amplitude(0.01, 0.002, 0.2)
-    background: Amplitude | None = Amplitude(0.05, 0.005, 1.0)
+    background: Amplitude | None = Amplitude(0.3, 0.3, 0.3)
     keeps_mass: bool = True
 
 
@@ -138,7 +140,7 @@ def clock_times(observations: Observations) -> Tensor:
 
 def _fields_of_f0(outline: Outline, span: float, settings: Refinement) -> tuple[Field, Field]:
     """Lognormal modes times a smooth factor; and a finer factor, which follows sharp edges."""
-    modes, amplitude = separate_modes(outline.first), _SMOOTH
+    modes, amplitude = separate_modes(outline.first, outline.below), _SMOOTH
     length = min(_SMOOTH_WIDTHS * max(modes, key=lambda mode: mode.height).width, _LONGEST)
     if settings.prior == "smooth":  # one mode as broad as the grid leaves all to the factor
         modes = [Mode(float(outline.first.heights.mean()), outline.first.median, span)]

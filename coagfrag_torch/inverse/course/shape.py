@@ -42,16 +42,25 @@ class Shape:
         self.smooth = smooth_shapes(nodes, field.length, field.rank, mesh)
         modes = [[math.log(mode.height), mode.centre, mode.width] for mode in field.modes]
         self.modes = self.logs.new_tensor(modes).view(-1, 3)
+        levels = conventions.mode_spreads[0] * torch.eye(len(modes), dtype=torch.float64)
+        self._together = torch.ones(len(modes), dtype=torch.float64)
+        if modes and conventions.lesser_spread:  # the lesser modes rise and fall with the highest
+            highest = field.modes.index(max(field.modes))
+            levels.fill_diagonal_(conventions.lesser_spread)[:, highest] = conventions.mode_spreads[
+                0
+            ]
+            self._together = (torch.arange(len(modes)) == highest).double()
+        self._levels = levels.to(mesh.device)
 
     def _bells(self, of_modes: Tensor) -> Tensor:
         raised, moved, widened = of_modes.unflatten(1, (-1, 3))[..., None].unbind(2)
         level, centre, width = self.modes[..., None].unbind(1)
-        level_spread, centre_spread, width_spread = self.conventions.mode_spreads
+        _, centre_spread, width_spread = self.conventions.mode_spreads
         centre = centre + centre_spread * width * moved
         away = ((self.logs - centre) / (width * (width_spread * widened).exp())).abs()
         limit = self.conventions.straight_from
         depth = torch.where(away < limit, away**2 / 2, limit * (away - limit / 2))
-        return (level + level_spread * raised - depth).logsumexp(1)
+        return (level + self._levels @ raised - depth).logsumexp(1)
 
     def __call__(self, of_modes: Tensor, of_smooth: Tensor) -> Tensor:
         """[batch, node], from the unknowns of the modes [batch, 3 mode] and of the smooth part."""
@@ -66,6 +75,6 @@ class Shape:
 
     def scaled_by(self, factor: float) -> Tensor:
         """The change in the modes' unknowns that multiplies all heights by `factor`."""
-        change = torch.zeros_like(self.modes)
-        change[:, 0] = math.log(factor) / self.conventions.mode_spreads[0]
-        return change.flatten()
+        change = self._together.new_zeros(self.modes.shape)
+        change[:, 0] = self._together * math.log(factor) / self.conventions.mode_spreads[0]
+        return change.flatten().to(self.modes)

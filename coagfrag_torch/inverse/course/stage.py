@@ -11,6 +11,7 @@ from torch import Tensor
 from coagfrag_torch.errors import CoagfragError, collected_notices
 from coagfrag_torch.inverse.course.course import Course, fitted_model
 from coagfrag_torch.inverse.course.estimator import Estimate, Estimator, Point
+from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.course.operators import check_operators
 from coagfrag_torch.inverse.course.outcomes import largest_error, outcomes_of, without_errors
 from coagfrag_torch.inverse.course.setting import Setting
@@ -48,10 +49,11 @@ class CourseStage:
         device: torch.device,
         listener: Listener | None,
         tick: Callable[[], object],
+        informed: Informed | None = None,
     ) -> None:
         assert isinstance(problem.space, LogSpace)
         self.problem, self.device = problem, device
-        self.setting = setting = Setting.of(
+        setting = Setting.of(
             problem.process,
             problem.physics,
             problem.observations,
@@ -60,7 +62,8 @@ class CourseStage:
             rates,
             settings,
         )
-        check_operators(setting)
+        self.setting = informed.applied(setting) if informed else setting
+        check_operators(self.setting)
         self.samples = Samples(problem.observations).to(device)
         self.history = History("refined", problem.space.sizes, problem.scales, listener)
 
@@ -72,7 +75,18 @@ class CourseStage:
         self.estimator = Estimator(self.setting, self.samples, self._data(problem.first, anchor))
         self.estimate = replace(self.estimator.fit(observe), iterations=len(self.history.rows))
         self.disagreement = self._disagreement()
-        self.first = self._outcomes(self.estimator, self.estimate)
+
+    @cached_property
+    def first(self) -> Batch:
+        return self._outcomes(self.estimator, self.estimate)
+
+    def inform(self, informed: Informed) -> None:
+        """Go on from the present estimate, with what other runs now say of the rates."""
+        if self.estimate.status == Status.REFINEMENT_DIVERGED:
+            return
+        self.estimator.message = informed.message(self.setting.rates)
+        estimate = self.estimator.fit(self._record, replace(self.estimate.point, gained=math.inf))
+        self.estimate = replace(estimate, iterations=len(self.history.rows))
 
     def _data(self, series: Tensor, numbers: Tensor) -> Data:
         return self.samples.data(series.to(self.device), self.problem.deviations(numbers))

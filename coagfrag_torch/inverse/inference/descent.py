@@ -9,6 +9,7 @@ from torch import Tensor
 from coagfrag_torch import linear
 
 _RELAX, _TIGHTEN, _LEAST_RETRY = 6.0, 5.0, 0.3  # how the damping follows success and failure
+AT_ZERO = 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def damped_step(
     objective_at: Callable[[Tensor], Tensor],
     tries: int,
     longest: float = torch.inf,
+    one_sided: Tensor | None = None,
 ) -> Descent:
     """One step downhill for each row. A row that finds none in so many `tries` stays where it is.
 
@@ -64,12 +66,15 @@ def damped_step(
         objective_at: the true objective at trial points.
         tries: how often the damping may be raised.
         longest: no unknown moves further than this, beyond its way back to zero.
+        one_sided: which unknowns stop at zero. A step that would take one past it is shortened.
     """
     z, gained = here.z, torch.zeros_like(here.objective)
     for _ in range(tries):
         system = here.precision + torch.diag_embed(damping[:, None].expand_as(z))
         move = linear.solve(system, -here.gradient[..., None])[..., 0].nan_to_num(0.0, 0.0, 0.0)
         reach = longest + (-here.z * move.sign()).clamp(min=0)
+        if one_sided is not None:
+            reach = here.z.where(one_sided & (move < 0) & (here.z > AT_ZERO), reach)
         trial = here.z + move / (move.abs() / reach).amax(1, keepdim=True).clamp(min=1.0)
         waiting, fall = gained == 0, here.objective - objective_at(trial)
         accepted = waiting & (fall > 0)

@@ -1,0 +1,267 @@
+"""`calibrate`: each run is fitted in the light of the others, until all agree."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from coagfrag_torch.calibration.calibration import Calibration, default_names, is_logarithmic
+from coagfrag_torch.calibration.conditions import Conditions
+from coagfrag_torch.calibration.hierarchy import Likelihoods, Pooled, pooled
+from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.spikes import screen_spikes
+from coagfrag_torch.devices import resolve_device
+from coagfrag_torch.errors import InputError, SolverError, collected_notices, notify
+from coagfrag_torch.inverse.advice import report_on
+from coagfrag_torch.inverse.course.informed import Informed
+from coagfrag_torch.inverse.course.stage import CourseStage
+from coagfrag_torch.inverse.heeded import report_unheeded
+from coagfrag_torch.inverse.pipeline import Pipeline, Request
+from coagfrag_torch.inverse.preparation import Prepared, prepared_scans
+from coagfrag_torch.inverse.problem import ScaledProblem
+from coagfrag_torch.inverse.reconstruct import unexplained, with_scans
+from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import Priors, Rate
+from coagfrag_torch.progress import progress_bar
+from coagfrag_torch.threads import threads
+
+_MOST_ROUNDS, _SETTLED = 4, 0.3  # the last in standard deviations of the coefficients
+_USUAL_SPREAD = 0.25  # between runs: of a rate's logarithm, and at most of the width of its prior
+_USUAL_EXPONENT, _USUAL_LABEL = 3.0, 1.5  # an effect that is there: a power; widths of the prior
+
+Listener = Callable[[int, Mapping[str, float]], None]
+"""Hears each round as it ends: its number from 1, and the shared rates."""
+
+
+@dataclass
+class _Run:
+    """Its notices are kept apart, and given with its name at the end."""
+
+    name: str
+    notices: list[str]
+    prepared: Prepared = None  # type: ignore[assignment]
+    pipeline: Pipeline = None  # type: ignore[assignment]
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        try:
+            with collected_notices(repeat=False) as notices:
+                yield
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        self.notices += [notice for notice in notices if notice not in self.notices]
+
+    @property
+    def stage(self) -> CourseStage:
+        assert isinstance(self.pipeline.fit, CourseStage)
+        return self.pipeline.fit
+
+
+def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
+    """Priors follow a run's outline. Each shared rate takes the middle one of all runs."""
+    by_name: dict[str, list[Rate]] = {}
+    for rate in (rate for rates in each for rate in rates if rate.shared):
+        by_name.setdefault(rate.name, []).append(rate)
+    if not by_name:
+        raise InputError(
+            "no rate is left to calibrate; leave one out of the model, or name it in unknown."
+        )
+    return tuple(
+        sorted(rates, key=lambda rate: rate.centre)[len(rates) // 2] for rates in by_name.values()
+    )
+
+
+def _likelihoods(runs: Sequence[_Run], informed: Informed) -> Likelihoods:
+    """Each run's posterior of the shared z, over the prior that it was fitted with."""
+    count = len(informed.rates)
+    precisions, shifts = np.zeros((len(runs), count, count)), np.zeros((len(runs), count))
+    for run, precision, shift in zip(runs, precisions, shifts, strict=True):
+        estimator, posterior = run.stage.estimator, run.stage.estimate.posterior
+        if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
+            continue
+        here, there = informed.places_in(estimator.setting.rates)
+        places = torch.tensor(estimator.unknowns.rate_places())[there]
+        whole = torch.linalg.inv(posterior.held_covariance.cpu()[places][:, places])
+        prior, pull = torch.eye(len(here)).double(), torch.zeros(len(here)).double()
+        if message := estimator.message:
+            prior, pull = prior + message.precision[there][:, there], message.shift[there]
+        precision[np.ix_(here, here)] = (whole - prior).numpy()
+        shift[here.numpy()] = (whole @ posterior.x[0].cpu()[places] - pull).numpy()
+    return Likelihoods(precisions, shifts)
+
+
+def _pool(runs: Sequence[_Run], informed: Informed, conditions: Conditions) -> Pooled:
+    rows = conditions.rows
+    widths = np.array([rate.width if is_logarithmic(rate) else 0.0 for rate in informed.rates])
+    effects = np.full((len(conditions.columns), len(widths)), _USUAL_LABEL)
+    for effect, column, values in zip(effects, conditions.columns, rows.T[1:], strict=True):
+        if column.label is None:  # over the runs, a rate changes by no more than its prior allows
+            effect[:] = 1 / np.maximum(widths / _USUAL_EXPONENT, values.std())
+    return pooled(_likelihoods(runs, informed), rows, _USUAL_SPREAD / widths.clip(1.0), effects)
+
+
+def _typical_errors(runs: Sequence[_Run], informed: Informed) -> Informed:
+    """With the sizes that the runs had of their errors, and of what does not carry over."""
+    sizes: dict[str, list[float]] = {}
+    for run in runs:
+        unknowns, point = run.stage.estimator.unknowns, run.stage.estimate.point
+        for name, block in unknowns.blocks.items():
+            rate = unknowns.fitted.get(name.removeprefix("rate "))
+            if rate and rate.one_sided:
+                level = math.hypot(float(point.x[0, unknowns.at[name]]), block.amplitude.least)
+                sizes.setdefault(name, []).append(level * unknowns.setting.outline.remaining)
+            elif block.is_error or name == "scatter" or (rate and rate.may_vanish):
+                sizes.setdefault(name, []).append(point.amplitudes[name])
+    amplitudes = {
+        name: float(np.sqrt(np.mean(np.square(values)))) for name, values in sizes.items()
+    }
+    reach = statistics.median(run.stage.setting.outline.horizon for run in runs)
+    return replace(informed, amplitudes=amplitudes, reach=reach)
+
+
+def _result(run: _Run, unknown: Sequence[str]) -> Result:
+    pipeline, prepared = run.pipeline, run.prepared
+    with run.listening():
+        result = with_scans(
+            pipeline.result([pipeline.solve(0, 1)]), prepared.spectra, prepared.used
+        )
+        if not result.converged.all():
+            notify(f"Its fit ended as {result.status}, so it says little of the rates.", grave=True)
+        report_on(result, run.stage, pipeline.problem.process, prepared.objections, unknown)
+    return replace(
+        unexplained(result) if prepared.objections else result, notices=tuple(run.notices)
+    )
+
+
+def _report_runs(runs: Sequence[_Run], results: Sequence[Result], strangers: Sequence[int]) -> None:
+    for index in strangers:
+        notify(
+            f"{runs[index].name} does not belong with the other runs: its rates lie far outside "
+            "their spread, and it hardly counts. Check it, or give the condition that differed.",
+            grave=True,
+        )
+    if doubted := [
+        run.name for run, result in zip(runs, results, strict=True) if not result.explains_data
+    ]:
+        notify(
+            f"The model does not explain {', '.join(doubted)}; see the notices of those runs.",
+            grave=True,
+        )
+
+
+@torch.no_grad()
+@threads(pay=False)
+def calibrate(
+    process: Model | Process,
+    runs: Sequence[Spectra],
+    conditions: Mapping[str, Sequence[object]] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    solver: Solver | str = "refined",
+    unknown: Sequence[str] = (),
+    priors: Priors | None = None,
+    device: str | torch.device = "auto",
+    drop_spikes: bool = True,
+    progress: bool = False,
+    listener: Listener | None = None,
+) -> Calibration:
+    """Fit several runs of one apparatus together.
+
+    Args:
+        process: such as `Chamber()` or `Mill()`.
+        runs: two or more. They may have different sizes, times and instruments.
+        conditions: for each, its value in every run: a positive number or a label.
+        names: of the runs, for messages.
+        solver, unknown, priors, device, drop_spikes, progress: as for `reconstruct`.
+        listener: hears each round.
+    """
+    if isinstance(runs, Spectra) or len(runs) < 2 or not all(isinstance(x, Spectra) for x in runs):
+        raise InputError("a calibration needs a list of two or more Spectra; use read_spectra.")
+    names = tuple(names or default_names(runs))
+    if len(names) != len(runs):
+        raise InputError(f"there are {len(runs)} runs and {len(names)} names; give one for each.")
+    solver, place = (
+        Solver.named(solver) if isinstance(solver, str) else solver,
+        resolve_device(device),
+    )
+    process, members = as_process(process), [_Run(name, []) for name in names]
+    shown = None if progress else False
+    with (
+        collected_notices() as notices,
+        progress_bar(shown, desc="calibrating", unit=" fits", leave=False) as advance,
+    ):
+        design, problems = Conditions.of(conditions or {}, len(runs)), []
+        for run, spectra in zip(members, runs, strict=True):
+            with run.listening():
+                prepared = prepared_scans(process, spectra, drop=drop_spikes)
+                data = screen_spikes(prepared.observations, drop=drop_spikes)
+                run.prepared = prepared._replace(observations=data)
+                problems.append(ScaledProblem.of(process, data, Noise()))
+        if len({(x.outline.is_relative, x.outline.dimension) for x in problems}) > 1:
+            raise InputError(
+                "the runs mix fractions and concentrations, or kinds of size; give one kind."
+            )
+        process = process.for_runs([problem.outline for problem in problems])
+        pinned = (replace(x, physics=process.physics(x.outline)) for x in problems)
+        informed = Informed(_shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned]))
+        for run in members:
+            request = Request(
+                process,
+                run.prepared.observations,
+                solver,
+                Noise(),
+                unknown,
+                priors or {},
+                0,
+                informed,
+            )
+            with run.listening():
+                run.pipeline = Pipeline(request, place)
+            advance()
+        report_unheeded(members[0].pipeline)
+        if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:
+            raise SolverError(f"in all runs but one at most, {Status.REFINEMENT_DIVERGED.advice}.")
+
+        pool = _pool(members, informed, design)
+        for round_ in range(1, _MOST_ROUNDS + 1):
+            for run, mean, covariance in zip(
+                members, *map(torch.from_numpy, pool.from_others), strict=True
+            ):
+                with run.listening():
+                    run.stage.inform(replace(informed, mean=mean, covariance=covariance))
+                advance()
+            before, pool = pool.coefficients, _pool(members, informed, design)
+            mean, covariance = pool.coefficients
+            change = float((abs(mean - before.mean) / np.sqrt(covariance.diagonal())).max())
+            if listener:
+                values = {
+                    x.name: float(x.value(torch.tensor(z)))
+                    for x, z in zip(informed.rates, mean, strict=False)
+                }
+                listener(round_, values | {"change": change})
+            if change < _SETTLED:
+                break
+        results = tuple(_result(run, unknown) for run in members)
+        strangers = tuple(np.flatnonzero(pool.strangers > 0.5).tolist())
+        _report_runs(members, results, strangers)
+    kept = [run for index, run in enumerate(members) if index not in strangers] or members
+    return Calibration(
+        process,
+        design,
+        results,
+        names,
+        _typical_errors(kept, informed),
+        *map(torch.from_numpy, (*pool.coefficients, pool.spreads)),
+        strangers,
+        tuple(notices),
+    )

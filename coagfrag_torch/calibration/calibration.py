@@ -1,0 +1,199 @@
+"""What several runs say of an apparatus, and what follows for a further run."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coagfrag_torch.calibration.conditions import Conditions
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.door import shown
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.answers import Curve, Interval
+from coagfrag_torch.inverse.course.informed import Informed
+from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
+from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.processes.rates import Rate
+
+_HOUR = 3600.0
+Given = Mapping[str, object]
+
+
+def is_logarithmic(rate: Rate) -> bool:
+    """Whether its logarithm is linear in its z, so that effects are powers and factors."""
+    return not (rate.linear or rate.bounded)
+
+
+def _slope(rate: Rate, z: Tensor) -> float:
+    """Of the rate's logarithm in z, or of the rate itself unless it `is_logarithmic`."""
+    below, above = rate.value(z + z.new_tensor([-1e-4, 1e-4]))
+    return float((above / below).log() if is_logarithmic(rate) else above - below) / 2e-4
+
+
+def _ends(mean: Tensor, variance: Tensor) -> Tensor:
+    return mean + BAND_QUANTILE * variance.sqrt() * mean.new_tensor([0.0, -1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The rates that the runs of one apparatus share, and how they depend on the conditions.
+
+    Attributes:
+        process: with the settings that all runs share.
+        conditions: of the runs.
+        runs, names: a `Result` for each run, in the light of the others; and what it is called.
+        informed: the priors of the shared rates, and the sizes of the runs' random errors.
+        mean, covariance: of the coefficients of the rates' z, flattened from [1 + column, rate].
+        departures: [sample, rate], draws of the spread of z between runs.
+        strangers: the places of the runs that do not belong with the others.
+        notices: the warnings that were given.
+    """
+
+    process: Process
+    conditions: Conditions
+    runs: tuple[Result, ...]
+    names: tuple[str, ...]
+    informed: Informed
+    mean: Tensor
+    covariance: Tensor
+    departures: Tensor
+    strangers: tuple[int, ...] = ()
+    notices: tuple[str, ...] = ()
+
+    def summary(self) -> str:
+        """The shared rates and their exponents, as text with units."""
+        return shown("calibrations", "calibration_summary", self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of each rate against each condition."""
+        return shown("calibrations", "rates_figure", self)
+
+    @cached_property
+    def parameters(self) -> dict[str, Interval]:
+        """Each shared rate at `conditions.usual`, and its dependence on each condition.
+
+        "rate:speed" is the exponent of a number, and "rate:cleaner=on" the factor of a label over
+        the first one. For a rate that may be zero or is bounded, they are the change of the rate
+        itself: for an e-fold condition, and for the label.
+        """
+        rates, intervals = self.informed.rates, self.rates_at(self.conditions.usual, check=False)
+        means, variances = (x.view(-1, len(rates)) for x in (self.mean, self.covariance.diagonal()))
+        for index, rate in enumerate(rates):
+            for row, column in enumerate(self.conditions.columns, 1):
+                effect = _slope(rate, means[0, index]) * _ends(
+                    means[row, index], variances[row, index]
+                )
+                is_factor = column.label is not None and is_logarithmic(rate)
+                intervals[f"{rate.name}:{column.name}"] = Interval(
+                    *(effect.exp() if is_factor else effect).tolist()
+                )
+        return intervals
+
+    @cached_property
+    def spreads(self) -> dict[str, Interval]:
+        """How much runs under equal conditions differ: the standard deviation of ln(rate).
+
+        For a rate that may be zero or is bounded, it is that of the rate itself.
+        """
+        ends = self.departures.quantile(self.mean.new_tensor([0.5, 0.05, 0.95]), dim=0).T
+        rows = zip(self.informed.rates, self.mean, ends, strict=False)
+        return {rate.name: Interval(*(_slope(rate, z) * row).tolist()) for rate, z, row in rows}
+
+    def _expected(self, conditions: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of the shared z under these conditions."""
+        row, count = self.conditions.row(conditions), len(self.informed.rates)
+        design = torch.from_numpy(np.kron(row, np.eye(count)))
+        return design @ self.mean, design @ self.covariance @ design.T
+
+    def rates_at(self, conditions: Given, *, check: bool = True) -> dict[str, Interval]:
+        """The shared rates under these `conditions`, without a single run's departure."""
+        mean, covariance = self._expected(
+            self.conditions.checked(conditions) if check else conditions
+        )
+        rows = zip(self.informed.rates, mean, covariance.diagonal(), strict=True)
+        return {
+            rate.name: Interval(*rate.value(_ends(z, variance)).tolist())
+            for rate, z, variance in rows
+        }
+
+    def predict(
+        self,
+        spectra: Spectra,
+        conditions: Given | None = None,
+        process: Process | None = None,
+        **options: Any,
+    ) -> Result:
+        """Fit or forecast a further run, with the rates of this calibration as its prior.
+
+        Args:
+            spectra: one sample of that run, or more.
+            conditions: a value for each condition of the calibration.
+            process: in place of the calibration's own, such as one with this run's emission.
+            options: as for `reconstruct`.
+        """
+        if not isinstance(spectra, Spectra):
+            raise InputError(f"expected Spectra, not {type(spectra).__name__}; use read_spectra.")
+        mean, covariance = self._expected(self.conditions.checked(conditions or {}))
+        covariance = covariance + torch.diag(self.departures.square().mean(0))
+        informed = replace(self.informed, mean=mean, covariance=covariance)
+        return reconstruct(process or self.process, spectra, informed=informed, **options)
+
+    def _losses_under(self, conditions: Given) -> list[Curve]:
+        wanted = self.conditions.checked(conditions, complete=False).items()
+        curves = [
+            run.loss_rate()
+            for index, run in enumerate(self.runs)
+            if wanted <= self.conditions.of_run(index).items() and index not in self.strangers
+        ]
+        if not curves:
+            raise InputError(f"no run has the conditions {dict(conditions)}; name those of a run.")
+        if any(curve is None for curve in curves):
+            raise InputError("this process removes no particles, so it has no loss rate.")
+        return [curve for curve in curves if curve]
+
+    def loss_difference(self, conditions: Given, baseline: Given) -> Curve:
+        """The loss rate in 1/s of the runs under some `conditions`, less that under a `baseline`.
+
+        Both are without coagulation. It is given for the sizes that all those runs measured.
+        """
+        groups = self._losses_under(conditions), self._losses_under(baseline)
+        curves = [curve for group in groups for curve in group]
+        low, high = max(float(x.at[0]) for x in curves), min(float(x.at[-1]) for x in curves)
+        if low >= high:
+            raise InputError("those runs measured no size in common; compare others.")
+        sizes = torch.logspace(
+            math.log10(low), math.log10(high), len(curves[0].at), dtype=torch.float64
+        )
+        means, variance = [], torch.zeros_like(sizes)
+        for group in groups:
+            rates, lower, upper = torch.stack(
+                [interpolate(x.at.log(), torch.stack(x[1:]), sizes.log()) for x in group], dim=1
+            )
+            within = ((upper - lower) / 2 / BAND_QUANTILE).square().mean(0)
+            between = rates.var(0) if len(group) > 1 else within
+            means.append(rates.mean(0))
+            variance += within.maximum(between) / len(group)
+        difference, reach = means[0] - means[1], BAND_QUANTILE * variance.sqrt()
+        return Curve(sizes, difference, difference - reach, difference + reach)
+
+    def clean_air_delivery_rate(self, conditions: Given, baseline: Given) -> Curve:
+        """The `loss_difference` times the volume of the room, in m^3/h."""
+        if (volume := getattr(self.process, "volume", None)) is None:
+            raise InputError("a flow needs the volume of the room; give model.volume, in m3.")
+        sizes, *rates = self.loss_difference(conditions, baseline)
+        return Curve(sizes, *(_HOUR * volume * rate for rate in rates))
+
+
+def default_names(runs: Sequence[object]) -> tuple[str, ...]:
+    return tuple(f"run {number}" for number in range(1, len(runs) + 1))
