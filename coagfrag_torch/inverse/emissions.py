@@ -20,6 +20,7 @@ from coagfrag_torch.threads import threads
 CUBIC_CENTIMETRES_A_M3 = 1e6
 _STEPS_A_MARK = 2  # of the trapezoid rule for the mass that was lost
 _POINTS_AT_ONCE = 64
+_AMOUNTS = ("number", "surface", "volume", "mass")
 
 
 class MassBalance(NamedTuple):
@@ -83,14 +84,18 @@ class Emissions:
         require_count("period", period, 0, int(self.periods[-1]))
         return durations * (self.periods == period)
 
-    def _measured(self, values: Tensor) -> Measured:
-        return self.course.extended().measured(values)
+    def _measured(self, values: Tensor, is_amount: Tensor | float = 1.0) -> Measured:
+        """An amount also has the sizer's error that no averaging removes."""
+        values, deviations = self.course.extended().measured(values)
+        return Measured(values, deviations.hypot(self.course.lasting[0] * is_amount * values))
 
     def statistics(self, sizes: Sizes, period: int | None) -> dict[str, Interval]:
         """See `Result.emitted`."""
         names = list(self.lens.statistic_units())
         measure = self.lens.statistics(self.lens.size_range(sizes), names)
-        return intervals(names, self._measured(measure(self._durations(period) @ self.rates)))
+        is_amount = torch.tensor([name in _AMOUNTS for name in names])
+        values = measure(self._durations(period) @ self.rates)
+        return intervals(names, self._measured(values, is_amount))
 
     def totals(self, period: int | None) -> dict[str, Interval]:
         """See `Result.emission_totals`."""

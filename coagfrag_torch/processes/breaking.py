@@ -12,6 +12,7 @@ from coagfrag_torch.errors import InputError, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.physics import HASTE
 from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -177,7 +178,7 @@ class Breaking(Process):
             daughters=daughters,
             **more_terms,
         )
-        return replace(physics, slips=None)
+        return replace(physics, slips=None, haste=HASTE)
 
 
 del Process.known["breaking"]  # it is only a base, and no value of model.name

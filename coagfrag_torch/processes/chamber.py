@@ -14,6 +14,7 @@ from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.formula_rates import fractal_dimension
+from coagfrag_torch.processes.physics import HASTE
 from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -42,11 +43,10 @@ _HOUR = 3600.0
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
 # The study `decays` sets the sizes of these random functions.
-_LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.25)
+_LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.15)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
 _SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
-_HASTE = 0.55
 _EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
 _EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
 
@@ -292,7 +292,7 @@ class Chamber(Process):
             starts=starts,
             slips=_SLIPS,
             has_edges=False,
-            haste=_HASTE,
+            haste=HASTE,
         )
 
     def prepared(self, spectra: Spectra) -> Spectra:

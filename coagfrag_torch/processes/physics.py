@@ -34,6 +34,9 @@ class Amplitude(NamedTuple):
     weight: float = 0.0
 
 
+HASTE = 0.55
+"""See `Physics.haste`. The study `decays` sets this."""
+
 USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
 
 
@@ -84,8 +87,8 @@ class Physics:
         emitted: a formula for that part of the source which is reported as an emission.
         detected: a formula for the share of particles that an instrument sees.
         scatter: the spread of ln(time that a sample was treated for, over its stated time).
-        haste: before the record, further particles may have been lost. This is the spread of
-            that loss, over the loss that the equation has there.
+        haste: before the record, change may have been faster. This is the spread of that
+            further change, over the change that the equation has there.
         volume: of the room in m^3, if it is known.
     """
 

@@ -249,23 +249,27 @@ class Course:
         def effects(changes: Tensor) -> Tensor:
             return (measure(densities + NUDGE * changes, lambda v: seen(v)[:1]) - values) / NUDGE
 
-        hastened = effects(self._lost_unseen(course, times, densities)[None])[0]
+        hastened = effects(self._hastened(course, times, densities)[None])[0]
         variances = deviations**2 + torch.stack([hastened.clamp(max=0), hastened.clamp(min=0)]) ** 2
         if of_sample and "scatter" in self.amplitudes:
             by_log_time = (densities - course.densities(times * (1 - NUDGE))) / NUDGE
             variances = variances + (self.amplitudes["scatter"] * effects(by_log_time[None])) ** 2
         return Measured(values, variances.sqrt())
 
-    def _lost_unseen(self, course: Extended, times: Tensor, densities: Tensor) -> Tensor:
-        """[time, node]: one standard deviation of what more there may have been before the record.
+    def _hastened(self, course: Extended, times: Tensor, densities: Tensor) -> Tensor:
+        """[time, node]: one standard deviation of a further change before the record.
 
-        An aerosol decays fastest when it is fresh, so this error has one side only.
+        Fresh particles change fastest, so this error has one side only. An aerosol may have lost
+        more of all sizes, and a powder may have gone further along its way.
         """
-        first, amounts = self.setting.times[:1], course.dynamics.amounts
-        lost = (densities @ amounts / (course.densities(first) @ amounts)).log().abs()
-        if self.setting.outline.emissions:  # what is there before a source is not fresh
+        setting, first = self.setting, self.setting.times[:1]
+        if setting.outline.emissions:  # what is there before a source is not fresh
             return torch.zeros_like(densities)
-        return densities * (self.setting.physics.haste * lost * (times < first))[:, None]
+        at_first, amounts = course.densities(first), course.dynamics.amounts
+        change = densities - at_first
+        if not setting.outline.is_relative:
+            change = densities * (densities @ amounts / (at_first @ amounts)).log().abs()[:, None]
+        return setting.physics.haste * change * (times < first)[:, None]
 
     @cached_property
     @torch.no_grad()

@@ -50,7 +50,7 @@ class Conventions:
     slip_length: float = 1.5
     slip_rank: int = 12
     vanishing: Amplitude = Amplitude(0.1, 0.005, 1.0)
-    one_sided: Amplitude = Amplitude(0.3, 0.05, 3.0, weight=1)
+    one_sided: Amplitude = Amplitude(0.2, 0.05, 3.0, weight=1)
     channel_gain: Amplitude = Amplitude(0.02, 0.01, 0.3)
     scan_gain: Amplitude = Amplitude(0.01, 0.002, 0.2)
     background: Amplitude | None = Amplitude(0.3, 0.3, 0.3)
