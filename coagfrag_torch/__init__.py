@@ -21,6 +21,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.tank import Tank
 from coagfrag_torch.readers.distributions import read_spectra
 from coagfrag_torch.readers.series import read_observations
+from coagfrag_torch.report.calibration_storage import load_calibration, save_calibration
 from coagfrag_torch.report.storage import load_result, save_result
 from coagfrag_torch.simulation import Truth, simulate, simulate_spectra
 
@@ -52,10 +53,12 @@ __all__ = [
     "evolve",
     "example_path",
     "hold_out",
+    "load_calibration",
     "load_result",
     "read_observations",
     "read_spectra",
     "reconstruct",
+    "save_calibration",
     "save_result",
     "simulate",
     "simulate_spectra",

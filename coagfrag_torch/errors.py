@@ -1,5 +1,6 @@
 """What the package raises and warns of. Every message names a cause and a remedy."""
 
+import difflib
 import math
 import numbers
 import sys
@@ -41,6 +42,12 @@ class GraveNotice(Notice):
     """The result may be wrong by more than its band. These are listed first."""
 
 
+class Grave(str):
+    """The text of a `GraveNotice`, as `collected_notices` lists it."""
+
+    __slots__ = ()
+
+
 def notify(message: str, *, grave: bool = False) -> None:
     """Warn at the line of the user's own program from which the package was called."""
     notice = (GraveNotice if grave else Notice)(in_python_terms(message))
@@ -70,7 +77,7 @@ def collected_notices(*, repeat: bool = True) -> Iterator[list[str]]:
                 )
             else:
                 warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        messages += grave
+        messages += [Grave(text) if is_grave else text for text, is_grave in grave.items()]
         for message in messages if repeat else ():
             notify(message, grave=grave[message])
 
@@ -78,6 +85,12 @@ def collected_notices(*, repeat: bool = True) -> Iterator[list[str]]:
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; choose one of: {', '.join(choices)}.")
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """A question that names the nearest of the `known` words; empty if none is near."""
+    nearest = difflib.get_close_matches(word, known, 1, 0.7)
+    return f" Did you mean {nearest[0]}?" if nearest else ""
 
 
 def require_positive(name: str, value: object, *, or_zero: bool = False) -> None:

@@ -7,40 +7,67 @@ from matplotlib.figure import Figure
 
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.app.run import Run
+from coagfrag_torch.data.amounts import size_of
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError, InputError, notify, require_positive
 from coagfrag_torch.forward.solver import as_times
-from coagfrag_torch.inverse.distributions import PERCENTILES
+from coagfrag_torch.inverse.distributions import level_of
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.display import Display
 
 _USUAL_TIMES = (0.5, 1, 2)  # lengths of the record
 
 
-def _targets(config: Settings) -> dict[str, float]:
-    return {x: config["forecast"][x] for x in PERCENTILES if config["forecast"][x] is not None}
-
-
-def check_settings(config: Settings, *, of_spectra: bool) -> None:
-    """Before the fit, so that a slip costs no time."""
-    if config["forecast"]["times"] is not None:
-        as_times(config["forecast"]["times"])
-    for name, size in _targets(config).items():
-        require_positive(f"forecast.{name}", size)
-        if not of_spectra:
+def _targets(config: Settings, spectra: Spectra | None) -> dict[str, float]:
+    """The sizes to reach, in the unit of the data's file."""
+    targets = {}
+    for name, size in config["forecast"].items():
+        if name == "times" or size is None:
+            continue
+        level_of(name)
+        if spectra is None:
             raise InputError(
                 f"forecast.{name} is a size of spectra, and the data are series; drop it."
             )
+        if isinstance(size, str):
+            size = size_of(size, f"forecast.{name}") / Display.of(spectra).size_factor
+        require_positive(f"forecast.{name}", size)
+        targets[name.lower()] = float(size)
+    return targets
+
+
+def _times(config: Settings, spectra: Spectra | None) -> list[float] | None:
+    """From the origin. A time with a unit is on the clock of the file."""
+    if (times := config["forecast"]["times"]) is None:
+        return None
+    times = times if isinstance(times, list) else [times]
+    if spectra is not None:
+        times = [
+            spectra.seconds(t, "forecast.times") - spectra.zero if isinstance(t, str) else t
+            for t in times
+        ]
+    if not all(map(is_plain_number, times)):
+        raise InputError(f"forecast.times is {times}; give numbers, in the unit of the data.")
+    return as_times(times).tolist()
+
+
+def check_settings(config: Settings, spectra: Spectra | None) -> None:
+    """Before the fit, so that a slip costs no time."""
+    _times(config, spectra)
+    _targets(config, spectra)
 
 
 def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]]:
-    """For each of forecast.d10, d50 and d90, whose unit is that of the data's file."""
-    display = Display.of(result.spectra)
-    return {
-        name: result.time_to(name, size * display.size_factor)._asdict()
-        | {"size": size, "unit": display.size_unit}
-        for name, size in (_targets(config) if result.converged.any() else {}).items()
-    }
+    """For each percentile that has a target."""
+    display, records = Display.of(result.spectra), {}
+    for name, size in (_targets(config, result.spectra) if result.converged.any() else {}).items():
+        arrival = result.time_to(name, size * display.size_factor)
+        records[name] = (
+            arrival._asdict() | vars(arrival) | {"size": size, "unit": display.size_unit}
+        )
+    return records
 
 
 def _of_spectra(run: Run, result: Result, times: list[float]) -> Figure:
@@ -65,11 +92,12 @@ def _of_densities(run: Run, result: Result, times: list[float]) -> Figure:
 
 def write_forecast(run: Run, result: Result) -> Figure | None:
     """Its tables are written, and its figure is returned; None if there is no forecast."""
-    times = run.config["forecast"]["times"]
+    times = _times(run.config, result.spectra)
     if not result.converged.any() or (times is None and not result.refined):
         return None
-    spectra = result.spectra
-    horizon = float(spectra.times[-1]) - spectra.zero if spectra else result.observations.horizon
+    spectra, horizon = result.spectra, result.observations.horizon
+    if spectra:
+        horizon = max(horizon, float(spectra.times[-1]) - spectra.zero)
     times = times or [k * horizon for k in _USUAL_TIMES]
     try:
         return (_of_spectra if result.spectra else _of_densities)(run, result, times)

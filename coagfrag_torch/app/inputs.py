@@ -3,11 +3,14 @@
 import importlib
 import runpy
 from collections.abc import Collection, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
+
+import torch
 
 from coagfrag_torch.app.reading import typed_keys
 from coagfrag_torch.app.schema import RATE_KEYS
+from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
@@ -16,6 +19,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.sources import names_table
+from coagfrag_torch.report.calibration_storage import load_calibration
 
 Settings = dict[str, Any]
 
@@ -74,6 +78,8 @@ def _process_named(name: str) -> type[Process]:
 def build_model(config: Settings, overrides: Sequence[str] = ()) -> Model | Process:
     """model.name is "equation" or a process. `overrides` tell a zero that was typed from none."""
     values, typed = {**config["kernel"], **config["model"]}, typed_keys(overrides)
+    if values.pop("calibration") is not None:
+        raise InputError("model.calibration serves task=reconstruct alone; drop it.")
     name, options = values.pop("name"), dict(values.pop("options").items())
     values["parameters"] = dict(values["parameters"].items())
     if name != "equation":
@@ -95,6 +101,39 @@ def build_model(config: Settings, overrides: Sequence[str] = ()) -> Model | Proc
     return Model(
         **_only(Model, values, "add model=chamber, model=mill or model=tank", typed) | kernels
     )
+
+
+def build_calibration(config: Settings, overrides: Sequence[str]) -> Calibration:
+    """That of model.calibration. Settings of the process that were typed replace its own."""
+    values, typed = {**config["kernel"], **config["model"]}, typed_keys(overrides)
+    name = values["name"]
+    kind = None if name == "equation" else _process_named(name)
+    calibration = load_calibration(values["calibration"])
+    own = type(calibration.process)
+    if kind and kind.__name__ != own.__name__:
+        raise InputError(
+            f"the calibration is that of a {own.__name__.lower()}; drop model={name}, or name "
+            "another model.calibration."
+        )
+    changed = {
+        key: value
+        for key, value in values.items()
+        if {f"model.{key}", f"kernel.{key}"} & set(typed) and key not in ("name", "calibration")
+    }
+    changed = _only(own, changed, "the calibration's process has no such setting", typed)
+    changed |= values["options"].items()
+    return replace(calibration, process=replace(calibration.process, **changed))  # type: ignore[type-var]
+
+
+def fit_options(config: Settings, device: torch.device) -> Settings:
+    """The arguments that `reconstruct` and `calibrate` share."""
+    return {
+        "solver": build_solver(config),
+        "device": device,
+        "drop_spikes": config["data"]["drop_spikes"],
+        "unknown": config["unknown"],
+        "priors": dict(config["priors"].items()),
+    }
 
 
 def build_solver(config: Settings) -> Solver:

@@ -14,7 +14,6 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.report import exports, figures
-from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.course_figures import inspection_figure
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.report.summaries import aligned, spectra_lines
@@ -34,8 +33,8 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     exports.write_spectra(
         run.folder / "spectra.csv", times, spectra.diameters, spectra.values, spectra
     )
-    save_figure(
-        run.folder / "inspection.png",
+    run.save_figure(
+        "inspection",
         inspection_figure(spectra, disturbed, left_out, record.emissions),
     )
     run.metrics |= {"scans": len(times), "disturbed": times[disturbed], "flagged": times[left_out]}
@@ -48,7 +47,7 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
 def _series(run: Run, observations: Observations) -> dict[str, str]:
     screen_spikes(observations, drop=run.config["data"]["drop_spikes"])
     exports.write_observations(run.folder / "observations.csv", observations)
-    save_figure(run.folder / "inspection.png", figures.observations_figure(observations))
+    run.save_figure("inspection", figures.observations_figure(observations))
     counts = zip(observations.names, observations.series[0].isfinite().sum(1).tolist(), strict=True)
     run.metrics["samples"] = len(observations.times)
     return {

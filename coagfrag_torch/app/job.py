@@ -34,8 +34,8 @@ from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
-TASKS = ("reconstruct", "inspect", "check", "simulate", "verify", "reproduce", "benchmark")
 _STUDIES = ("verify", "reproduce", "benchmark")
+TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", *_STUDIES)
 SUCCESS, TRACEBACK_FILE = "converged", "traceback.txt"
 OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
 """With objective=auto, the first of these that a job has."""
@@ -44,6 +44,8 @@ OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_lin
 def _perform(run: Run) -> None:
     require_choice("task", run.config["task"], TASKS)
     require_choice("objective", run.config["objective"], ("auto", *OBJECTIVES))
+    for kind in run.config["figures"]:
+        require_choice("figures", kind, ("svg", "pdf"))
     if run.config["threads"] is not None:
         require_count("threads", run.config["threads"], 1, 1024)
     pin_threads(run.config["threads"])

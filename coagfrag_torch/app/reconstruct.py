@@ -2,63 +2,86 @@
 
 import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 
 from coagfrag_torch.app import forecast
 from coagfrag_torch.app.console import say
-from coagfrag_torch.app.inputs import Settings, build_model, build_noise, build_solver
+from coagfrag_torch.app.inputs import (
+    Settings,
+    build_calibration,
+    build_model,
+    build_noise,
+    fit_options,
+)
 from coagfrag_torch.app.run import Run, is_interruption
 from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.process import Process
 from coagfrag_torch.report import exports
-from coagfrag_torch.report.canvas import save_figure
+from coagfrag_torch.report.budget_figures import mass_figure
 from coagfrag_torch.report.checkpoints import Checkpoints
 from coagfrag_torch.report.dashboard import Dashboard
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.report.gallery import figures_of
 from coagfrag_torch.report.metrics import result_metrics
+from coagfrag_torch.report.powder_figures import passing_figure
 from coagfrag_torch.report.storage import RESULT_FILE, save_result
 from coagfrag_torch.report.summaries import summary_text
 from coagfrag_torch.simulation import Truth
 
 _FIELD_TIMES = 21
-_NOT_HPARAMS = ("task", "threads", "device", "ensemble", "forecast", "study", "check", "columns")
+_NOT_HPARAMS = (
+    "task",
+    "threads",
+    "device",
+    "ensemble",
+    "forecast",
+    "study",
+    "check",
+    "columns",
+    "figures",
+)
+
+
+def _model_and_fit(run: Run) -> tuple[Model | Process, Callable[..., Result]]:
+    """The second takes the data, and the options of `reconstruct`."""
+    config = run.config
+    if config["model"]["calibration"] is None:
+        model = build_model(config, run.overrides)
+        return model, partial(reconstruct, model)
+    calibration = build_calibration(config, run.overrides)
+    conditions = dict(config["conditions"].items())
+    return calibration.process, partial(calibration.predict, conditions=conditions)
 
 
 def perform(run: Run) -> None:
-    config, split, device = run.config, run.config["ensemble"], run.device
-    solver, noise, model = (
-        build_solver(config),
-        build_noise(config),
-        build_model(config, run.overrides),
-    )
+    config, split, noise = run.config, run.config["ensemble"], build_noise(run.config)
+    options = fit_options(config, run.device)
+    model, fit = _model_and_fit(run)
     data, truth = build_data(config, model)
     scans = isinstance(data, Spectra)
-    forecast.check_settings(config, of_spectra=scans)
+    forecast.check_settings(config, data if isinstance(data, Spectra) else None)
     count = noise.realizations * (1 if isinstance(data, Spectra) else len(data.series))
     store = Checkpoints(run.folder / "chunks", split["resume"])
     with Dashboard(run.folder, truth) as dashboard:
         try:
-            result = reconstruct(
-                model,
+            result = fit(
                 data,
-                solver,
                 noise=noise,
-                device=device,
-                drop_spikes=config["data"]["drop_spikes"],
                 progress=count > 64 or scans or bool(config["unknown"]),
                 chunk=split["chunk"],
                 part=(split["part"], split["parts"]),
                 store=store if count > 1 or split["resume"] else None,
-                unknown=config["unknown"],
-                priors=dict(config["priors"].items()),
                 listener=dashboard.log_iteration,
+                **options,
             )
         except torch.cuda.OutOfMemoryError:
             raise InputError(
@@ -107,7 +130,7 @@ def _digest(result: Result) -> str:
 def _flattened(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The same keys for every run: a kernel's own parameters become one text, as do the priors."""
     for name, value in section.items():
-        if name in ("parameters", "priors"):
+        if name in ("parameters", "priors", "conditions"):
             yield prefix + name, ", ".join(f"{key}={x}" for key, x in value.items())
         elif isinstance(value, dict) and name not in _NOT_HPARAMS:
             yield from _flattened(value, f"{prefix}{name}.")
@@ -122,6 +145,8 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
         if result.spectra:
             exports.write_initial_spectrum(folder / "initial_spectrum.csv", result)
             exports.write_fitted_spectra(folder / "fitted_spectra.csv", result)
+            if result.emission_periods:
+                exports.write_emission(folder, result)
         if result.course:
             exports.write_losses(folder, result)
     if carleman.modes_until and carleman.converged.any():
@@ -138,6 +163,13 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
 
 def _write_figures(run: Run, result: Result, truth: Truth | None) -> dict[str, bytes]:
     drawn = figures_of(result, truth)
+    if result.spectra and result.course and result.converged.any():
+        if result.spectra.relative:
+            drawn["passing"] = passing_figure(result, run.metrics.get("time_to", {}))
+        elif "mass" in run.metrics["statistics"]:
+            balance = result.mass_balance()
+            exports.write_mass_balance(run.folder / "mass_balance.csv", result.spectra, balance)
+            drawn["mass_balance"] = mass_figure(result, balance)
     if later := forecast.write_forecast(run, result):
         drawn["forecast"] = later
-    return {name: save_figure(run.folder / f"{name}.png", figure) for name, figure in drawn.items()}
+    return {name: run.save_figure(name, figure) for name, figure in drawn.items()}

@@ -18,6 +18,7 @@ from coagfrag_torch import __version__
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.app.reading import Noted
 from coagfrag_torch.devices import resolve_device
+from coagfrag_torch.errors import Grave
 from coagfrag_torch.report.files import occupied, write_bytes, write_json
 from coagfrag_torch.report.page import REPORT_FILE
 from coagfrag_torch.report.storage import FORMAT_VERSION
@@ -80,6 +81,12 @@ class Run:
         self.metrics["device"] = str(device)
         return device
 
+    def save_figure(self, name: str, figure: Any) -> bytes:
+        """As the PNG that is returned, and in the formats of `figures`."""
+        from coagfrag_torch.report.canvas import save_figure  # Matplotlib is slow to import
+
+        return save_figure(self.folder / f"{name}.png", figure, self.settings["figures"])
+
     def claim(self) -> None:
         record = self.folder / METRICS_FILE
         if record.exists() and read_metrics(self.folder).get("status") not in RETRYABLE:
@@ -103,6 +110,7 @@ class Run:
                 "format_version": FORMAT_VERSION,
                 **self.metrics,
                 "notices": notices,
+                "grave_notices": sum(isinstance(notice, Grave) for notice in notices),
                 "seconds": self.seconds,
                 "threads": self.config["threads"] or torch.get_num_threads(),
                 "seed": self.config["seed"],

@@ -1,12 +1,13 @@
 """The typed schema of the Hydra config. Its defaults come from the library's own dataclasses."""
 
+import re
 from dataclasses import asdict, dataclass, field, fields, make_dataclass
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
 from coagfrag_torch.data.noise import Noise
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, suggestion
 from coagfrag_torch.inverse.holdout import HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
@@ -61,6 +62,7 @@ ModelConfig = _section(
     ("name", str, "equation"),
     *_entries(Model, *_TERMS),
     *((name, Any if name in _NOT_ONLY_NUMBERS else float | None, None) for name in RATE_KEYS),
+    ("calibration", str | None, None),
     ("options", dict[str, Any], field(default_factory=dict)),
 )
 KernelConfig = _section(
@@ -106,10 +108,13 @@ class EnsembleConfig:
 
 @dataclass
 class ForecastConfig:
-    times: list[float] | None = None
-    d10: float | None = None
-    d50: float | None = None
-    d90: float | None = None
+    """Any other percentile is a target too, as in +forecast.p95."""
+
+    times: Any = None
+    d10: Any = None
+    d50: Any = None
+    d90: Any = None
+    p80: Any = None
 
 
 @dataclass
@@ -134,6 +139,9 @@ Config = _section(
     ("threads", int | None, None),
     ("unknown", list[str], field(default_factory=list)),
     ("priors", dict[str, Any], field(default_factory=dict)),
+    ("conditions", dict[str, Any], field(default_factory=dict)),
+    ("figures", list[str], field(default_factory=list)),
+    ("forecast", dict[str, Any], field(default_factory=lambda: asdict(ForecastConfig()))),
     ("objective", str, "auto"),
     *(
         (name, section, field(default_factory=section))
@@ -145,12 +153,19 @@ Config = _section(
             "basis": BasisConfig,
             "solver": SolverConfig,
             "ensemble": EnsembleConfig,
-            "forecast": ForecastConfig,
             "check": CheckConfig,
             "study": StudyConfig,
         }.items()
     ),
 )
+
+
+def all_keys(section: dict[str, Any] | None = None, prefix: str = "") -> list[str]:
+    """Every setting, as it is typed."""
+    keys = []
+    for name, value in (asdict(Config()) if section is None else section).items():
+        keys += all_keys(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
+    return keys
 
 
 def complete(settings: dict[str, Any], removed: bool, schema: Any = None, prefix: str = "") -> None:
@@ -161,9 +176,12 @@ def complete(settings: dict[str, Any], removed: bool, schema: Any = None, prefix
     """
     schema = asdict(Config()) if schema is None else schema
     for key in sorted(settings.keys() ^ schema.keys()):
+        if key in settings and prefix == "forecast." and re.fullmatch(r"[dpDP]\d+", key):
+            continue
         if key in settings or removed:
             fault = "is no setting" if key in settings else "cannot be removed"
-            raise InputError(f"{prefix}{key} {fault}; coagfrag --help lists the settings.")
+            hint = suggestion(prefix + key, all_keys()) if key in settings else ""
+            raise InputError(f"{prefix}{key} {fault}; coagfrag --help lists the settings.{hint}")
         settings[key] = schema[key]
     for key, section in schema.items():
         if isinstance(section, dict) and section:

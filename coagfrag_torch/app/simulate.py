@@ -13,7 +13,6 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.report import course_figures, exports, figures
-from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.simulation import evolved
 
@@ -40,7 +39,7 @@ def _write_scans(run: Run, exact: Spectra, noise: Noise) -> None:
         run.folder / "noise_free.csv", exact.times, exact.diameters, exact.values, exact
     )
     first = replace(exact, values=drawn[0, :bins, scanned].T / widths)
-    save_figure(run.folder / "observations.png", course_figures.inspection_figure(first))
+    run.save_figure("observations", course_figures.inspection_figure(first))
 
 
 def perform(run: Run) -> None:
@@ -58,7 +57,7 @@ def perform(run: Run) -> None:
             suffix = f"_{index}" if index else ""
             exports.write_observations(run.folder / f"observations{suffix}.csv", noisy, index)
         exports.write_observations(run.folder / "noise_free.csv", exact)
-        save_figure(run.folder / "observations.png", figures.observations_figure(noisy))
+        run.save_figure("observations", figures.observations_figure(noisy))
     if truth:
         write_columns(run.folder / "truth.csv", {"v": truth.sizes, "f0": truth.values})
 
@@ -67,7 +66,7 @@ def perform(run: Run) -> None:
     solution = replace(solution, density=solution.density.cpu())
     exports.write_field(run.folder / "field.csv", times, solution.sizes, solution.density)
     exports.write_moments(run.folder / "moments.csv", solution)
-    save_figure(run.folder / "field.png", figures.evolution_figure(solution))
+    run.save_figure("field", figures.evolution_figure(solution))
     run.metrics |= {"samples": len(exact.times), "forward_error": solution.error}
     say(
         f"{'simulated':<13}{len(exact.times)} samples up to t = {times[-1]:g}, with "

@@ -21,6 +21,7 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles, series
+from coagfrag_torch.readers.runs import RunTable, read_runs
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
 from coagfrag_torch.simulation import (
@@ -56,9 +57,10 @@ def simulated_model(model: Model | Process) -> Process:
     return process
 
 
-def read_measured(config: Settings) -> Data:
+def read_measured(config: Settings, path: str | None = None) -> Data:
+    """That `path`, or else data.path."""
     data = config["data"]
-    paths = data["path"] if isinstance(data["path"], list) else [data["path"]]
+    paths = data["path"] if isinstance(data["path"], list) else [path or data["path"]]
     if not all(isinstance(path, str | int) for path in paths):
         raise InputError("data=file needs data.path=FILE, or data.path=[FILE,FILE] for replicates.")
     if data["sensors"] is not None:
@@ -68,6 +70,27 @@ def read_measured(config: Settings) -> Data:
     )
     choice = (data[name] for name in ("times", "sizes", "origin", "totals", "totals_sizes"))
     return series.read_data([str(path) for path in paths], layout, *choice)
+
+
+def read_listed_runs(config: Settings) -> tuple[RunTable, list[Spectra]]:
+    """All the runs in the table data.path. Every file that cannot be read is named at once."""
+    data = config["data"]
+    if not isinstance(data["path"], str) or data["totals"] is not None:
+        raise InputError(
+            "several runs need data.path=runs.csv, a table with a column `file`, and no "
+            "data.totals."
+        )
+    table, runs, faults = read_runs(data["path"]), [], []
+    for name, file in zip(table.names, table.files, strict=True):
+        try:
+            runs.append(read_measured(config, file))
+            if not isinstance(runs[-1], Spectra):
+                raise InputError("it holds series, and a calibration needs spectra.")
+        except InputError as error:
+            faults.append(f"The run {name} cannot be read: {error}")
+    if faults:
+        raise InputError(" ".join(faults))
+    return table, [run for run in runs if isinstance(run, Spectra)]
 
 
 def _truth(config: Settings, model: Model | Process, data: Data) -> Truth | None:

@@ -8,7 +8,6 @@ from tqdm import tqdm
 from coagfrag_torch.app.console import say
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.errors import InputError, SolverError, collected_notices, require_choice
-from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.files import table_text, write_rows
 from coagfrag_torch.studies import figures
 from coagfrag_torch.studies.findings import Findings, Options
@@ -19,7 +18,7 @@ _FIGURES = {
     "dense": figures.dense_figure,
     "forward_speed": figures.forward_speed_figure,
 }
-_OWN_KEYS = ("task", "seed", "device", "threads", "study")
+_OWN_KEYS = ("task", "seed", "device", "threads", "figures", "study")
 
 
 def study_options(run: Run) -> Options:
@@ -55,7 +54,7 @@ def run_sections(
         if rows:
             write_rows(run.folder / f"{name}.csv", rows)
             if name in _FIGURES:
-                save_figure(run.folder / f"{name}.png", _FIGURES[name](rows))
+                run.save_figure(name, _FIGURES[name](rows))
             say(f"{name}\n{table_text(rows)}\n")
     run.metrics["tables"] = tables
     return total

@@ -21,6 +21,7 @@ from coagfrag_torch.inverse.advice import report_on
 from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.heeded import report_unheeded
+from coagfrag_torch.inverse.inference import history
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import Prepared, prepared_scans
 from coagfrag_torch.inverse.problem import ScaledProblem
@@ -65,6 +66,10 @@ class _Run:
     def stage(self) -> CourseStage:
         assert isinstance(self.pipeline.fit, CourseStage)
         return self.pipeline.fit
+
+
+def _as_stage(name: str, listener: history.Listener | None) -> history.Listener | None:
+    return listener and (lambda _, *iteration: listener(name, *iteration))
 
 
 def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
@@ -174,6 +179,7 @@ def calibrate(
     drop_spikes: bool = True,
     progress: bool = False,
     listener: Listener | None = None,
+    run_listener: history.Listener | None = None,
 ) -> Calibration:
     """Fit several runs of one apparatus together.
 
@@ -184,6 +190,7 @@ def calibrate(
         names: of the runs, for messages.
         solver, unknown, priors, device, drop_spikes, progress: as for `reconstruct`.
         listener: hears each round.
+        run_listener: hears each iteration of each run's first fit, as the stages "run 1" and on.
     """
     if isinstance(runs, Spectra) or len(runs) < 2 or not all(isinstance(x, Spectra) for x in runs):
         raise InputError("a calibration needs a list of two or more Spectra; use read_spectra.")
@@ -214,7 +221,7 @@ def calibrate(
         process = process.for_runs([problem.outline for problem in problems])
         pinned = (replace(x, physics=process.physics(x.outline)) for x in problems)
         informed = Informed(_shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned]))
-        for run in members:
+        for number, run in enumerate(members, 1):
             request = Request(
                 process,
                 run.prepared.observations,
@@ -226,7 +233,9 @@ def calibrate(
                 informed,
             )
             with run.listening():
-                run.pipeline = Pipeline(request, place)
+                run.pipeline = Pipeline(
+                    request, place, None, _as_stage(f"run {number}", run_listener)
+                )
             advance()
         report_unheeded(members[0].pipeline)
         if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:

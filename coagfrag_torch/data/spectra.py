@@ -336,12 +336,16 @@ class Spectra:
         """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
         return shown("datasets", "spectra_dataset", self)
 
-    def percentile_sizes(self, levels: Sequence[float]) -> Tensor:
-        """[scan, level]: the sizes below which lie these shares of each scan's volume."""
+    def passing(self) -> Tensor:
+        """[scan, 1 + bin]: the share of each scan's volume that lies below each edge."""
         volumes = self.counts.nan_to_num(0.0).clamp(min=0)
         if not (self.relative and self.weight == "volume"):
             volumes = volumes * self.volumes(self.edges.prod(1).sqrt())
-        below = torch.nn.functional.pad(volumes.cumsum(1), (1, 0)) / volumes.sum(1, keepdim=True)
+        return torch.nn.functional.pad(volumes.cumsum(1), (1, 0)) / volumes.sum(1, keepdim=True)
+
+    def percentile_sizes(self, levels: Sequence[float]) -> Tensor:
+        """[scan, level]: the sizes below which lie these shares of each scan's volume."""
+        below = self.passing()
         logs = torch.cat([self.edges[:1, 0], self.edges[:, 1]]).log()
         return torch.stack([crossing(below, logs, level) for level in levels], dim=1).exp()
 

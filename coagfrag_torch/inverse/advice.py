@@ -8,6 +8,7 @@ import torch
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.inference.identifiability import report_findings
+from coagfrag_torch.inverse.inference.prediction import is_missed
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
@@ -19,11 +20,18 @@ _BARELY_KNOWN = 0.75  # the band's half-width over f0
 
 
 def _report_misfit(result: Result, remedy: str) -> None:
-    each = result.each
+    each, worst = result.each, result.prediction
+    cause = (
+        f"the residuals hold a systematic part of {each['systematic'].nanmedian():.1%} of the "
+        f"signal, with chi-square {each['chi_square'].nanmedian():.3g} a sample"
+    )
+    if worst and is_missed(worst["error"], worst["covered"]):
+        cause = (
+            f"a part of the record, predicted from the rest, is off by {worst['error']:.0%}, and "
+            f"the band holds only {worst['covered']:.0%} of it"
+        )
     notify(
-        "The model does not explain the data: the residuals hold a systematic part of "
-        f"{each['systematic'].nanmedian():.1%} of the signal, with chi-square "
-        f"{each['chi_square'].nanmedian():.3g} a sample. f0 may be wrong by more than its "
+        f"The model does not explain the data: {cause}. f0 may be wrong by more than its "
         f"band. {remedy}",
         grave=True,
     )
@@ -91,7 +99,7 @@ def report_on(
             grave=True,
         )
     if result.converged.any():
-        report_findings(result.rates, result.parameters)
+        report_findings(result.rates, result.parameters, unknown)
         for doubt in process.doubts(
             {name: x.lower or 0.0 for name, x in result.parameters.items()}
         ):

@@ -10,6 +10,7 @@ from torch import Tensor
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError, collected_notices, require_choice
 from coagfrag_torch.inverse import rules_of_thumb
+from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.preparation import prepared_scans
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
@@ -20,7 +21,6 @@ from coagfrag_torch.processes.process import Process
 
 HIDDEN_PARTS = ("scans", "sizes", "last")
 HIDDEN_SHARE = 0.25
-_MAIN = 0.05  # of a scan's peak: the band is judged where the scan is above this
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Comparison:
         """Of the `result` at the time `t`, with `values` at those `diameters` that are `judged`."""
         found, lower, upper = on_bins(result, t, diameters)
         judged = values.isfinite() if judged is None else values.isfinite() & judged
-        large = judged & (values > _MAIN * values[judged].max())
+        large = judged & (values > MAIN * values[judged].max())
         return Comparison(
             relative_error(found[judged], values[judged]),
             float(((lower <= values) & (values <= upper))[large].double().mean()),
@@ -123,6 +123,13 @@ def without_sizes(spectra: Spectra, first: int) -> Spectra:
     return replace(spectra.bins(torch.arange(len(spectra.diameters)) >= first), totals=totals)
 
 
+def usable_scans(model: Model | Process, spectra: Spectra, *, drop: bool) -> Spectra:
+    """Those that a fit would use, with the origin at the first of them."""
+    with collected_notices(repeat=False):
+        spectra, used, *_ = prepared_scans(as_process(model), spectra, drop=drop)
+    return replace(spectra.scans(used), origin=float(spectra.times[used][0]), flags={})
+
+
 def hold_out(
     model: Model | Process,
     spectra: Spectra,
@@ -142,11 +149,7 @@ def hold_out(
     require_choice("check.hide", hide, HIDDEN_PARTS)
     if not (isinstance(share, float) and 0 < share < 1):
         raise InputError(f"check.share is {share!r}; give a number between 0 and 1.")
-    with collected_notices(repeat=False):
-        spectra, used, *_ = prepared_scans(
-            as_process(model), spectra, drop=options.get("drop_spikes", True)
-        )
-    spectra = replace(spectra.scans(used), origin=float(spectra.times[used][0]), flags={})
+    spectra = usable_scans(model, spectra, drop=options.get("drop_spikes", True))
     judged, scan = torch.ones_like(spectra.diameters, dtype=torch.bool), -(hide == "last")
     if hide == "sizes":
         counts = spectra.counts[0].nan_to_num(0.0)

@@ -26,6 +26,7 @@ from coagfrag_torch.inverse.course.forecast import evolution
 from coagfrag_torch.inverse.distributions import Lens, Spectrum, level_of
 from coagfrag_torch.inverse.emissions import Emissions, MassBalance, mass_balance
 from coagfrag_torch.inverse.inference.identifiability import RateFinding
+from coagfrag_torch.inverse.inference.prediction import worst_block
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.spaces.choice import space_with
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
@@ -420,6 +421,18 @@ class Result:
         each = self.best.each
         finished = each["status"] != Status.REFINEMENT_DIVERGED
         return bool(finished.any() and each["explains"][finished].double().mean() > 0.5)
+
+    @cached_property
+    def prediction(self) -> dict[str, float] | None:
+        """What the verdict on spectra rests on; None for other data.
+
+        The record is cut into "parts", and each is predicted from the rest. The relative "error"
+        and the share that the band "covered" are those of the worst part.
+        """
+        each = self.best.each
+        if "predicted_error" not in each:
+            return None
+        return worst_block(each["predicted_error"][0], each["predicted_covered"][0])
 
     def forecast(
         self,

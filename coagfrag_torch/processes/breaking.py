@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from coagfrag_torch.data.amounts import seconds_of, size_of
 from coagfrag_torch.data.outline import Outline
-from coagfrag_torch.errors import InputError, require_positive
+from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
@@ -19,6 +19,7 @@ from coagfrag_torch.processes.rates import Rate
 _BREAKS, _BREAKS_SPREAD = 3.0, 3.0  # of a typical particle within the record, a priori
 _EXPONENT_SPREAD, _LAW_SPREAD = 0.35, 0.6  # of their logarithms
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
+_FAR_FROM_DATA = 100.0  # a reference size, over or under the median of the feed
 SIZE_SETTINGS = ("reference_size", "stable_size", "detection_limit")
 TIME_SETTINGS = ("slowing_time",)
 _NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
@@ -104,13 +105,20 @@ class Breaking(Process):
 
     def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
         size, unit = outline.size_of(self._reference(outline)), " nm" * (outline.dimension == 3)
+        if abs(math.log(size / outline.size_of(outline.typical_size))) > math.log(_FAR_FROM_DATA):
+            notify(
+                f"model.reference_size is {size:g}{unit}, far from the sizes of the data. A bare "
+                "number is in nm; give its unit, as in 500um.",
+                grave=True,
+            )
+        where = f"{size / 1000:.4g} um" if unit and size >= 1000 else f"{size:.4g}{unit}"
         rates = [
             Rate(
                 "breakage_rate",
                 self.breakage_rate or _BREAKS / outline.horizon,
                 _BREAKS_SPREAD,
                 unit="1/s",
-                note=f"at a reference_size of {size:.4g}{unit}",
+                note=f"at a reference_size of {where}",
             ),
             Rate("size_exponent", usual_exponent, _EXPONENT_SPREAD)
             if self.size_exponent is None

@@ -40,6 +40,7 @@ _LOSS_SPREAD = 2.0
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
 _COAGULATION_SPREAD = 0.6  # charge and van der Waals forces change the kernel by a factor near 2
 _HOUR = 3600.0
+_USUAL_PRESSURE = 500.0  # in kPa, at most
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
 # The study `decays` sets the sizes of these random functions.
@@ -133,6 +134,12 @@ class Chamber(Process):
         for name in (*RATES, "outside_air"):
             if getattr(self, name) is not None:
                 require_positive(f"model.{name}", getattr(self, name), or_zero=True)
+        if self.pressure is not None and self.pressure > _USUAL_PRESSURE:
+            notify(
+                f"model.pressure is {self.pressure:g} kPa, or {self.pressure / 101.325:.0f} "
+                f"atmospheres. If that is in hPa or mbar, give {self.pressure / 10:g}.",
+                grave=True,
+            )
         if self.volume is not None:
             require_positive("model.volume", self.volume)
         if self.emission is not None and self.emission is not False:

@@ -1,13 +1,13 @@
 """Observations from the user's files: series of sensors, or spectra."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from coagfrag_torch.data.amounts import has_unit, size_of
 from coagfrag_torch.data.clock import Moment
 from coagfrag_torch.data.observations import CHANNELS, Observations
 from coagfrag_torch.data.spectra import Spectra, pair, within
@@ -21,7 +21,7 @@ from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.headers import ANY_SENSOR
 from coagfrag_torch.readers.layout import PathLike, TableFormat
 from coagfrag_torch.readers.profiles import read_drift, read_kernel, read_profile, read_truth
-from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.sources import Source, Tabular, is_one_table, open_source
 from coagfrag_torch.readers.spectra import (
     NOT_READ,
     TIME_COLUMNS,
@@ -56,7 +56,7 @@ Columns = Mapping[str, str | int]
 
 
 def read_observations(
-    paths: PathLike | Sequence[PathLike],
+    paths: Tabular | Sequence[Tabular],
     columns: Columns | None = None,
     *,
     decimal: str = "auto",
@@ -70,14 +70,14 @@ def read_observations(
     """A table `t, phi_L, psi_0, psi_L` or of other sensors, or several as replicates.
 
     Args:
-        paths: one file, or one for each replicate.
+        paths: one file or DataFrame, or one for each replicate.
         times: (from, to); use only these samples. Dated files count in s from their first.
         origin: the moment whose density is wanted: by default t = 0, or the first dated sample.
         totals: a table `t, N` of the total number, in the same units.
         layout: see `TableFormat`, as for `columns`, `decimal`, `encoding` and `sheet`.
     """
     settings = TableFormat(columns or {}, decimal, encoding, sheet, **layout)
-    if not (paths := [paths] if isinstance(paths, str | os.PathLike) else paths):
+    if not (paths := [paths] if is_one_table(paths) else list(paths)):
         raise InputError("the list of data files is empty; name at least one.")
     return _replicates(
         [open_source(path, settings) for path in paths], settings, times, origin, totals
@@ -110,9 +110,7 @@ def read_data(
         if holds_spectra(sources[0], layout):
             spectra = spectra_of(sources, layout)
             if totals_sizes is not None:
-                unit = SIZE_UNITS[spectra.units[0]]
-                ends = pair(totals_sizes, "totals_sizes")
-                totals_sizes = [unit * x if is_plain_number(x) else x for x in ends]  # type: ignore[misc, operator]
+                totals_sizes = [_in_nm(x, spectra) for x in pair(totals_sizes, "totals_sizes")]
             return with_counter(spectra, totals, totals_sizes, layout).select(times, sizes, origin)
         if not layout.columns and has_columns(sources[0], TOTALS_COLUMNS, TOTALS_NEEDS, layout):
             raise InputError(
@@ -130,6 +128,13 @@ def read_data(
                 f"data.{name} gives diameters of spectra, and {paths[0]} holds series; drop it."
             )
     return series
+
+
+def _in_nm(size: Any, spectra: Spectra) -> Any:
+    """A bare number is in the unit of the file of the `spectra`."""
+    if has_unit(size):
+        return size_of(size, "data.totals_sizes")
+    return SIZE_UNITS[spectra.units[0]] * size if is_plain_number(size) else size
 
 
 def _replicates(

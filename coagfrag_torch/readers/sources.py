@@ -1,7 +1,7 @@
 """A file as lines, sheets or arrays. Its content tells which, so a wrong extension does no harm."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,12 @@ def names_table(value: object) -> bool:
         return isinstance(value, os.PathLike)
     is_file = len(value) < 200 and "." in value and Path(value).is_file()
     return is_file or value.lower().endswith(_SUFFIXES)
+
+
+def is_one_table(value: object) -> bool:
+    """And no collection of them."""
+    is_array = hasattr(value, "itertuples") or hasattr(value, "coords")
+    return is_array or isinstance(value, str | os.PathLike) or not isinstance(value, Iterable)
 
 
 def _of_dataset(path: Path, data: Any, layout: TableFormat) -> Source:

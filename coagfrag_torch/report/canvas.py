@@ -1,6 +1,7 @@
 """What all figures share. Matplotlib's global state is left alone."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,19 @@ def panels(
     return figure, axes
 
 
+def plain_text(text: object) -> str:
+    """The user's own text, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def labelled(name: str, unit: str | None) -> str:
-    """The unit is the user's text, so Matplotlib must not read it as mathematics."""
-    return (f"{name} [{unit[:40]}]" if unit else name).replace("$", r"\$")
+    return plain_text(f"{name} [{unit[:40]}]" if unit else name)
+
+
+def draw_band(axis: Axes, at: Any, curves: Any, colour: Any, label: str | None) -> None:
+    """`curves` are the values, and the lower and upper ends of their band."""
+    axis.fill_between(at, curves[1], curves[2], color=colour, alpha=0.22, lw=0)
+    axis.plot(at, curves[0], color=colour, lw=1.8, label=label)
 
 
 def log_axis(axis: Axes, which: str = "x") -> None:
@@ -71,6 +82,11 @@ def png_of(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def save_figure(path: Path, figure: Figure) -> bytes:
+def save_figure(path: Path, figure: Figure, also: Sequence[str] = ()) -> bytes:
+    """As the PNG that is returned, and beside it in the formats `also`, such as svg or pdf."""
     write_bytes(path, content := png_of(figure))
+    for kind in also:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=200)
+        write_bytes(path.with_suffix(f".{kind}"), buffer.getvalue())
     return content

@@ -15,7 +15,7 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES
 from coagfrag_torch.inverse.distributions import PERCENTILES
 from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.report.canvas import labelled, log_axis, panels
+from coagfrag_torch.report.canvas import draw_band, labelled, log_axis, panels, plain_text
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, label_spectrum, shades
 
@@ -24,12 +24,12 @@ _DRAWN_TIMES = 40
 _MAPPED_SCANS = 2000  # a map has fewer pixels than this across
 
 
-def _clock(spectra: Spectra, times: Tensor) -> Tensor:
+def clock_of(spectra: Spectra, times: Tensor) -> Tensor:
     """The axis of time is the file's own, or else counts from its first scan."""
     return Display.of(spectra).times(times + (0.0 if spectra.clock.start else spectra.offset))
 
 
-def _time_label(spectra: Spectra) -> str:
+def time_label(spectra: Spectra) -> str:
     name = f"time from {spectra.moment(0.0)}" if spectra.clock.start else "time in the file"
     return labelled(name, Display.of(spectra).time_unit)
 
@@ -40,15 +40,17 @@ def _draw_map(
     every = math.ceil(len(values) / _MAPPED_SCANS)
     display, times, values = (
         Display.of(spectra),
-        _clock(spectra, spectra.times[::every]),
+        clock_of(spectra, spectra.times[::every]),
         values[::every],
     )
     half = float(times.diff().median()) / 2 if len(times) > 1 else 0.5
     marks = torch.cat([times[:1] - half, (times[1:] + times[:-1]) / 2, times[-1:] + half])
     edges = display.sizes(torch.cat([spectra.edges[:, 0], spectra.edges[-1:, 1]]))
     colours = "viridis" if isinstance(norm, LogNorm) else "RdBu_r"
-    mesh = axis.pcolormesh(marks.numpy(), edges.numpy(), values.T.numpy(), norm=norm, cmap=colours)
-    axis.set(xlabel=_time_label(spectra), ylabel=display.size_label, facecolor="0.85")
+    mesh = axis.pcolormesh(
+        marks.numpy(), edges.numpy(), values.T.numpy(), norm=norm, cmap=colours, rasterized=True
+    )
+    axis.set(xlabel=time_label(spectra), ylabel=display.size_label, facecolor="0.85")
     axis.set_title(f"{title}: {labelled(label, None)}", fontsize=10)
     log_axis(axis, "y")
     bar = axis.figure.colorbar(mesh, ax=axis, pad=0.02, format=FuncFormatter(lambda x, _: f"{x:g}"))
@@ -81,7 +83,7 @@ def _draw_totals(
     axis: Axes, spectra: Spectra, marked: dict[str, Tensor], emissions: Sequence[Period] = ()
 ) -> None:
     """Fractions have no total, so their three percentiles stand in for it."""
-    times, air = _clock(spectra, spectra.times), CUBIC_CENTIMETRES[spectra.units[1]]
+    times, air = clock_of(spectra, spectra.times), CUBIC_CENTIMETRES[spectra.units[1]]
     display = Display.of(spectra)
     if spectra.relative:
         values = display.sizes(spectra.percentile_sizes(list(PERCENTILES.values())))
@@ -91,16 +93,16 @@ def _draw_totals(
         title, name, label = "Totals", f"N [1/{spectra.units[1]}]", "sum of the bins"
     axis.plot(times, values, ".", color="0.3", ms=4)[0].set_label(label)
     for index, period in enumerate(emissions):
-        on, off = _clock(spectra, times.new_tensor(period)).tolist()
+        on, off = clock_of(spectra, times.new_tensor(period)).tolist()
         axis.axvspan(on, off, color=ORANGE, alpha=0.15, lw=0, label="emission" * (not index))
     if totals := spectra.totals:
-        counted = _clock(spectra, totals.times), air * totals.values
+        counted = clock_of(spectra, totals.times), air * totals.values
         axis.plot(*counted, "+", color="0.5", ms=4, label="total counts")
     for (label, chosen), marker in zip(marked.items(), "ox", strict=False):
         if chosen.any():
             style = {"color": ORANGE, "mfc": "none", "ms": 6}
             axis.plot(times[chosen], values[chosen], marker, **style)[0].set_label(label)  # type: ignore[arg-type]
-    axis.set(xlabel=_time_label(spectra), ylabel=name)
+    axis.set(xlabel=time_label(spectra), ylabel=name)
     axis.set_title(title, fontsize=10)
     if values.nan_to_num(0.0).max() > 0:
         axis.set_yscale("log")
@@ -113,23 +115,22 @@ def _draw_fitted_totals(axis: Axes, result: Result, spectra: Spectra) -> None:
         course = result.answers.statistics(times, "measured")
         for name in PERCENTILES:
             curves = Display.of(spectra).sizes(torch.tensor([own[name] for own in course]).T)
-            at = _clock(spectra, times + spectra.zero)
-            axis.fill_between(at, curves[1], curves[2], color=BLUE, alpha=0.22, lw=0)
-            axis.plot(at, curves[0], color=BLUE, label="fitted" * (name == "d50"))
+            at = clock_of(spectra, times + spectra.zero)
+            draw_band(axis, at, curves, BLUE, "fitted" * (name == "d50"))
         log_axis(axis, "y")
         return
     air = CUBIC_CENTIMETRES[spectra.units[1]]
     number = air * result.fields["fitted_spectra"] @ spectra.log_widths
-    axis.plot(_clock(spectra, spectra.times), number, color=BLUE, label="fitted")
+    axis.plot(clock_of(spectra, spectra.times), number, color=BLUE, label="fitted")
     for row, sensor in enumerate(result.observations.sensors):
         if sensor.is_total:
             counted = result.fields["predicted"][row]
             times = result.observations.times[counted.isfinite()] + spectra.zero
-            axis.plot(_clock(spectra, times), air * counted[counted.isfinite()], color=BLUE)
+            axis.plot(clock_of(spectra, times), air * counted[counted.isfinite()], color=BLUE)
 
 
-def maps_figure(result: Result) -> Figure:
-    """The scans beside their fit."""
+def maps_figure(result: Result, name: str = "the data") -> Figure:
+    """The scans beside their fit. `name` says what they are."""
     spectra, fitted, used = result.spectra, result.fields["fitted_spectra"], result.fields["used"]
     assert spectra is not None
     if len(spectra.times) <= _FEW_SCANS:
@@ -150,8 +151,7 @@ def maps_figure(result: Result) -> Figure:
         _draw_fitted_totals(axes[-1], result, spectra)
     axes[-1].legend(frameon=False, fontsize=8)
     verdict = "explains" if result.explains_data else "does not explain"
-    misfit = f"systematic misfit {result.each['systematic'][0]:.1%}"
-    figure.suptitle(f"The model {verdict} the data ({misfit})", fontsize=11, y=0.995)
+    figure.suptitle(plain_text(f"The model {verdict} {name}"), fontsize=11, y=0.995)
     return figure
 
 

@@ -19,7 +19,8 @@ _TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient"
 _MIXED = (
     *("kernel.coagulation", "kernel.fragmentation", "profile", "basis.order", "data.origin"),
     *("model.drift", "model.diffusion", "model.sink", "model.source", "model.growth"),
-    *("kernel.selection", "model.shear_rate"),
+    *("kernel.selection", "model.shear_rate", "model.reference_size", "model.stable_size"),
+    *("model.slowing_time", "model.detection_limit"),
     *("solver.epsilon", "solver.initial_guess", "solver.window", "data.path"),
     *("solver.refinement.relative_noise", "solver.refinement.absolute_noise"),
 )
@@ -67,6 +68,23 @@ class Dashboard:
             self.writer.add_scalar(f"Accuracy/{stage}_{name}", values[name], step)
         self.writer.flush()
 
+    def log_round(self, number: int, values: Mapping[str, float]) -> None:
+        """One round of a calibration."""
+        for name, value in values.items():
+            self.writer.add_scalar(f"Calibration/{name}", value, number)
+        self.writer.flush()
+
+    def log_pictures(self, pictures: Mapping[str, bytes]) -> None:
+        """PNG files by name."""
+        events = self.writer.file_writer
+        assert events is not None
+        for name, picture in pictures.items():
+            width, height = struct.unpack(">II", picture[16:24])
+            image = Summary.Image(
+                height=height, width=width, colorspace=4, encoded_image_string=picture
+            )
+            events.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]), 0)
+
     def log_result(
         self,
         result: Result,
@@ -83,13 +101,7 @@ class Dashboard:
                 spreads |= self.truth.errors(stage.sizes, stage.densities) if self.truth else {}
                 for name, values in spreads.items():
                     writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
-        opening = {"Accuracy/reconstruction": pictures["reconstruction"]}
-        for name, picture in (opening | dict(pictures)).items():
-            width, height = struct.unpack(">II", picture[16:24])
-            image = Summary.Image(
-                height=height, width=width, colorspace=4, encoded_image_string=picture
-            )
-            events.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]), 0)
+        self.log_pictures({"Accuracy/reconstruction": pictures["reconstruction"], **pictures})
         # Without the declaration that add_hparams writes, the table puts first the settings that
         # differ between runs.
         _declaration, *session = hparams_summaries(dict(_sortable(hparams)), {})

@@ -21,11 +21,11 @@ def time_unit(span: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    """In words, with minutes or hours beside a long one."""
+    """In the unit that is easiest to read."""
     if not math.isfinite(seconds):
         return "never"
     unit = time_unit(abs(seconds))
-    return f"{seconds:.6g} s" if unit == "s" else f"{seconds / SECONDS[unit]:.4g} {unit}"
+    return f"{seconds / SECONDS[unit]:.4g} {unit}"
 
 
 @dataclass(frozen=True)

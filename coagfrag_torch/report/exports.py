@@ -12,6 +12,7 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.distributions import Spectrum
+from coagfrag_torch.inverse.emissions import MassBalance
 from coagfrag_torch.inverse.result import Result, quantiles
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
@@ -132,6 +133,29 @@ def write_losses(folder: Path, result: Result) -> None:
         times = _clocks(spectra, in_time.at) if spectra else {"t": in_time.at}
         rates = _with_band("loss rate", unit, torch.stack(in_time[1:]))
         write_columns(folder / "loss_history.csv", times | rates)
+
+
+def write_emission(folder: Path, result: Result) -> None:
+    """Against size, and against time."""
+    spectra, display = result.spectra, Display.of(result.spectra)
+    assert spectra is not None
+    sizes, *amounts = result.emission_spectrum(display.weight)
+    name, curves = f"emitted {display.amount_name}", display.amounts(torch.stack(amounts))
+    by_size = {display.size_label: display.sizes(sizes)}
+    write_columns(
+        folder / "emission_spectrum.csv", by_size | _with_band(name, display.amount_unit, curves)
+    )
+    times, *rates = result.emission_history()
+    in_time = _clocks(spectra, times) | _with_band("source", "1/cm3/s", torch.stack(rates))
+    write_columns(folder / "emission_history.csv", in_time)
+
+
+def write_mass_balance(path: Path, spectra: Spectra, balance: MassBalance) -> None:
+    columns = _clocks(spectra, balance.airborne.at)
+    for name, (_, *curves) in balance._asdict().items():
+        headings = (f"{name}{end} [ug/m3]" for end in ("", " lower", " upper"))
+        columns |= zip(headings, curves, strict=True)
+    write_columns(path, columns)
 
 
 def write_moments(path: Path, evolution: Evolution) -> None:

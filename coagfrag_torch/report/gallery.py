@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report import course_figures, figures, spectra_figures
+from coagfrag_torch.report.budget_figures import emission_figure
 from coagfrag_torch.simulation import Truth
 
 
@@ -23,6 +24,8 @@ def figures_of(result: Result, truth: Truth | None) -> dict[str, Figure]:
         drawn["fit"] = figures.fit_figure(result.best)
     if result.course and (losses := spectra_figures.loss_figure(result)):
         drawn["loss_rate"] = losses
+    if result.spectra and result.emission_periods and result.converged.any():
+        drawn["emission"] = emission_figure(result)
     if result.rates and result.converged.any():
         drawn["rates"] = figures.rates_figure(result)
     if result.converged.sum() > 1:

@@ -48,6 +48,7 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     if result.refined:
         metrics |= _fit_metrics(result.best)
         metrics["fit"]["explains_data"] = result.explains_data
+        metrics["fit"]["prediction"] = result.prediction
     if result.spectra and result.space.has_spectra:
         metrics |= spectra_metrics(result)
     return metrics

@@ -17,6 +17,7 @@ from coagfrag_torch.data.outline import Curve, Emission, Outline
 from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.course.course import Course
+from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.course.setting import Conventions, Message, Setting
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.settings import Refinement
@@ -36,7 +37,7 @@ _KINDS = {
     for kind in (
         *(Amplitude, Conventions, Course, Curve, Emission, Field, LogSpace, Message, Mode, Model),
         *(Observations, Outline, Physics, Rate, Refinement, Sensor, Setting, Spline),
-        TabulatedCoefficient,
+        *(Informed, TabulatedCoefficient),
     )
 }
 _MAY_HOLD_CODE = (Model, Physics, Process)

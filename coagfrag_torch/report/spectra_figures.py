@@ -1,18 +1,18 @@
 """Figures of spectra as the field reads them, against size on a logarithmic axis."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from coagfrag_torch.inverse.distributions import Spectrum
 from coagfrag_torch.inverse.holdout import HeldOut
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.moved import names_moved_from
-from coagfrag_torch.report.canvas import COLOURS, labelled, log_axis, panels
+from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.simulation import Truth
 
@@ -35,16 +35,14 @@ def moment_title(result: Result, t: float = 0.0) -> str:
     return spectra.moment(spectra.zero + t) if spectra else f"t = {t:.6g}"
 
 
-def _draw_band(
+def draw_spectrum(
     axis: Axes, display: Display, spectrum: Spectrum, colour: object, label: str
-) -> Tensor:
+) -> None:
     sizes, curves = display.sizes(spectrum.diameters), display.amounts(torch.stack(spectrum[1:]))
-    axis.fill_between(sizes, curves[1], curves[2], color=colour, alpha=0.22, lw=0)
-    axis.plot(sizes, curves[0], color=colour, lw=1.8, label=label)
-    return curves
+    draw_band(axis, sizes, curves, colour, label)
 
 
-def _frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
+def frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
     """Limits, labels, and grey where no instrument looked. Returns the peak at measured sizes."""
     display, sizes = Display.of(result.spectra), spectra[0].diameters
     low, high = result.answers.lens.measured_sizes
@@ -65,8 +63,8 @@ def _frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
 def _draw_estimate(axis: Axes, result: Result, t: float = 0.0) -> float:
     display = Display.of(result.spectra)
     spectrum = result.spectrum_at(t, display.weight)
-    _draw_band(axis, display, spectrum, BLUE, "recovered, 90 % band")
-    return _frame(axis, result, [spectrum])
+    draw_spectrum(axis, display, spectrum, BLUE, "recovered, 90 % band")
+    return frame(axis, result, [spectrum])
 
 
 def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
@@ -97,16 +95,19 @@ def forecast_figure(result: Result, times: Sequence[float], later: Sequence[Spec
     rows = torch.linspace(0, len(times) - 1, min(len(times), _MOST_CURVES)).round().long().tolist()
     shown = {0.0: result.spectrum_at(0.0, display.weight)} | {times[k]: later[k] for k in rows}
     for (t, spectrum), colour in zip(shown.items(), shades(len(shown)), strict=True):
-        _draw_band(axis, display, spectrum, colour, display.time_text(t) if t else "the origin")
-    _frame(axis, result, list(shown.values()))
+        draw_spectrum(axis, display, spectrum, colour, display.time_text(t) if t else "the origin")
+    frame(axis, result, list(shown.values()))
     axis.legend(frameon=False, fontsize=8)
     axis.set_title(f"Forecast with 90 % bands, counted from {moment_title(result)}", fontsize=11)
     return figure
 
 
 def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
-    figure, axes = panels(1, len(trials), 4.0, 5.0, plain=True)
-    for axis, trial in zip(axes, trials, strict=True):
+    columns = min(len(trials), 3)
+    figure, axes = panels(math.ceil(len(trials) / columns), columns, 4.0, 5.0, plain=True, gap=0.4)
+    for axis in axes[len(trials) :]:
+        axis.set_visible(False)
+    for axis, trial in zip(axes, trials, strict=False):
         spectra, judged = trial.result.spectra, trial.judged
         assert spectra is not None
         display = Display.of(spectra)
@@ -119,7 +120,7 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
         if trial.thumb is not None:
             axis.plot(sizes, scale * trial.thumb[judged], ":", color="0.3", label="rule of thumb")
         errors = f"error {trial.comparison.error:.1%}; rule of thumb {trial.rule_of_thumb:.1%}"
-        axis.set_title(f"Without {trial.hidden}\n{errors}", fontsize=10)
+        axis.set_title(plain_text(f"Without {trial.hidden}\n{errors}"), fontsize=10)
         highest = float((scale * trial.values[judged]).nan_to_num(0.0).max())
         axis.set_ylim(0, max(axis.get_ylim()[1], 1.05 * highest))
     axes[0].legend(frameon=False, fontsize=8)
@@ -138,8 +139,7 @@ def loss_figure(result: Result) -> Figure | None:
     ):
         assert curve is not None
         at, values = scaled(curve.at), per * torch.stack(curve[1:])
-        axis.fill_between(at, values[1], values[2], color=BLUE, alpha=0.22, lw=0)
-        axis.plot(at, values[0], color=BLUE)
+        draw_band(axis, at, values, BLUE, None)
         top = min(float(values[2].max()), 2.5 * float(values[0].max()))
         axis.set(ylabel=labelled("loss rate", unit), ylim=(0, 1.1 * top if top > 0 else None))
     axes[0].set(xlabel=labelled(display.size_label, None), title="Mean over the record")

@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from coagfrag_torch.data.units import SECONDS
 from coagfrag_torch.inverse.answers import Interval
+from coagfrag_torch.inverse.distributions import PERCENTILES
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.report.display import Display, duration
 
@@ -19,6 +21,8 @@ def _records(result: Result, found: Mapping[str, Interval]) -> Records:
         factor = display.size_factor if units[name] == display.size_unit else 1.0
         own = {end: x and x / factor for end, x in interval._asdict().items()}
         records[name] = own | {"unit": units[name]}
+        if name in PERCENTILES and result.answers.lens.is_outside(interval.value):
+            records[name]["extrapolated"] = True
     return records
 
 
@@ -56,15 +60,67 @@ def _extrapolation(result: Result) -> dict[str, Records]:
     }
 
 
+def loss_records(result: Result) -> Records:
+    """The total loss rate, and with the volume of the room its flow; empty without losses."""
+    if not (result.course and (rate := result.total_loss_rate())):
+        return {}
+    rate, volume = rate.times(SECONDS["h"]), result.course.setting.physics.volume
+    records = {"loss_rate": rate._asdict() | {"unit": "1/h"}}
+    if volume:
+        records["loss_flow"] = rate.times(volume)._asdict() | {"unit": "m3/h"}
+    return records
+
+
+def _emission_record(result: Result) -> dict[str, Any]:
+    spectra, lens = result.spectra, result.answers.lens
+    assert spectra is not None
+    assert result.course is not None
+    periods = [[t + spectra.zero for t in period] for period in result.emission_periods]
+    record: dict[str, Any] = {
+        "periods": [[t + spectra.offset for t in period] for period in periods],
+        "text": "; ".join(f"{spectra.moment(on)} to {spectra.moment(off)}" for on, off in periods),
+        "statistics": _records(result, result.emitted()),
+        "each": [_records(result, result.emitted(period=i)) for i in range(len(periods))],
+    }
+    first, low = float(lens.size_of(result.sizes[0])), lens.measured_sizes[0]
+    if low > 1.01 * first:
+        below = _records(result, result.emitted((first, low)))["number"]
+        record["below"] = below | {"extrapolated": True}
+    if result.course.setting.physics.volume:
+        record["totals"] = {
+            name: interval._asdict() | {"unit": "ug" if "mass" in name else ""}
+            for name, interval in result.emission_totals().items()
+        }
+    return record
+
+
+def _sizes_record(result: Result) -> dict[str, Any]:
+    """An open class, such as the pan of a stack of sieves, has no measured end."""
+    display, lens = Display.of(result.spectra), result.answers.lens
+    resolved = lens.size_of(result.sizes.new_tensor(lens.resolved)).tolist()
+    low, high = (size / display.size_factor for size in lens.measured_sizes)
+    first, last = (size / display.size_factor for size in resolved)
+    text = f"{first:.4g} to {last:.4g} {display.size_unit}, as measured"
+    if first > 1.01 * low or last < high / 1.01:
+        text += ", and the open classes beyond"
+    return {"from": low, "to": high, "unit": display.size_unit, "text": text}
+
+
 def spectra_metrics(result: Result) -> dict[str, Any]:
-    """What a fit of spectra adds to metrics.json; all of it is for the origin."""
-    display = Display.of(result.spectra)
-    low, high = (size / display.size_factor for size in result.answers.lens.measured_sizes)
-    return {
+    """What a fit of spectra adds to metrics.json. The statistics are those of the origin."""
+    spectra = result.spectra
+    assert spectra is not None
+    metrics = {
         "origin": origin_record(result),
-        "measured_sizes": {"from": low, "to": high, "unit": display.size_unit},
-        "weight": display.weight,
+        "measured_sizes": _sizes_record(result),
+        "weight": Display.of(spectra).weight,
         "statistics": statistics_over_time(result, [0.0])[0],
         "extrapolation": _extrapolation(result),
         "modes": [_records(result, mode) for mode in result.modes()],
+        "model_gap": result.model_gap,
     }
+    if result.course and spectra.relative and len(spectra.times) > 1:
+        metrics["final"] = statistics_over_time(result, [result.observations.horizon])[0]
+    if result.emission_periods:
+        metrics["emission"] = _emission_record(result)
+    return metrics | loss_records(result)

@@ -1,6 +1,8 @@
 """A `Result` as one .npz file of plain arrays, with a JSON header for its settings."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -56,7 +58,7 @@ def _spectra_record(spectra: Spectra | None, arrays: Batch) -> Header | None:
     return record | {"clock": clock, "flags": list(spectra.flags.items())}
 
 
-def _record(result: Result) -> tuple[Header, Batch]:
+def result_record(result: Result) -> tuple[Header, Batch]:
     arrays = {"times": result.observations.times, "series": result.observations.series}
     for stage in filter(None, (result, result.carleman)):
         arrays[f"{stage.stage}.sizes"] = stage.sizes
@@ -77,7 +79,7 @@ def _record(result: Result) -> tuple[Header, Batch]:
         "course": record_of(result.course, arrays, "course"),
     }
     if result.pooled:
-        header["pooled"], inner = _record(result.pooled)
+        header["pooled"], inner = result_record(result.pooled)
         arrays |= with_prefix("pooled", inner)
     return header, arrays
 
@@ -89,9 +91,37 @@ def save_result(result: Result, path: PathLike) -> None:
         result: what `reconstruct` returned.
         path: of the new file; an existing one is refused.
     """
-    header, arrays = _record(result)
+    write_archive(Path(path), *result_record(result))
+
+
+def write_archive(path: Path, header: Header, arrays: Batch) -> None:
     text = json_text({"format_version": FORMAT_VERSION, **header})
-    write_arrays(Path(path), {**{name: x.detach() for name, x in arrays.items()}, "header": text})
+    write_arrays(path, {**{name: x.detach() for name, x in arrays.items()}, "header": text})
+
+
+@contextmanager
+def opened(path: PathLike, name: str, what: str) -> Iterator[tuple[Header, Batch]]:
+    """The content of a file, or of that with this `name` in a folder. `what` it is names errors."""
+    file = Path(path) / name if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"{file} does not exist; name the folder of a finished {what}.")
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            header = json.loads(str(archive["header"]))
+            if header["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{file} has format version {header['format_version']}, and this release reads "
+                    f"up to {FORMAT_VERSION}; upgrade coagfrag_torch."
+                )
+            arrays = {key: torch.from_numpy(archive[key]) for key in archive if key != "header"}
+        yield header, arrays
+    except InputError:
+        raise
+    except (*DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file} is damaged, or is no coagfrag {Path(name).stem} ({type(error).__name__}); "
+            "restore it, or repeat the run."
+        ) from None
 
 
 def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
@@ -102,30 +132,12 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
         model: needed only to forecast from a result whose model or process held a Python
             callable. Any fitted rates are put into it.
     """
-    file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
-    if not file.is_file():
-        raise InputError(f"{file} does not exist; name the folder of a finished reconstruction.")
-    try:
-        with np.load(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{file} has format version {header['format_version']}, and this release reads "
-                    f"up to {FORMAT_VERSION}; upgrade coagfrag_torch."
-                )
-            arrays = {name: torch.from_numpy(archive[name]) for name in archive if name != "header"}
+    with opened(path, RESULT_FILE, "reconstruction") as (header, arrays):
         if header["format_version"] == 1:
             header, arrays = from_format_1(header, arrays)
         if header["format_version"] <= 2:
             header = from_format_2(header)
-        result = _rebuild(header, arrays, model, header["format_version"])
-    except InputError:
-        raise
-    except (*DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{file} is damaged, or is no coagfrag result ({type(error).__name__}); restore it, or "
-            "repeat the run."
-        ) from None
+        result = rebuilt_result(header, arrays, model, header["format_version"])
     if model is None or not result.converged.any():
         return result
     if result.course and result.course.model is None:  # it held a callable, and is now to be had
@@ -174,7 +186,9 @@ def _spectra(record: Header | None, arrays: Batch) -> Spectra | None:
     return Spectra(**{**under_prefix("spectra", arrays), **record, **rebuilt})
 
 
-def _rebuild(header: Header, arrays: Batch, given: Model | Process | None, version: int) -> Result:
+def rebuilt_result(
+    header: Header, arrays: Batch, given: Model | Process | None, version: int
+) -> Result:
     model, course = _model_and_course(header, arrays, given, version)
     model = given if isinstance(given, Model) else model
     record = header["solver"]
@@ -226,6 +240,6 @@ def _rebuild(header: Header, arrays: Batch, given: Model | Process | None, versi
         rivals=tuple(header["rivals"]),
         spectra=_spectra(header["spectra"], arrays),
         pooled=header["pooled"]
-        and _rebuild(header["pooled"], under_prefix("pooled", arrays), given, version),
+        and rebuilt_result(header["pooled"], under_prefix("pooled", arrays), given, version),
         course=course,
     )

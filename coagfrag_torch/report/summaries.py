@@ -1,20 +1,22 @@
 """Results and spectra in a few lines of text."""
 
-import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
 from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS
 from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.python_terms import in_python_terms
-from coagfrag_torch.report.display import Display, duration
+from coagfrag_torch.report.display import Display
+from coagfrag_torch.report.headlines import (
+    Line,
+    Metrics,
+    emission_lines,
+    loss_lines,
+    target_lines,
+    verdict_text,
+)
 from coagfrag_torch.report.metrics import result_metrics
-
-Line = tuple[str, str]
-Metrics = Mapping[str, Any]
-
-_LABELS = {"gmd": "GMD", "gsd": "GSD", "d10": "D10", "d50": "D50", "d90": "D90"}
+from coagfrag_torch.report.wording import interval_text, label_of, number_text, readable
 
 
 def aligned(lines: Iterable[Line]) -> str:
@@ -23,24 +25,13 @@ def aligned(lines: Iterable[Line]) -> str:
     return "\n".join(f"{name:<{width}}{text}" for name, text in rows)
 
 
-def label_of(name: str) -> str:
-    return _LABELS.get(name, name)
-
-
-def interval_text(record: Metrics, kind: str = "90 % interval") -> str:
-    """Of a record with a value, its two ends, and perhaps a unit."""
-    text = f"{record['value']:.4g} {record.get('unit', '')}".strip()
-    if record["lower"] is None or record["upper"] is None:
-        return text
-    return f"{text}  ({kind}: {record['lower']:.4g} to {record['upper']:.4g})"
-
-
 def _rate_text(rate: Metrics) -> str:
     note = f", {rate['note']}" if rate.get("note") else ""
     if rate["verdict"] == FIXED:
         return interval_text(rate) + note
     partner = f" with {rate['partner']}" if rate["partner"] else ""
-    ends = f"{rate['lower']:.4g} to {rate['upper']:.4g} {rate.get('unit', '')}".strip()
+    (_, lower, upper), unit = readable(rate)
+    ends = f"{lower} to {upper} {unit}".strip()
     return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}{note}"
 
 
@@ -54,16 +45,6 @@ def _stage_text(stage: Metrics) -> str:
     return ", ".join(facts)
 
 
-def verdict_text(metrics: Metrics) -> str:
-    """Chunks of format 1 have no evidence, and metrics.json has null in place of NaN."""
-    fit, evidence = metrics["fit"], metrics["log_evidence"]
-    facts = [f"systematic misfit {fit['systematic']:.1%}"] if fit["systematic"] is not None else []
-    if evidence is not None and math.isfinite(evidence):
-        facts.append(f"log evidence {evidence:.1f}")
-    verb = "explains" if fit["explains_data"] else "DOES NOT explain"
-    return f"the model {verb} the data ({', '.join(facts)})"
-
-
 def _fit_lines(metrics: Metrics) -> list[Line]:
     lines = [("status", metrics["status"])]
     if metrics["realizations"] > 1:
@@ -74,6 +55,10 @@ def _fit_lines(metrics: Metrics) -> list[Line]:
     lines += [(name, _stage_text(stage)) for name, stage in stages.items() if stage]
     if "fit" in metrics:
         lines.append(("fit", verdict_text(metrics)))
+        if metrics["fit"].get("prediction"):
+            lines.append(("log evidence", f"{metrics['log_evidence']:.1f}"))
+        if gap := metrics.get("model_gap"):
+            lines.append(("random errors", f"take the fit up to {gap:.1%} from its equation"))
         levels = [
             f"{name} {level['relative']:.1%} + {level['absolute']:.1g}"
             for name, level in metrics["noise"].items()
@@ -94,17 +79,15 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
     sizes = metrics["measured_sizes"]
     lines = [
         ("moment", metrics["origin"]["text"]),
-        (
-            "sizes",
-            "{from:.4g} to {to:.4g} {unit}, as measured; D10 to D90 are by volume".format(**sizes),
-        ),
+        ("sizes", f"{sizes['text']}; D10 to D90 are by volume"),
         *((label_of(name), interval_text(x)) for name, x in metrics["statistics"].items()),
     ]
     middle = "d50" if metrics["weight"] == "volume" else "gmd"
     for index, mode in enumerate(metrics["modes"] if len(metrics["modes"]) > 1 else (), 1):
         shown = {name: mode[name] for name in (metrics["weight"], middle, "gsd") if name in mode}
         facts = (
-            f"{label_of(name)} {x['value']:.4g} {x['unit']}".strip() for name, x in shown.items()
+            f"{label_of(name)} {number_text(x['value'])} {x['unit']}".strip()
+            for name, x in shown.items()
         )
         lines.append((f"mode {index}", ", ".join(facts)))
     for side, own in metrics["extrapolation"].items():
@@ -114,24 +97,12 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
     return lines
 
 
-def reach_text(target: Metrics) -> str:
-    """When a percentile reaches its size."""
-    times = [
-        duration(float("inf") if target[x] is None else target[x])
-        for x in ("value", "lower", "upper")
-    ]
-    return f"{times[0]} from the origin  (90 % interval: {times[1]} to {times[2]})"
-
-
 def summary_text(metrics: Metrics) -> str:
     """What a run prints, from its `result_metrics`."""
     lines = _fit_lines(metrics)
     lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
     lines += [(name, _rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
-    for name, target in metrics.get("time_to", {}).items():
-        lines.append(
-            (f"{label_of(name)} = {target['size']:g} {target['unit']}", reach_text(target))
-        )
+    lines += [*loss_lines(metrics), *emission_lines(metrics), *target_lines(metrics)]
     return aligned(lines)
 
 

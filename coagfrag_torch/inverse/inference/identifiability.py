@@ -1,7 +1,7 @@
 """Which rates the data determine, which they determine only together, and which not at all."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,8 +136,13 @@ def rate_findings(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> dict[
     return findings
 
 
-def report_findings(findings: Mapping[str, RateFinding], intervals: Mapping[str, Any]) -> None:
-    """Warn of the rates that should not be quoted, and of those whose `intervals` look wrong."""
+def report_findings(
+    findings: Mapping[str, RateFinding], intervals: Mapping[str, Any], asked: Collection[str]
+) -> None:
+    """Warn of rates whose `intervals` look wrong, and of those `asked` for that stay open.
+
+    That a process's own rates are known only as a sum is usual. Their lines say so.
+    """
     for name, finding in findings.items():
         value, lower, _ = intervals[name]
         if finding.plausible and lower > finding.plausible:
@@ -152,6 +157,7 @@ def report_findings(findings: Mapping[str, RateFinding], intervals: Mapping[str,
             f"concentration right?{remedy}",
             grave=True,
         )
+    findings = {name: finding for name, finding in findings.items() if name in asked}
     loose = [name for name, finding in findings.items() if finding.verdict == OPEN]
     pairs = {" and ".join(sorted([name, x.partner])) for name, x in findings.items() if x.partner}
     parts = [f"do not determine {', '.join(loose)}"] if loose else []

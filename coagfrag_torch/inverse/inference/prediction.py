@@ -5,7 +5,7 @@ with the covariance (1 - H)^-1. H is that block of the hat matrix. The check is 
 optimistic, since the sizes of the errors were chosen with the block in view.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,7 +60,20 @@ def predicted_blocks(
     return Prediction(error, covered)
 
 
+def is_missed(error: Any, covered: Any) -> Any:
+    """Whether something hidden is missed by much, though its band did not say so."""
+    return (error > _NOTICEABLE) & (covered < _HELD)
+
+
 def predicts(prediction: Prediction) -> Tensor:
-    """[batch]: no block is missed by much, unless its band said so."""
-    missed = (prediction.error > _NOTICEABLE) & (prediction.covered < _HELD)
-    return ~missed.any(1)
+    """[batch]: no block `is_missed`."""
+    return ~is_missed(*prediction).any(1)
+
+
+def worst_block(error: Tensor, covered: Tensor) -> dict[str, float] | None:
+    """Of the blocks of one fit: a missed one, or else that with the largest error."""
+    if not (error + covered).isfinite().any():
+        return None
+    worst = (error + 0 * covered + 1e3 * is_missed(error, covered)).nan_to_num(-1.0).argmax()
+    parts = int(error.isfinite().sum())
+    return {"parts": parts, "error": float(error[worst]), "covered": float(covered[worst])}

@@ -1,0 +1,68 @@
+"""A check of a calibration that needs no truth: predict each run from its first sample."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from coagfrag_torch.calibration.calibrate import calibrate
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import InputError, collected_notices
+from coagfrag_torch.inverse.holdout import HeldOut, usable_scans
+from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.process import Process
+
+_JUDGED_SCANS = 4
+
+
+def leave_out(
+    process: Model | Process,
+    runs: Sequence[Spectra],
+    conditions: Mapping[str, Sequence[Any]],
+    names: Sequence[str],
+    index: int,
+    **options: Any,
+) -> list[HeldOut]:
+    """Some later scans of one run, as the other runs and its own first scan predict them.
+
+    The rule of thumb beside them is that nothing changes. `options` are those of `calibrate`.
+    """
+    if len(runs) < 3:
+        raise InputError("leaving out a run needs three runs or more; check each run by itself.")
+
+    def others(values: Sequence[Any]) -> list[Any]:
+        return [*values[:index], *values[index + 1 :]]
+
+    with collected_notices(repeat=False):
+        rest = {name: others(values) for name, values in conditions.items()}
+        calibration = calibrate(process, others(runs), rest, names=others(names), **options)
+        spectra = usable_scans(process, runs[index], drop=options.get("drop_spikes", True))
+        its_own = {name: values[index] for name, values in conditions.items()}
+        result = calibration.predict(spectra.scans(torch.tensor([0])), its_own, **options)
+    places = torch.linspace(0, len(spectra.times) - 1, _JUDGED_SCANS + 1).ceil().long().unique()
+    judged = torch.ones_like(spectra.diameters, dtype=torch.bool)
+    return [
+        HeldOut(
+            names[index],
+            result,
+            spectra.diameters,
+            spectra.values[scan],
+            judged,
+            float(spectra.times[scan]) - spectra.zero,
+            spectra.values[0].nan_to_num(0.0),
+        )
+        for scan in places[1:]
+    ]
+
+
+def summed_up(trials: Sequence[HeldOut]) -> dict[str, Any]:
+    """One row for some trials: the mean coverage, and the medians of the rest."""
+    comparisons = [trial.comparison for trial in trials]
+    return {
+        "hidden": trials[0].hidden,
+        "error": statistics.median(x.error for x in comparisons),
+        "covered": statistics.mean(x.covered for x in comparisons),
+        "half_width": statistics.median(x.half_width for x in comparisons),
+        "rule_of_thumb": statistics.median(trial.rule_of_thumb for trial in trials),
+    }

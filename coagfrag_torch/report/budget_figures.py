@@ -1,0 +1,53 @@
+"""Figures of what enters and leaves: the emission, and the mass balance."""
+
+import torch
+from matplotlib.figure import Figure
+
+from coagfrag_torch.inverse.emissions import MassBalance
+from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.report.canvas import draw_band, panels
+from coagfrag_torch.report.course_figures import clock_of, time_label
+from coagfrag_torch.report.display import Display
+from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, draw_spectrum, frame
+
+
+def emission_figure(result: Result) -> Figure:
+    """Against size, and against time."""
+    spectra = result.spectra
+    assert spectra is not None
+    figure, (by_size, in_time) = panels(1, 2, 4.0, 5.5, plain=True)
+    display = Display.of(spectra)
+    spectrum = result.emission_spectrum(display.weight)
+    draw_spectrum(by_size, display, spectrum, BLUE, "emitted")
+    frame(by_size, result, [spectrum])
+    by_size.legend(frameon=False, fontsize=8)
+    times, *rates = result.emission_history()
+    for on, off in result.emission_periods:
+        inside = (times >= on) & (times <= off)
+        values, lower, upper = 60 * torch.stack(rates)[:, inside]
+        in_time.errorbar(
+            clock_of(spectra, times[inside] + spectra.zero),
+            values,
+            torch.stack([values - lower, upper - values]),
+            fmt="o-",
+            ms=3,
+            color=BLUE,
+            elinewidth=0.8,
+        )
+    in_time.set(xlabel=time_label(spectra), ylabel="source [1/cm3/min]")
+    in_time.set_ylim(0, min(in_time.get_ylim()[1], 3 * 60 * float(rates[0].max())))
+    figure.suptitle("The emission, corrected for coagulation and losses, with 90 % bands")
+    return figure
+
+
+def mass_figure(result: Result, balance: MassBalance) -> Figure:
+    spectra = result.spectra
+    assert spectra is not None
+    figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)
+    labels = ("in the air", "lost so far", "corrected for losses")
+    for (times, *curves), label, colour in zip(balance, labels, (BLUE, ORANGE, "0.2"), strict=True):
+        draw_band(axis, clock_of(spectra, times + spectra.zero), curves, colour, label)
+    axis.set(xlabel=time_label(spectra), ylabel="mass [ug/m3]", ylim=(0, None))
+    axis.set_title("Mass over the measured sizes, with 90 % bands", fontsize=11)
+    axis.legend(frameon=False, fontsize=8)
+    return figure

@@ -1,0 +1,70 @@
+"""A `Calibration` as one .npz file of plain arrays, like a `Result`."""
+
+from pathlib import Path
+
+from coagfrag_torch.calibration.calibration import Calibration
+from coagfrag_torch.calibration.conditions import Conditions
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.ensemble.batch import under_prefix, with_prefix
+from coagfrag_torch.processes.process import Process
+from coagfrag_torch.readers.layout import PathLike
+from coagfrag_torch.report import storage
+from coagfrag_torch.report.records import record_of, restored
+
+CALIBRATION_FILE = "calibration.npz"
+
+_ARRAYS = ("mean", "covariance", "departures")
+_LISTS = ("names", "strangers", "notices")
+
+
+def save_calibration(calibration: Calibration, path: PathLike) -> None:
+    """Write a file that `load_calibration` reads back whole, with the result of each run.
+
+    Args:
+        calibration: what `calibrate` returned.
+        path: of the new file; an existing one is refused.
+    """
+    arrays, runs = {name: getattr(calibration, name) for name in _ARRAYS}, []
+    for index, result in enumerate(calibration.runs):
+        run_header, run_arrays = storage.result_record(result)
+        runs.append(run_header)
+        arrays |= with_prefix(f"run {index}", run_arrays)
+    header = {
+        "process": record_of(calibration.process, arrays, "process"),
+        "informed": record_of(calibration.informed, arrays, "informed"),
+        "conditions": calibration.conditions.values,
+        "runs": runs,
+        **{name: getattr(calibration, name) for name in _LISTS},
+    }
+    storage.write_archive(Path(path), header, arrays)
+
+
+def load_calibration(path: PathLike, process: Process | None = None) -> Calibration:
+    """Read the folder of task=calibrate, or a file from `save_calibration`.
+
+    Args:
+        path: of either.
+        process: needed only if the calibration's own held a Python callable.
+    """
+    with storage.opened(path, CALIBRATION_FILE, "calibration") as (header, arrays):
+        process = restored(header["process"], arrays) or process
+        if process is None:
+            raise InputError(
+                f"the process of {path} held a Python callable, or is not imported; import it, "
+                "name it in model.name, or pass it to load_calibration."
+            )
+        runs = tuple(
+            storage.rebuilt_result(
+                run, under_prefix(f"run {index}", arrays), process, header["format_version"]
+            )
+            for index, run in enumerate(header["runs"])
+        )
+        values = {name: tuple(listed) for name, listed in header["conditions"].items()}
+        return Calibration(
+            process,
+            Conditions(values, len(runs)),
+            runs,
+            informed=restored(header["informed"], arrays),
+            **{name: arrays[name] for name in _ARRAYS},
+            **{name: tuple(header[name]) for name in _LISTS},
+        )

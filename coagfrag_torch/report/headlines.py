@@ -1,0 +1,95 @@
+"""The verdict of a fit, and the few figures that its user came for, from its metrics."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from coagfrag_torch.report.wording import interval_text, label_of, number_text, reach_text
+
+Line = tuple[str, str]
+Metrics = Mapping[str, Any]
+
+
+def verdict_text(metrics: Metrics) -> str:
+    """With what it rests on. Chunks of format 1 have no evidence, and NaN is stored as null."""
+    fit, evidence = metrics["fit"], metrics["log_evidence"]
+    verdict = f"the model {'explains' if fit['explains_data'] else 'DOES NOT explain'} the data"
+    if worst := fit.get("prediction"):
+        return f"{verdict}: {prediction_text(worst)}"
+    facts = [f"systematic misfit {fit['systematic']:.1%}"] if fit["systematic"] is not None else []
+    if evidence is not None and math.isfinite(evidence):
+        facts.append(f"log evidence {evidence:.1f}")
+    return f"{verdict} ({', '.join(facts)})"
+
+
+def prediction_text(worst: Metrics) -> str:
+    return (
+        f"each of {worst['parts']} parts of the record was predicted from the rest; in the worst, "
+        f"the error is {worst['error']:.0%} and the band holds {worst['covered']:.0%}"
+    )
+
+
+def emission_lines(metrics: Metrics) -> Iterator[Line]:
+    """Nothing if no source was on."""
+    if not (emission := metrics.get("emission")):
+        return
+    yield "source on", emission["text"]
+    for name in ("number", "mass", "gmd", "gsd"):
+        yield f"emitted {label_of(name)}", interval_text(emission["statistics"][name])
+    for name, record in emission.get("totals", {}).items():
+        yield f"total {name}", interval_text(record)
+    if below := emission.get("below"):
+        edge = "{from:.3g} {unit}".format(**metrics["measured_sizes"])
+        yield f"emitted below {edge}", interval_text(below)
+
+
+def loss_lines(metrics: Metrics) -> Iterator[Line]:
+    """Nothing if the process removes no particles."""
+    if "loss_rate" in metrics:
+        yield "total loss rate", interval_text(metrics["loss_rate"])
+    if "loss_flow" in metrics:
+        yield "as a flow", interval_text(metrics["loss_flow"])
+
+
+def target_lines(metrics: Metrics) -> Iterator[Line]:
+    for name, target in metrics.get("time_to", {}).items():
+        yield f"{label_of(name)} = {target['size']:g} {target['unit']}", reach_text(target)
+
+
+def headlines(metrics: Metrics) -> list[Line]:
+    """What was asked for comes first, then the source or the origin, then the losses."""
+    lines = [*target_lines(metrics), *emission_lines(metrics)]
+    if (statistics := metrics.get("statistics")) and "emission" not in metrics:
+        names = ("number", "mass", "gmd", "gsd")
+        if metrics["weight"] == "volume" or "number" not in statistics:
+            names = ("volume", "d10", "d50", "d90")
+        lines += [
+            (f"{label_of(name)} at the origin", interval_text(statistics[name]))
+            for name in names
+            if name in statistics
+        ]
+    if "final" in metrics:
+        lines.append(("D50 at the last sample", interval_text(metrics["final"]["d50"])))
+    if not statistics:
+        kind = "90 % interval" if "fit" in metrics else "range of the draws"
+        lines += [
+            (f"{name.replace('_', ' ')} of f0", interval_text(record, kind))
+            for name, record in metrics.get("moments", {}).items()
+        ]
+    return [*lines, *loss_lines(metrics)]
+
+
+def calibration_lines(metrics: Metrics) -> list[Line]:
+    """The shared rates, and the effects that the data show."""
+    usual = (
+        f"{name} = {value if isinstance(value, str) else number_text(value)}"
+        for name, value in metrics["usual"].items()
+    )
+    lines = [("runs", f"{len(metrics['runs'])}")]
+    lines += [("rates at", ", ".join(usual))] * bool(metrics["usual"])
+    lines += [(name, interval_text(record)) for name, record in metrics["rates"].items()]
+    shown = {name: record for name, record in metrics["effects"].items() if record["shown"]}
+    lines += [(name, f"{x['note']} {interval_text(x)}") for name, x in shown.items()]
+    if len(shown) < len(metrics["effects"]):
+        lines.append(("other effects" if shown else "effects", "none that the data show"))
+    return lines
