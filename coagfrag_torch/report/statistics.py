@@ -52,7 +52,9 @@ def _extrapolation(result: Result) -> dict[str, Records]:
     (low, high), (first, last) = lens.measured_sizes, lens.size_of(result.sizes[[0, -1]]).tolist()
     sides = {"below": (first, low), "above": (high, last)}
     found = {
-        side: result.statistics(0, ends) for side, ends in sides.items() if ends[1] > 1.01 * ends[0]
+        side: result.answers.statistics([0.0], ends)[0]
+        for side, ends in sides.items()
+        if ends[1] > 1.01 * ends[0]
     }
     return {
         side: _records(result, {name: own[name] for name in ("number", "volume")})

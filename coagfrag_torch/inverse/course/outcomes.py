@@ -1,5 +1,6 @@
 """From the estimate of a course to the numbers that a result keeps."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from coagfrag_torch import linear
 from coagfrag_torch.inverse.course.estimator import Estimate, Estimator
+from coagfrag_torch.inverse.course.setting import Setting
 from coagfrag_torch.inverse.course.unknowns import Unknowns, slopes_of
 from coagfrag_torch.inverse.ensemble.batch import Batch
 from coagfrag_torch.inverse.inference.identifiability import rate_intervals
@@ -20,6 +22,15 @@ from coagfrag_torch.inverse.inference.verdict import (
 )
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
 from coagfrag_torch.inverse.status import Status
+
+
+def _predictable(setting: Setting, times: Tensor) -> Tensor:
+    """The rest of a record cannot foretell what a source does, or what was there before it."""
+    judged = torch.ones_like(times, dtype=torch.bool)
+    for number, emission in enumerate(setting.outline.emissions):
+        on, off = emission.knots[0] if number else -math.inf, emission.knots[-1]
+        judged &= (times < on) | (times > off)
+    return judged
 
 
 def without_errors(estimator: Estimator, estimate: Estimate, x: Tensor, values: Tensor) -> Tensor:
@@ -104,6 +115,7 @@ def outcomes_of(
         point.variance,
         posterior.slopes,
         posterior.held_covariance,
+        _predictable(setting, samples.times.cpu()),
     )
     explains = predicts(prediction) & ~exceeds_stated_noise(misfits)
     family = "smooth" if setting.settings.prior == "smooth" else "peaks"

@@ -39,12 +39,18 @@ def predicted_blocks(
     variance: Tensor,
     slopes: Tensor,
     covariance: Tensor,
+    judged: Tensor,
 ) -> Prediction:
-    """`slopes` [unknown, sample], `covariance` and the noise's `variance` serve the whole batch."""
-    moments, ranks = samples.times.cpu().unique(return_inverse=True)
-    blocks = ranks * min(BLOCKS, len(moments)) // len(moments)
+    """`slopes` [unknown, sample], `covariance` and the noise's `variance` serve the whole batch.
+
+    Only the samples that are `judged` are left out and predicted.
+    """
+    times = samples.times.cpu()
+    moments = times[judged].unique()
+    blocks = torch.searchsorted(moments, times) * min(BLOCKS, len(moments)) // max(len(moments), 1)
+    blocks = blocks.where(judged, -1)
     error, covered = fitted.new_full((2, len(fitted), BLOCKS), torch.nan)
-    for block in blocks.unique().tolist() if len(moments) > 1 else ():
+    for block in range(min(BLOCKS, len(moments)) if len(moments) > 1 else 0):
         rows = (blocks == block).nonzero()[:, 0].to(fitted.device)
         present, noise = data.present[:, rows], variance[:, rows].sqrt()
         white = slopes[:, rows] * present[:1] / noise
