@@ -68,7 +68,7 @@ class Emissions:
                 "no emission was found in this record; if there was one, say when with "
                 "model.emission=[from,to]."
             )
-        knots = [course.x.new_tensor(field.knots) for field in physics.fields if field.knots]
+        knots = [course.x.new_tensor(times) for times in physics.emission_knots]
         spans = torch.cat([times.unfold(0, 2, 1) for times in knots])
         periods = torch.cat([torch.full((len(times) - 1,), i) for i, times in enumerate(knots)])
         x = nudged(course.x)

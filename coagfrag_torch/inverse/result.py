@@ -348,8 +348,8 @@ class Result:
     @property
     def emission_periods(self) -> list[tuple[float, float]]:
         """When a source was on, from the origin."""
-        fields = self.course.setting.physics.fields if self.course else ()
-        return [(item.knots[0], item.knots[-1]) for item in fields if item.knots]
+        emissions = self.course.setting.physics.emission_knots if self.course else []
+        return [(knots[0], knots[-1]) for knots in emissions]
 
     @cached_property
     def _emissions(self) -> Emissions:

@@ -50,6 +50,7 @@ _OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
 _SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
 _EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
 _EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
+_EMISSION_TILT = Amplitude(0.1, 0.02, 1.0)
 
 _AIR = "temperature, pressure"
 KERNEL = f"coagulation_factor * fuchs(dv, dw, {_AIR}, density)"
@@ -327,14 +328,19 @@ def _has_background(outline: Outline) -> bool:
 
 
 def _emission(emission: Emission, number: int) -> tuple[str, list[Field]]:
-    """A source with one shape in size, and a strength that may change from scan to scan."""
+    """A source with one shape in size. Its strength and a tilt may change from scan to scan."""
     on, off, added = emission.knots[0], emission.knots[-1], emission.added
     modes = tuple(mode._replace(height=mode.height / (off - on)) for mode in separate_modes(added))
-    length = _EMISSION_WIDTHS * max(modes, key=lambda mode: mode.height).width
-    shape = Field(f"emission_{number}", "size", _EMISSION_SHAPE, length, 16, modes)
+    main = max(modes, key=lambda mode: mode.height)
+    shape = Field(
+        f"emission_{number}", "size", _EMISSION_SHAPE, _EMISSION_WIDTHS * main.width, 16, modes
+    )
     strength = Field(f"strength_{number}", "time", _EMISSION_STRENGTH, knots=emission.knots)
-    density = f"exp({shape.name}(v)) / v**{1 + added.weight}"
-    return f"({on!r} <= t < {off!r}) * exp({strength.name}(t)) * {density}", [shape, strength]
+    tilt = Field(f"tilt_{number}", "time", _EMISSION_TILT, knots=emission.knots)
+    side = f"tanh((log(v) - {main.centre!r}) / {2 * main.width!r})"
+    logarithm = f"{shape.name}(v) + {strength.name}(t) + {tilt.name}(t) * {side}"
+    formula = f"({on!r} <= t < {off!r}) * exp({logarithm}) / v**{1 + added.weight}"
+    return formula, [shape, strength, tilt]
 
 
 def _crossing_speed(outline: Outline) -> float:

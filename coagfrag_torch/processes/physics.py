@@ -133,6 +133,11 @@ class Physics:
         names = (rate.name for rate in self.rates if rate.name in self.used_names)
         return [name for name in names if name not in self.given]
 
+    @property
+    def emission_knots(self) -> list[tuple[float, ...]]:
+        """For each emission, the times at which its source may change."""
+        return list(dict.fromkeys(item.knots for item in self.fields if item.knots))
+
     def offered(self, outline: Outline) -> dict[str, Rate]:
         """Every rate that could be fitted, with its default prior."""
         own = {rate.name: rate for rate in self.rates if rate.name in self.used_names}
