@@ -113,6 +113,8 @@ class Spectra:
             `levels`. A fit uses those, and `values` are a smooth picture of them.
         levels: such as (0.1, 0.5, 0.9).
         amount_unit: the file's unit of `amounts`, and its size in ours, unless that is 1/air.
+        density: in g/cm^3, by which masses in the file were turned into volumes; else None.
+        in_seconds: whether the file writes its times in s.
     """
 
     times: Tensor
@@ -135,6 +137,8 @@ class Spectra:
     percentiles: Tensor | None = None
     levels: tuple[float, ...] = ()
     amount_unit: tuple[str, float] | None = None
+    density: float | None = None
+    in_seconds: bool = True
 
     def __post_init__(self) -> None:
         for name in ("times", "diameters", "values"):
@@ -335,6 +339,20 @@ class Spectra:
     def to_xarray(self) -> Any:
         """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
         return shown("datasets", "spectra_dataset", self)
+
+    def with_density(self, density: float) -> "Spectra":
+        """Spectra that were read as masses, for particles of this density in g/cm^3."""
+        if self.density is None or self.amount_unit is None:
+            return self
+        factor, (text, size) = self.density / density, self.amount_unit
+        return replace(
+            self, values=self.values * factor, amount_unit=(text, size * factor), density=density
+        )
+
+    def as_shares(self) -> "Spectra":
+        """Each scan over its own sum."""
+        shares = self.amounts / self.amounts.nansum(1, keepdim=True) / self.log_widths
+        return replace(self, values=shares, relative=True, amount_unit=None, density=None)
 
     def passing(self) -> Tensor:
         """[scan, 1 + bin]: the share of each scan's volume that lies below each edge."""

@@ -10,7 +10,8 @@ from coagfrag_torch.moved import names_moved_from
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9}
 GRAMS_A_MOLE = {"g/mol": 1.0, "kg/mol": 1e3}
-SIZE_UNITS = NANOMETRES | GRAMS_A_MOLE
+CHAIN_UNITS = {"nt": 0.34, "bp": 0.34}  # in nm: the rise of a base in B-form DNA
+SIZE_UNITS = NANOMETRES | GRAMS_A_MOLE | CHAIN_UNITS
 CUBIC_CENTIMETRES = {"cm3": 1.0, "L": 1e3, "m3": 1e6}
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _TIME_WORDS = {"s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "days?"}
@@ -25,6 +26,7 @@ def plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower()
     for odd, usual in (("\u03bc", "u"), ("\u2212", "-"), ("^", ""), ("**", ""), ("\ufffd", "3")):
         text = text.replace(odd, usual)
+    text = re.sub("(?<=m)[\u2265\u2502\u0142\u0456]", "3", text)  # a cube in other code pages
     text = re.sub(r"\blit(?:er|re)s?\b", "l", text)
     return re.sub(r"microns?|micromet(?:er|re)s?", "um", re.sub(r"nanomet(?:er|re)s?", "nm", text))
 
@@ -33,7 +35,7 @@ def size_units(text: str) -> set[str]:
     text = plain(text)
     if molar := re.search(r"(k?)g ?(?:/ ?mol|mol-1)|\b(k)da\b|[\[(]da[\])]|dalton", text):
         return {"kg/mol" if any(molar.groups()) else "g/mol"}
-    return set(re.findall(r"(?<![a-z/])(nm|um|mm|cm|m)(?![a-z]|-?\d)", text))
+    return set(re.findall(r"(?<![a-z/])(nm|um|mm|cm|m|nt|bp)(?![a-z]|-?\d)", text))
 
 
 def time_units(text: str) -> set[str]:

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from coagfrag_torch.data.amounts import seconds_of, size_of
 from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
@@ -89,6 +90,10 @@ class Breaking(Process):
         if self.reference_size is None:
             return outline.typical_size
         return outline.volume_of(self.reference_size)
+
+    def prepared(self, spectra: Spectra) -> Spectra:
+        """Masses count as the shares of each sample, which need no density."""
+        return spectra.as_shares() if spectra.density else spectra
 
     def for_runs(self, outlines: Sequence[Outline]) -> "Breaking":
         sizes = [outline.size_of(self._reference(outline)) for outline in outlines]

@@ -309,6 +309,11 @@ class Chamber(Process):
                 "model=chamber needs concentrations by diameter, since coagulation depends on "
                 "them. State the volume of air with data.per, or use model=mill or model=tank."
             )
+        if spectra.density:
+            notify(
+                f"The file has masses. Its particles have {self.density:g} g/cm^3 (model.density)."
+            )
+            spectra = spectra.with_density(self.density)
         if spectra.kind == "aerodynamic":
             air = self._conditions(spectra.temperature, spectra.pressure)
             notify(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
 from coagfrag_torch.processes.breaking import WANDER, Breaking
@@ -65,10 +66,21 @@ class Tank(Breaking):
     def __post_init__(self) -> None:
         super().__post_init__()
         if names_table(self.shear_rate):
-            object.__setattr__(self, "shear_rate", read_steps(self.shear_rate, "G"))
+            formula, has_unit = read_steps(self.shear_rate, "G")
+            object.__setattr__(self, "_table_without_unit", None if has_unit else self.shear_rate)
+            object.__setattr__(self, "shear_rate", formula)
         if not (is_plain_number(self.shear_rate) or isinstance(self.shear_rate, str)):
             raise InputError("model.shear_rate must be a number in 1/s, a formula in t, or a file.")
         self._shear(0.0)(torch.ones(1, dtype=torch.float64))
+
+    def prepared(self, spectra: Spectra) -> Spectra:
+        table = getattr(self, "_table_without_unit", None)
+        if table and not spectra.in_seconds:
+            raise InputError(
+                f"{table} gives no unit for t, and the data are not in s; head that column "
+                "'t [min]' or 't [s]'."
+            )
+        return super().prepared(spectra)
 
     def _shear_formula(self, origin: float) -> str:
         """In the time since the origin, which is at `origin` on the file's clock."""

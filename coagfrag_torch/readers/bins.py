@@ -46,6 +46,8 @@ class Bins:
         open_first: whether the first of the centres is a heading such as <0.523.
         below, above: [scan], the values of a pan and of a class such as >500, if there are any.
         open_labels: their headings.
+        top: the size at which the class `above` begins.
+        has_given_air: whether data.per says what the values are per.
     """
 
     path: Path
@@ -58,6 +60,8 @@ class Bins:
     below: Tensor | None = None
     above: Tensor | None = None
     open_labels: list[str] = field(default_factory=list)
+    top: float | None = None
+    has_given_air: bool = False
 
     def kind(self, layout: TableFormat) -> str:
         text, given = units.plain(" ".join(self.size_texts[:2])), layout.kind
@@ -73,7 +77,8 @@ class Bins:
 
     @property
     def unit(self) -> ValueUnit:
-        return stated_unit(self.path, [self.export.unit, *self.value_texts])
+        texts = [self.export.unit, *self.value_texts]
+        return stated_unit(self.path, texts, is_settled=self.has_given_air)
 
     def quantity(self, layout: TableFormat) -> Quantity:
         """From the file, with data.quantity and the unit filling in what it leaves open."""
@@ -118,15 +123,16 @@ class Bins:
         values = without_fills(path, self.values)
         if sizes.ndim == 2:
             found = classes.from_edges(path, sizes, values, quantity)
-        elif quantity.per in ("retained", *CUMULATIVE) or self.below is not None:
-            return classes.from_sieves(path, sizes, values, quantity, self.below)
+        elif quantity.per in ("retained", *CUMULATIVE) or self._has_pan(layout):
+            return self._sieves(sizes, values, quantity)
         else:
             first = int(self.open_first)
             found = classes.from_centres(sizes[first:], values[:, first:], quantity)
         if self.open_first:
             upper, ratio = found.edges[0, 0], found.edges[0, 1] / found.edges[0, 0]
             wide = torch.stack([upper / ratio**_OPEN_CHANNELS, upper])[None]
-            return found.with_ends(quantity.amounts(values[:, :1], wide)[:, 0], None)
+            above = self.above if self._is_relative(layout) and quantity.per == "bin" else None
+            return found.with_ends(quantity.amounts(values[:, :1], wide)[:, 0], above)
         if quantity.per in CUMULATIVE:
             return found
         if self._is_relative(layout) and quantity.per in ("bin", "retained"):
@@ -138,6 +144,33 @@ class Bins:
             )
         return found
 
+    def _has_pan(self, layout: TableFormat) -> bool:
+        """A class <45 beside a size of 45 makes the sizes those of sieves."""
+        is_repeated = self.open_first and bool(self.sizes[0] == self.sizes[1])
+        return self.below is not None or (is_repeated and self._is_relative(layout))
+
+    def _sieves(self, sizes: Tensor, values: Tensor, quantity: Quantity) -> Classes:
+        """Each size is that of the sieve on which its amount lies."""
+        pan = self.below
+        if self.open_first and quantity.per not in CUMULATIVE:
+            if sizes[0] != sizes[1]:
+                raise InputError(
+                    f"{self.path}: the pan ends at {sizes[0]:g}, but the finest sieve is "
+                    f"{sizes[1]:g}; correct one of them, or add the sieve between."
+                )
+            pan, sizes, values = values[:, 0], sizes[1:], values[:, 1:]
+        if self.above is not None and self.top is not None:
+            if self.top <= sizes[-1]:
+                raise InputError(
+                    f"{self.path} has >{self.top:g} and the sieve {sizes[-1]:g}, which overlap; "
+                    "label each class by the sieve that holds it, or by a range such as 710-1000."
+                )
+            if quantity.per == "passing":
+                raise InputError(f"{self.path}: nothing passes >{self.top:g}; give a plain size.")
+            sizes = torch.cat([sizes, sizes.new_tensor([self.top])])
+            values = torch.cat([values, self.above[:, None]], dim=1)
+        return classes.from_sieves(self.path, sizes, values, quantity, pan)
+
     def in_own_units(self, layout: TableFormat) -> tuple[Tensor, Tensor, Tensor]:
         """Diameters [bin], their edges [bin, 2], and the amount in each bin [scan, bin]."""
         found = self.classes(layout)
@@ -148,8 +181,9 @@ class Bins:
         quantity, unit = self.quantity(layout), self.unit
         if quantity.shares or layout.per == "sample" or self.kind(layout) in ADDITIVE:
             return True
+        is_per_air = unit.measures == "mass" and (unit.air or layout.per)
         if quantity.weight == "mass" and self.export.density is None and not self.export.kind:
-            return True
+            return not is_per_air
         if unit.air or layout.per or self.export.air is not None:
             return False
         counted = re.search(r"\bcounts?\b", " ".join(self.value_texts).lower())
@@ -200,7 +234,9 @@ class Bins:
         air, own = unit.air or CUBIC_CENTIMETRES[per], {"units": (size_unit, per)}
         if quantity.weight == "number":
             return amounts / air, own
-        if not unit.measures or (quantity.weight == "mass" and export.density is None):
+        if not unit.measures or (
+            unit.measures == "mass" and export.kind and export.density is None
+        ):
             raise InputError(
                 f"{path} is weighted by {quantity.weight}, but does not state the unit"
                 f"{' and the density' * (quantity.weight == 'mass')}; export it weighted by number."
@@ -208,20 +244,25 @@ class Bins:
         power = {"diameter": 1, "surface": 2}.get(unit.measures, 3)
         diameters = found.edges.prod(1).sqrt() * SIZE_UNITS[size_unit]
         each = {1: 1.0, 2: math.pi, 3: math.pi / 6}[power] * diameters**power
+        # Without a density of its own, a mass is read as that of 1 g/cm^3, until a process says.
+        is_provisional = unit.measures == "mass" and export.density is None
+        per_volume = 1e-21 if unit.measures == "mass" else 1.0
         if export.density is not None and unit.measures == "mass":
-            each = each * 1e-21 * export.density
-        counts = amounts * unit.amount / each / air
-        if unit.measures != "volume" or export.kind:  # a sizer counts, however it is exported
+            each = each * export.density
+        counts = amounts * unit.amount / per_volume / each / air
+        if export.kind or not (unit.measures == "volume" or is_provisional):  # a sizer counts
             return counts, own
         return counts, own | {
             "weight": "volume",
-            "amount_unit": (unit.text, unit.factor * unit.amount / air),
+            "amount_unit": (unit.text, unit.factor * unit.amount / per_volume / air),
+            "density": 1.0 if is_provisional else None,
         }
 
     def spectra(self, layout: TableFormat, times: Tensor) -> Spectra:
         path, export, quantity = self.path, self.export, self.quantity(layout)
         size_unit, found, kind = self._size_unit(layout), self.classes(layout), self.kind(layout)
         kind = "molar mass" if size_unit in GRAMS_A_MOLE else kind
+        kind = "length" if size_unit in units.CHAIN_UNITS else kind
         sizes, edges = found.centres * SIZE_UNITS[size_unit], found.edges * SIZE_UNITS[size_unit]
         own: dict[str, Any]
         if relative := self._is_relative(layout) or kind in ADDITIVE:

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from coagfrag_torch.data import units
+from coagfrag_torch.data.amounts import has_unit, seconds_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import is_plain_number
@@ -17,10 +19,14 @@ from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.percentiles import has_percentiles, percentiles_in
 from coagfrag_torch.readers.sources import Source, Tabular, open_source
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, SPECTRA_NEEDS, spectra_in, with_counter
-from coagfrag_torch.readers.wide import find_wide
+from coagfrag_torch.readers.wide import find_wide, is_feed
 
+_AMOUNT = r"\d+(?:[.,p]\d+)?"
 _TIME_IN_NAME = re.compile(
-    r"(?<![\d.])(\d+(?:\.\d+)?)[ _]?(s|sec|min|h|hr)(?![a-z])", re.IGNORECASE
+    rf"(?<![\d.])(?=\d)(?:(?P<h>{_AMOUNT})[ _]?(?:hours?|hrs?|h))?"
+    rf"(?:(?(h)[ _]?)(?P<min>{_AMOUNT})(?:[ _]?(?:minutes?|mins?)|m(?=\d+s)|(?(h)m|(?!))))?"
+    rf"(?:(?(min)[ _]?)(?P<s>{_AMOUNT})[ _]?(?:seconds?|secs?|s))?(?P<rest>\d\d)?(?![a-z\d])",
+    re.IGNORECASE,
 )
 
 
@@ -66,6 +72,9 @@ def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
         return frames.own_spectra(source.dataset)
     wide = find_wide(source, layout)
     has_sizes = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
+    is_timed = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[:1], layout)
+    if not is_timed and _TIME_IN_NAME.search(source.path.stem) and find_wide(source, layout, 0.0):
+        return _joined(sources, layout)
     if not has_sizes and has_percentiles(source, layout):
         return percentiles_in(source, layout)
     return spectra_in(source, layout.for_columns(SPECTRA_COLUMNS), wide)
@@ -74,20 +83,36 @@ def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
 def _sample_times(sources: Sequence[Source], layout: TableFormat) -> list[float]:
     """In s: those that are given, or else those in the files' names, as in ground_10min.csv."""
     if (given := layout.sample_times) is not None:
-        if len(given) != len(sources) or not all(map(is_plain_number, given)):
+        if len(given) != len(sources) or not all(is_plain_number(x) or has_unit(x) for x in given):
             raise InputError(
                 f"data.sample_times must be {len(sources)} numbers, one for each file."
             )
-        return [time * units.SECONDS.get(layout.time_unit or "s", 1.0) for time in given]
+        unit = units.SECONDS.get(layout.time_unit or "s", 1.0)
+        return [
+            seconds_of(x, "data.sample_times") if isinstance(x, str) else x * unit for x in given
+        ]
+    return [_time_in_name(source.path) for source in sources]
+
+
+def _time_in_name(path: Path) -> float:
+    """In s, from 10min, 2.5min, 2,5min, 2p5min, 1h30 or 1m30s."""
     times = []
-    for source in sources:
-        if len(found := _TIME_IN_NAME.findall(source.path.stem)) != 1:
-            raise InputError(
-                f"the name of {source.path} does not tell when the sample was taken; give "
-                "data.sample_times, or name it as in sample_10min.csv."
-            )
-        times.append(float(found[0][0]) * units.SECONDS[units.time_units(found[0][1]).pop()])
-    return times
+    for found in _TIME_IN_NAME.finditer(path.stem):
+        parts = {unit: found[unit] for unit in ("h", "min", "s") if found[unit]}
+        if not parts or (found["rest"] and found["s"]):
+            continue
+        if found["rest"]:
+            parts["s" if found["min"] else "min"] = found["rest"]
+        numbers = {unit: float(re.sub("[,pP]", ".", text)) for unit, text in parts.items()}
+        times.append(sum(number * units.SECONDS[unit] for unit, number in numbers.items()))
+    if not times and any(map(is_feed, re.split(r"[^a-zA-Z]+", path.stem))):
+        return 0.0
+    if len(times) != 1:
+        raise InputError(
+            f"the name of {path} does not tell when the sample was taken; give "
+            "data.sample_times, or name it as in sample_10min.csv."
+        )
+    return times[0]
 
 
 def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
@@ -118,4 +143,4 @@ def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
     samples.sort(key=lambda sample: sample.offset)
     times = torch.tensor([sample.offset for sample in samples], dtype=torch.float64)
     values = torch.cat([sample.values for sample in samples])
-    return replace(samples[0], times=times - times[0], values=values, flags={})
+    return replace(samples[0], times=times - times[0], values=values, flags={}, in_seconds=False)

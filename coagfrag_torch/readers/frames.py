@@ -3,6 +3,7 @@
 import importlib
 import io
 import json
+import re
 from datetime import datetime
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell, Row
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 OWN = "coagfrag_spectra"
 """The attribute of a Dataset under which `Spectra.to_xarray` keeps what is no array."""
+_AXIS = re.compile(r"(?:t|times?|elapsed|date\w*|timestamp|dp?|size|diameter|sieve)(?![a-z])")
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
 
 
@@ -50,10 +52,17 @@ def _cell(value: Any) -> Cell:
 
 
 def frame_rows(frame: Any, title: str = "") -> list[Row]:
-    """A DataFrame's index is its first column, unless it only numbers the rows."""
+    """A DataFrame's index is its first column, unless it only numbers the rows.
+
+    A filter leaves gaps in such numbers. They are told by a column that has the times or sizes.
+    """
     rows = [list(frame.columns), *frame.itertuples(index=False, name=None)]
     index = frame.index
-    if index.name or type(index).__name__ != "RangeIndex":
+    has_own_axis = any(_AXIS.match(str(heading).lower()) for heading in frame.columns)
+    is_numbering = type(index).__name__ == "RangeIndex" or (
+        index.dtype.kind in "iu" and has_own_axis
+    )
+    if index.name or not is_numbering:
         name = "time" if index.dtype.kind in "mM" else index.name or "time"
         rows = [[own, *row] for own, row in zip([name, *index], rows, strict=True)]
     titles = [[title]] if title else []
@@ -65,31 +74,72 @@ def _labelled(name: object, array: Any) -> str:
     return f"{name} [{unit}]" if unit else str(name)
 
 
+def _names(array: Any, default: object) -> str:
+    """All that a variable is called."""
+    names = (array.attrs.get(key, "") for key in ("long_name", "standard_name"))
+    return " ".join(filter(None, [*names, str(default or "")])).replace("_", " ")
+
+
+def _is_time(data: Any, axis: object) -> bool:
+    return "time" in (_names(data[axis], axis) if axis in data.coords else str(axis)).lower()
+
+
+def _edges(data: Any, size: object) -> Any:
+    """[bin, 2] in the unit of the sizes, from CF `bounds`; None if there are none."""
+    name = data[size].attrs.get("bounds") or data[size].encoding.get("bounds")
+    if name is None:
+        return None
+    if name not in getattr(data, "variables", ()):
+        notify(f"The bounds {name!r} are missing, so each class reaches halfway to the next.")
+        return None
+    return np.sort(data[name].transpose(size, ...).values, axis=1)
+
+
 def dataset_rows(path: Path, data: Any, variable: str | None) -> list[Row]:
     """Of a DataArray over time and size; or of a Dataset's one such `variable`."""
+    array = data
     if hasattr(data, "data_vars"):
-        names = [name for name, own in data.data_vars.items() if own.ndim == 2]
-        names = [x for x in names if any("time" in str(axis).lower() for axis in data[x].dims)]
+        names = [
+            name
+            for name, candidate in data.data_vars.items()
+            if candidate.ndim == 2
+            and set(candidate.dims) <= set(data.coords)
+            and any(_is_time(data, axis) for axis in candidate.dims)
+        ]
         if variable not in names and (variable or len(names) != 1):
             raise InputError(
-                f"{path} has the variables {names} over time and size; pick one with data.sheet."
+                f"{path} has the variables {names} over time and size; pick one with data.sheet. "
+                "It needs two coordinates: one named time, and one of sizes."
             )
-        data = data[variable or names[0]]
-    timed = [axis for axis in data.dims if "time" in str(axis).lower()]
-    if data.ndim != 2 or len(timed) != 1 or not set(data.dims) <= set(data.coords):
+        array = data[variable or names[0]]
+    timed = [axis for axis in array.dims if _is_time(array, axis)]
+    if array.ndim != 2 or len(timed) != 1 or not set(array.dims) <= set(array.coords):
         raise InputError(f"{path} needs two coordinates: one named time, and one of sizes.")
-    size = next(axis for axis in data.dims if axis != timed[0])
-    frame = (
-        data.transpose(timed[0], size).to_pandas().rename_axis(_labelled("time", data[timed[0]]))
-    )
-    title = _labelled(f"{data.attrs.get('long_name', '')} {data.name or ''}", data)
-    rows = frame_rows(frame, title.strip())
-    sizes = Row(0, [f"size: {_labelled(data[size].attrs.get('long_name', size), data[size])}"])
+    size = next(axis for axis in array.dims if axis != timed[0])
+    frame = array.transpose(timed[0], size).to_pandas()
+    frame = frame.rename_axis(_labelled("time", array[timed[0]]))
+    if (edges := _edges(data, size)) is not None:
+        frame.columns = [f"{lower:.17g} to {upper:.17g}" for lower, upper in edges]
+    rows = frame_rows(frame, _labelled(_names(array, array.name), array))
+    sizes = Row(0, [f"size: {_labelled(_names(array[size], size), array[size])}"])
     return [Row(number, row.cells) for number, row in enumerate([sizes, *rows], 1)]
 
 
 def is_own(data: Any) -> bool:
-    return OWN in data.attrs and "lower_edge" in data
+    """Whether `Spectra.to_xarray` made it, and its units, axes and classes are still the same."""
+    if not (OWN in data.attrs and "lower_edge" in data and "spectrum" in data):
+        return False
+    spectrum, written = data["spectrum"], json.loads(data.attrs[OWN])
+    if spectrum.ndim != 2 or spectrum.dims[0] != "time":
+        return False
+    stated = [x.attrs.get("units") for x in (data["time"], data[spectrum.dims[1]], spectrum)]
+    usual = [
+        "s",
+        "g/mol" if written["kind"] == "molar mass" else "nm",
+        "1" if written["relative"] else "1/cm3",
+    ]
+    edges = data["lower_edge"].values
+    return stated == usual and bool(np.isin(edges, written.get("lower_edges", edges)).all())
 
 
 def own_spectra(data: Any) -> "Spectra":
@@ -101,6 +151,7 @@ def own_spectra(data: Any) -> "Spectra":
         return torch.tensor(np.array(data[name].values, dtype=np.float64))
 
     own = json.loads(data.attrs[OWN])
+    own.pop("lower_edges", None)
     start, flags, counted = own.pop("start"), own.pop("flags"), own.pop("totals_sizes")
     own = {name: tuple(x) if isinstance(x, list) else x for name, x in own.items()}
     if "total" in data:

@@ -95,6 +95,8 @@ def _conditions(table: Wide) -> tuple[float | None, float | None]:
 
 def read_export(table: Wide) -> Export:
     aps = table.find("Aerodynamic Diameter")
+    if aps in table.clocks.values():  # it only heads the column of sizes
+        aps = None
     stokes = table.find("Stokes Diameter")
     label = aps if aps is not None else stokes
     stated = table.setting("Units") or ""

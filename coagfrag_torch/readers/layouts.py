@@ -23,6 +23,7 @@ class Layout:
     flow: in cm^3/s, if its values are counts that still have to be divided by the air sampled.
     flags: the headings of its complaints about a scan.
     needs: a pattern without which the export is of a kind that is not read, and what to export.
+    dates: the order of day and month, if the layout fixes it.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Layout:
     flow: float | None = None
     flags: tuple[str, ...] = ()
     needs: tuple[str, str] | None = None
+    dates: str | None = None
 
 
 def _named_by_cut_points(head: list[Row]) -> list[Row]:
@@ -48,6 +50,16 @@ def _named_by_cut_points(head: list[Row]) -> list[Row]:
 def _day_and_total_first(head: list[Row]) -> list[Row]:
     """The first row has two zeros where the headings of the time and the total belong."""
     return [Row(head[0].number, ["t [days]", "Total Conc.", *head[0].cells[2:]]), *head[1:]]
+
+
+def _time_and_total_first(head: list[Row]) -> list[Row]:
+    """The heading of the times is an example of their format."""
+    return [
+        Row(row.number, ["time", "Total Conc.", *row.cells[2:]])
+        if str(row.cells[0]).startswith("[d&t") and len(row.cells) > 3
+        else row
+        for row in head
+    ]
 
 
 _ZERO = r"0(?:\.0*)?(?:e[-+]?0+)?"
@@ -78,6 +90,17 @@ LAYOUTS = (
         "optical",
         "um",
         needs=(r"mode: count.*calculation: differential", "counts, calculated as differential"),
+    ),
+    # It joins an electrical and an optical sizer, and gives the number in each class.
+    Layout(
+        "Grimm MINI-WRAS",
+        r"model:[ ,]*mini-wras",
+        "mobility",
+        "nm",
+        holds="dN [1/cm3]",
+        headed=_time_and_total_first,
+        needs=(r"unit:[ ,]*\[1/cm3\]", "counts per cm3"),
+        dates="day_first",
     ),
     Layout(
         "DMPS .sum",

@@ -19,6 +19,9 @@ _DERIVATIVE = re.compile(
 )
 _ISO_9276 = re.compile(r"(?<![A-Za-z])([qQp])_?([03])(?!\d)\s*(\*|[,(_ ]*l[ngo])?")
 _COUNTS = re.compile(r"\b(?:counts?|dn|dw|n|number|conc|concentration)\b")
+_NO_AMOUNT = re.compile(
+    r"\bnumber of (?!particles|drop|floc)\w+|\b(?:sample|serial|model|record|run|scan) number"
+)
 _SHARE = re.compile(r"%|fraction|percent|per cent|share|frequency")
 _BY_WEIGHT = {
     "number": re.compile(r"\b(?:number|counts?|moles?)\b"),
@@ -46,7 +49,7 @@ class Quantity:
         if found := _ISO_9276.search(text[:2000]):
             per = {"Q": "passing", "p": "bin", "q": "log10" if found[3] else "diameter"}[found[1]]
             return Quantity(per, "number" if found[2] == "0" else "volume", shares=True)
-        text = plain(text)
+        words, text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text[:2000]), plain(text)
         if (found := _DERIVATIVE.search(text)) and (found[2] or found[3]):
             linear = "radius" if (found[3] or "").startswith("r") else "diameter"
             per = {None: linear, "ln": "ln"}.get(found[2], "log10")
@@ -55,7 +58,7 @@ class Quantity:
             return Quantity(per, WEIGHTS[found[1]])
         if found := re.fullmatch(r"d([dsvm])", text):
             return Quantity("bin", WEIGHTS[found[1]])
-        return _in_words(text.replace("_", " "))
+        return _in_words(_NO_AMOUNT.sub("", plain(words).replace("_", " ")))
 
     def amounts(self, values: Tensor, edges: Tensor) -> Tensor:
         """In each class, for `edges` [class, 2] in the unit that the values are per."""

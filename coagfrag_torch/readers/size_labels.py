@@ -8,18 +8,28 @@ from coagfrag_torch.data.units import NANOMETRES, plain
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell
 
-_NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
+_NUMBER = r"(\d{1,3}(?:,\d{3})+\.\d*|\d{1,3}(?:\.\d{3})+,\d*|\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
 _SIZE = re.compile(
-    rf"([<>])?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?"
+    rf"([<>+])?\s*(?:(?:dp|d|r)\s*[_= ]\s*)?{_NUMBER}(?:\s*(?:-|\u2013|to)\s*{_NUMBER})?"
     r"\s*[\[(]?(nm|[u\u00b5\u03bc]m|mm|m)?[\])]?",
     re.IGNORECASE,
 )
-_PAN = re.compile(r"pan|bottom(?: pan)?|receiver|fines|base", re.IGNORECASE)
+_PAN_WORD = r"pan|bottom(?: pan)?|receiver|fines|base|tray|undersize"
+# Sieving writes -45 for what passed the sieve of 45, and +45 for what lay on it.
+_PAN = re.compile(rf"(?:{_PAN_WORD})(?: ?\(?[<-] ?([^()]+)\)?)?|-(\d.*)", re.IGNORECASE)
 _LIKE_A_SIZE = re.compile(r"[<>=\u2264\u2265 ]*\d")
+_MAYBE_GROUPED = re.compile(r"(?<![\d.,])([1-9]\d{0,2}),(\d{3})(?![\d.,])")
 
 
 def is_pan(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_PAN.fullmatch(cell.strip()))
+    return bool(_PAN.fullmatch(str(cell).strip()))
+
+
+def _number(text: str) -> float:
+    """Of two marks, the first groups thousands."""
+    if "," in text and "." in text:
+        text = text.replace(min(",.", key=text.index), "")
+    return float(text.replace(",", "."))
 
 
 @dataclass(frozen=True)
@@ -40,12 +50,13 @@ class SizeLabel:
     @staticmethod
     def of(cell: Cell) -> "SizeLabel | None":
         if isinstance(cell, float):
-            return SizeLabel(cell) if cell > 0 else None
-        if is_pan(cell):
-            return SizeLabel(0.0, open=True)
-        if not (found := _SIZE.fullmatch(cell[:60])):
+            return SizeLabel(abs(cell), open=cell < 0) if cell else None
+        if pan := _PAN.fullmatch(cell[:60].strip()):
+            edge = pan[1] or pan[2]
+            return SizeLabel.of(f"<{edge}") if edge else SizeLabel(0.0, open=True)
+        if not (found := _SIZE.fullmatch(cell[:60].replace("\u2264", "<").replace("\u2265", ">"))):
             return None
-        size, upper = (float(x.replace(",", ".")) if x else None for x in found.group(2, 3))
+        size, upper = (_number(x) if x else None for x in found.group(2, 3))
         if not (size or upper):
             return None
         return SizeLabel(
@@ -63,7 +74,8 @@ def find_bins(labels: Sequence[Cell], start: int = 0) -> range:
     seen: set[SizeLabel] = set()
     for position in range(start, len(labels)):
         size = SizeLabel.of(labels[position])
-        if seen and labels[position] in (0.0, "0"):  # a sieve of size zero is the pan
+        is_before_a_size = position + 1 < len(labels) and SizeLabel.of(labels[position + 1])
+        if labels[position] in (0.0, "0") and (seen or is_before_a_size):  # it is the pan
             size = SizeLabel(0.0, open=True)
         if size and size not in seen:
             seen.add(size)
@@ -72,6 +84,21 @@ def find_bins(labels: Sequence[Cell], start: int = 0) -> range:
         else:
             seen = {size} if size else set()
     return range(len(labels) - len(seen), len(labels)) if len(seen) > 1 else range(0)
+
+
+def _sizes(labels: Sequence[Cell]) -> list[SizeLabel]:
+    """The comma in 1,250 groups thousands if only that puts the sizes in order."""
+
+    def is_in_order(sizes: list[SizeLabel]) -> bool:
+        numbers = [label.size for label in sizes if not label.open]
+        return numbers in (sorted(numbers), sorted(numbers, reverse=True))
+
+    joined = [_MAYBE_GROUPED.sub(r"\1\2", x) if isinstance(x, str) else x for x in labels]
+    as_decimal, as_grouped = (
+        [SizeLabel.of(label) or SizeLabel(0.0, open=True) for label in reading]
+        for reading in (labels, joined)
+    )
+    return as_grouped if is_in_order(as_grouped) and not is_in_order(as_decimal) else as_decimal
 
 
 def read_bins(
@@ -83,7 +110,7 @@ def read_bins(
         others: the positions of labels that are known to be something else.
         place: names a label by its position.
     """
-    sizes = [SizeLabel.of(labels[position]) or SizeLabel(0.0, open=True) for position in bins]
+    sizes = _sizes(labels[bins.start : bins.stop])
     for gap, beyond in ((bins.start - 1, bins.start - 2), (bins.stop, bins.stop + 1)):
         if beyond not in range(len(labels)) or gap in others or SizeLabel.of(labels[gap]):
             continue

@@ -1,6 +1,7 @@
 """Spectra and total counts from the user's files, in nm, s and cm^3."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,9 +14,11 @@ from coagfrag_torch.data import units
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.moved import names_moved_from
+from coagfrag_torch.readers.accounting import checked_spectra
 from coagfrag_torch.readers.bins import Bins, bins_of
+from coagfrag_torch.readers.cells import Cell
 from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.fill_values import without_fills
@@ -26,10 +29,11 @@ from coagfrag_torch.readers.numerals import to_numbers
 from coagfrag_torch.readers.size_labels import is_pan
 from coagfrag_torch.readers.sources import Source, Tabular
 from coagfrag_torch.readers.value_units import stated_unit
-from coagfrag_torch.readers.wide import EDGE_HEADINGS, SIZE_HEADINGS, Wide
+from coagfrag_torch.readers.wide import EDGE_HEADINGS, SIZE_HEADINGS, Wide, is_feed
 
 TIME_COLUMNS = {"t": ("time", "times"), **CLOCK_COLUMNS}
 _TIME_WITH_UNIT = re.compile(r"(?:t ?= ?)?([\d.,]+(?:e[-+]?\d+)?) ?[\[(]?([a-z]+)[\])]?")
+_OF_OUR_EXPORTS = re.compile(r"time (?:in file|from origin)|(?:lower|upper) \[|$")
 _COUNT_HEADINGS = ("dN", "N", "count", "counts", "number", "concentration", "conc")
 SIZE_COLUMNS = {
     "Dp": SIZE_HEADINGS,
@@ -76,7 +80,8 @@ def seconds_of(table: Table, layout: TableFormat) -> Tensor:
     return times * SECONDS[units.settle(table.path, "time", "time_unit", layout.time_unit, stated)]
 
 
-def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock]:
+def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock, bool]:
+    """The last is whether its times are written in s."""
     columns, needs = SPECTRA_COLUMNS, SPECTRA_NEEDS
     if not has_columns(source, columns, needs, layout):
         if has_columns(source, _SHARE_COLUMNS, _SHARE_NEEDS, layout):
@@ -84,14 +89,30 @@ def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock
         elif not has_columns(source, columns, needs[1:2], layout) and not layout.columns:
             raise InputError(f"{source.path} {NOT_READ}")
     table = read_table(source, columns, needs, layout)
+    if unused := [name for name in table.unused if not _OF_OUR_EXPORTS.match(name)]:
+        notify(f"{table.path}: the column(s) {', '.join(map(repr, unused[:8]))} are left out.")
     times, rows = seconds_of(table, layout).unique(return_inverse=True)
-    return bins_of(table, rows, len(times)), times, table.clock
+    in_seconds = float(times.max()) == float(table.columns["t"].max())
+    has_given_air = layout.per not in (None, "sample")
+    bins = replace(bins_of(table, rows, len(times)), has_given_air=has_given_air)
+    return bins, times, table.clock, in_seconds
 
 
-def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock]:
+def _with_feed_at_zero(times: list[Cell]) -> list[Cell]:
+    """A sample called "Feed" gets the time zero, written as the others are."""
+    if not any(map(is_feed, times)):
+        return times
+    has_units = any(_TIME_WITH_UNIT.fullmatch(str(time).lower()) for time in times)
+    return [("0 s" if has_units else "0") if is_feed(time) else time for time in times]
+
+
+def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
+    """The last is whether they are written in s."""
     path, labels = table.path, table.labels
     columns = {name: table.column(position) for name, position in table.clocks.items()}
     time_texts = [labels[table.clocks["t"]].rpartition("\\")[2]] if "t" in columns else []
+    if "t" in columns:
+        columns["t"] = _with_feed_at_zero(columns["t"])
     with_units = [_TIME_WITH_UNIT.fullmatch(str(x).lower()) for x in columns.get("t", [])]
     stated = {name: split_unit(labels[position])[1] for name, position in table.clocks.items()}
     if table.clocks.get("t") == table.bins.start - 1 and units.size_units(stated["t"]):
@@ -104,7 +125,10 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock]:
     def place(name: str, scan: int) -> str:
         return table.place(scan, table.clocks[name])
 
+    if table.instrument and table.instrument.dates and layout.dates == TableFormat.dates:
+        layout = replace(layout, dates=table.instrument.dates)
     clock, times = read_clock(columns, stated, layout, place)
+    factors = {}
     if times is None:
         factors = {
             own: SECONDS[
@@ -128,7 +152,7 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock]:
             0
         ]
         clock = start.later_by(float(times.min()))
-    return times, clock
+    return times, clock, set(factors.values()) == {1.0}
 
 
 def _size_texts(table: Wide, export: Export) -> list[str]:
@@ -161,9 +185,18 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
     values, export = torch.from_numpy(np.array(numbers)).view(-1, len(bins)), read_export(table)
 
     # An open bin such as <20 goes before the bin at 20.
-    order = sorted(range(len(bins)), key=lambda i: (sizes[i].size, not sizes[i].open))
+    pans = [i for i, position in enumerate(bins) if is_pan(labels[position])]
+    order = sorted(
+        range(len(bins)), key=lambda i: (i not in pans, sizes[i].size, not sizes[i].open)
+    )
     edged, below, above = any(size.upper for size in sizes), None, None
-    if sizes[order[0]].open and (edged or not sizes[order[0]].size):
+    pan, finest = sizes[order[0]], sizes[order[1]]
+    if pan.open and (edged or pans or not pan.size):
+        if pan.size and not math.isclose(pan.size, finest.size, rel_tol=0.02):
+            raise InputError(
+                f"{table.path}: the pan ends at {pan.size:g}, but the finest class begins at "
+                f"{finest.size:g}; correct one of them, or add the class between."
+            )
         below = values[:, order.pop(0)]
     if beyond := [i for i in order if sizes[i].beyond]:
         above, order = values[:, beyond[-1]], [i for i in order if i != beyond[-1]]
@@ -187,18 +220,22 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
         below,
         above,
         [labels[i] for i, size in zip(bins, sizes, strict=True) if size.open or size.beyond],
+        sizes[beyond[-1]].size if beyond else None,
+        layout.per not in (None, "sample"),
     )
 
 
 def spectra_in(source: Source, layout: TableFormat, wide: Wide | None) -> Spectra:
     """From the `wide` table that was found in the `source`, or else from its long one."""
     if wide is None:
-        bins, times, clock = _from_long(source, layout)
+        bins, times, clock, in_seconds = _from_long(source, layout)
+        spectra = bins.spectra(layout, times)
     elif not wide.scans:
         raise InputError(f"{source.path} has headings but no numbers; export the table again.")
     else:
-        bins, (times, clock) = _wide_bins(wide, layout), _wide_times(wide, layout)
-    spectra = bins.spectra(layout, times)
+        bins, (times, clock, in_seconds) = _wide_bins(wide, layout), _wide_times(wide, layout)
+        spectra = checked_spectra(wide, bins, layout, times)
+    spectra = replace(spectra, in_seconds=in_seconds and not clock.start)
     if clock.start:
         titles = [str(cell) for row in (wide.above if wide else []) for cell in row.cells]
         return replace(spectra, clock=clock.settled(source.path, titles), origin=None)

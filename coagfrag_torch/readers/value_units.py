@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, NANOMETRES, plain
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 
 _LENGTHS = NANOMETRES | {"dm": 1e8}
 _LITRES = {"l": 1.0, "ml": 1e-3, "cc": 1e-3, "ccm": 1e-3, "ul": 1e-6, "nl": 1e-9}
@@ -116,14 +116,22 @@ def _without(part: str, text: str) -> str:
     return text.replace(part, "", 1)
 
 
-def stated_unit(path: Path, texts: Iterable[str]) -> ValueUnit:
-    """From the first of these headings and titles that states one; else the empty unit."""
+def stated_unit(path: Path, texts: Iterable[str], *, is_settled: bool = False) -> ValueUnit:
+    """From the first of these headings and titles that states one; else the empty unit.
+
+    If the user's setting `is_settled`, it stands in for a volume of air that cannot be made out.
+    """
     for phrase in (phrase for text in texts for phrase in _phrases(text)):
         unit = ValueUnit.parse(phrase)
+        if isinstance(unit, str) and is_settled:
+            amount = ValueUnit.parse(re.split(r"/|\bper\b", phrase)[0])
+            if not isinstance(amount, str):
+                notify(f"{path}: the unit [{phrase}] is not understood, so data.per counts.")
+                return amount
         if isinstance(unit, str):
             raise InputError(
                 f"{path}: {unit!r} in the unit [{phrase}] is not understood. Convert the values, "
-                "and write a unit such as 1/cm3, 1e6 m-3, um3/cm3 or %."
+                "and write a unit such as 1/cm3, 1e6 m-3, um3/cm3 or %; or set data.per."
             )
         if unit.air or unit.size or unit.percent:
             return unit

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell, Row
 from coagfrag_torch.readers.header_search import Reading, first_found
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
@@ -190,6 +190,24 @@ def _with_ranges(reading: Reading) -> Reading:
     return replace(reading, head=head, below=lambda x: list(map(joined, reading.below(x))))
 
 
+def _sizes_first(reading: Reading) -> Reading:
+    """A last column of sizes, after columns that are headed by times, is moved to the front."""
+
+    def ends_in_sizes(row: Row) -> bool:
+        *times, last = row.cells
+        return bool(times) and _is_among(last, SIZE_HEADINGS) and all(map(_is_time, times))
+
+    if not (header := next(filter(ends_in_sizes, reading.head), None)):
+        return reading
+    index, times = reading.head.index(header), header.cells[:-1]
+
+    def turned(row: Row) -> Row:
+        return Row(row.number, [*row.cells[len(times) :], *row.cells[: len(times)]])
+
+    head = [*reading.head[:index], *map(turned, reading.head[index:])]
+    return replace(reading, head=head, below=lambda x: list(map(turned, reading.below(x))))
+
+
 def _at_one_time(reading: Reading, time: float) -> Reading:
     """A table of one sample, with its values' heading as a title and this `time` in its place."""
     headers = (row for row in reading.head if _size_heading([row]) and row.cells[1:])
@@ -209,8 +227,13 @@ def _at_one_time(reading: Reading, time: float) -> Reading:
     return replace(reading, head=head, below=lambda x: list(map(picked, reading.below(x))))
 
 
+def is_feed(heading: Cell) -> bool:
+    """Whether it names the sample from before the process."""
+    return str(heading).strip().lower() in ("feed", "initial", "start", "unground", "unmilled")
+
+
 def _is_time(heading: Cell) -> bool:
-    return bool(re.match(r"(?:t ?= ?)?\d", str(heading)))
+    return is_feed(heading) or bool(re.match(r"(?:t ?= ?)?\d", str(heading)))
 
 
 def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
@@ -220,6 +243,8 @@ def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
     remarks = [str(cell) for cell in headings[end:] if not is_missing(cell)]
     if not remarks or any(re.search(r"\d", text) for text in remarks):
         return rows
+    if any(is_number(cell) for row in rows[titled + 1 :] for cell in row.cells[end:]):
+        notify(f"The column(s) {', '.join(map(repr, remarks[:8]))} have no time, and are left out.")
     return rows[:titled] + [Row(row.number, row.cells[:end]) for row in rows[titled:]]
 
 
@@ -289,7 +314,7 @@ def find_wide(source: Source, layout: TableFormat, time: float | None = None) ->
     """None if the file holds no such table. With a `time` in s, it holds one sample."""
 
     def find(reading: Reading) -> Wide | None:
-        reading = _with_ranges(_from_margin(reading))
+        reading = _with_ranges(_sizes_first(_from_margin(reading)))
         if time is not None:
             return _as_columns(source.path, _at_one_time(reading, time), layout)
         if instrument := recognised(reading.head):

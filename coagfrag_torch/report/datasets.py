@@ -15,7 +15,7 @@ from coagfrag_torch.report.statistics import origin_record
 
 _PLAIN = (
     *("origin", "kind", "temperature", "pressure", "open_bins", "units", "offset", "weight"),
-    *("relative", "open_ends", "levels", "amount_unit"),
+    *("relative", "open_ends", "levels", "amount_unit", "density", "in_seconds"),
 )
 _ENDS = ("value", "lower", "upper")
 _MOST_TIMES = 50
@@ -39,7 +39,8 @@ def _size_axis(spectra: Spectra | None) -> tuple[str, str, str]:
 
 def _amount(spectra: Spectra | None, weight: str) -> tuple[str, str]:
     """The unit and the name of a spectrum's values in the library."""
-    name = Display.of(spectra).amount_name.replace("dV", "dN", weight == "number")
+    name = Display.of(spectra).amount_name.replace("dM", "dV")
+    name = name.replace("dV", "dN", weight == "number")
     if spectra is None or spectra.relative:
         return "1" * bool(spectra), name
     return "um3/cm3" if weight == "volume" else "1/cm3", name
@@ -64,6 +65,7 @@ def spectra_dataset(spectra: Spectra) -> Any:
         variables["percentiles"] = _variable(("time", "level"), spectra.percentiles, size_unit)
     own = {name: getattr(spectra, name) for name in _PLAIN} | {
         "start": spectra.clock.start and spectra.clock.start.isoformat(),
+        "lower_edges": spectra.edges[:, 0],
         "flags": list(spectra.flags.items()),
         "totals_sizes": totals and totals.sizes,
     }

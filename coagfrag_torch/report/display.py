@@ -60,12 +60,13 @@ class Display:
             unit, own = spectra.amount_unit or ("um3/cm3", 1 / CUBIC_MICROMETRES)
             factor = 1 / CUBIC_MICROMETRES / own
         size_name, symbol = _SIZE_NAMES.get(spectra.kind, ("Dp", "Dp"))
+        letter = "M" if spectra.density else "V" if spectra.weight == "volume" else "N"
         return Display(
             spectra.weight,
             size_name,
             size_unit,
             SIZE_UNITS[size_unit],
-            f"d{'V' if spectra.weight == 'volume' else 'N'}/dlog{symbol}",
+            f"d{letter}/dlog{symbol}",
             unit,
             factor,
             time_unit(float(spectra.times[-1]) - min(spectra.zero, 0.0)),

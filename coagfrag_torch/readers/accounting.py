@@ -1,0 +1,134 @@
+"""What a table says beside its classes is checked against them, named as left out, or refused."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.data import units
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.errors import InputError, collected_notices, notify
+from coagfrag_torch.readers.bins import Bins
+from coagfrag_torch.readers.headers import split_unit
+from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.numerals import is_number
+from coagfrag_torch.readers.size_labels import SizeLabel
+from coagfrag_torch.readers.wide import Wide
+
+_PERCENTILE = re.compile(r"(?:d[xv]?|x|p) ?\(? ?(\d\d|0[.,]\d+) ?\)?(?: ?[\[(][a-z]+[\])])?")
+_TOTAL = re.compile(r"(?:total|sum)\b")
+_NO_AMOUNT = re.compile(
+    r"\b(?:mean|median|mode|span|gmd|gsd|sd|std|dev|uniformity|surface|ssa|obscuration|residual|"
+    r"temp\w*|pressure|humidity|rh|ph|speed|rpm|power|energy|id|sample|scan|run|index|no)\b|d ?\["
+)
+_AGREES, _CONTRADICTS = 0.02, 0.2  # in the logarithm of a percentile, or of a total
+_COMPLETE = 0.3  # per cent by which shares that leave out nothing may miss 100
+_SIZE_MEANINGS = ("centres", "lower edges", "upper edges")
+
+
+def _numbers(cells: list[str | float]) -> Tensor:
+    numbers = [float(str(x).replace(",", ".")) if is_number(x) else math.nan for x in cells]
+    return torch.tensor(numbers, dtype=torch.float64)
+
+
+def _beside(table: Wide) -> Iterator[tuple[int, str, Tensor]]:
+    """The position, the label and the values [scan] of all that is numeric and no class or time."""
+    for position, label in enumerate(table.labels):
+        if position not in table.bins and position not in table.clocks.values():
+            values = _numbers(table.column(position))
+            if values.isfinite().any():
+                yield position, label, values
+
+
+def _stated_median(table: Wide, spectra: Spectra) -> Tensor | None:
+    """[scan] in nm, in the order of the file."""
+    stated = [(label, values) for _, label, values in _beside(table)]
+    if len(table.scans) == 1:
+        stated += [(str(x.cells[0]), _numbers(x.cells[1:2])) for x in table.above if x.cells[1:]]
+    for label, values in stated:
+        found = _PERCENTILE.fullmatch(units.plain(label).strip())
+        if found and found[1].replace(",", ".").rstrip("0") in ("5", "0.5") and values.gt(0).all():
+            unit = units.size_units(split_unit(label)[1]) or {spectra.units[0]}
+            return values * units.SIZE_UNITS[unit.pop()]
+    return None
+
+
+def _with_meaning(bins: Bins, meaning: str) -> Bins:
+    """Single sizes as the centres of their classes, or as one of their edges."""
+    if meaning == "centres":
+        return bins
+    sizes = bins.sizes
+    if meaning == "lower edges":
+        edges = torch.cat([sizes, sizes[-1:] ** 2 / sizes[-2]])
+    else:
+        edges = torch.cat([sizes[:1] ** 2 / sizes[1], sizes])
+    return replace(bins, sizes=edges.unfold(0, 2, 1).clone())
+
+
+def _usual_meaning(table: Wide, bins: Bins) -> str:
+    """A laser sizer heads the lower edges "Size Classes", and its shares "Volume Density"."""
+    texts = re.sub(r"[^a-z]", "", " ".join([*table.labels[:1], *bins.size_texts]).lower())
+    values = re.sub(r"[^a-z]", "", " ".join(bins.value_texts).lower())
+    return "lower edges" if "sizeclasses" in texts and "volumedensity" in values else "centres"
+
+
+def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor) -> Spectra:
+    """The reading of the `bins` that agrees with all else that the `table` states."""
+    is_plain = bins.sizes.ndim == 1 and bins.below is None and not bins.open_first
+    is_open = is_plain and bins.quantity(layout).per == "bin" and not bins.export.kind
+    meaning = _usual_meaning(table, bins) if is_open else "centres"
+    spectra = _with_meaning(bins, meaning).spectra(layout, times)
+    if bins.export.kind:  # the layout of an instrument knows its own columns
+        return spectra
+    _account_for_the_rest(table, bins, layout, spectra)
+    stated = _stated_median(table, spectra) if spectra.weight == "volume" else None
+    if stated is None:
+        return spectra
+
+    def miss(reading: Spectra) -> float:
+        ratios = reading.percentile_sizes([0.5])[:, 0] / stated[times.argsort(stable=True)]
+        return float(ratios.log().abs().nanmedian())
+
+    for other in _SIZE_MEANINGS if is_open and miss(spectra) > _AGREES / 2 else ():
+        with collected_notices(repeat=False):
+            trial = _with_meaning(bins, other).spectra(layout, times)
+        if other != meaning and miss(trial) < _AGREES / 2:
+            notify(f"The sizes of {table.path} are taken as {other}: only then is its D50 right.")
+            return trial
+    fault = f"The classes of {table.path} give a D50 that is {math.expm1(miss(spectra)):.0%} off"
+    remedy = "Check the weighting, the unit and that no class is missing"
+    if miss(spectra) > _CONTRADICTS:
+        raise InputError(f"{fault} the one that it states. {remedy}; or delete that D50.")
+    if miss(spectra) > 2 * _AGREES:
+        notify(f"{fault} the one that it states. {remedy}.", grave=True)
+    return spectra
+
+
+def _account_for_the_rest(table: Wide, bins: Bins, layout: TableFormat, spectra: Spectra) -> None:
+    is_summed = bins.quantity(layout).per in ("bin", "retained")
+    sums = bins.values.nansum(1) + sum(x for x in (bins.below, bins.above) if x is not None)
+    is_complete = bins.unit.percent and bool(((sums - 100).abs() < _COMPLETE).all())
+    left_out = []
+    for position, label, values in _beside(table):
+        text = units.plain(label).strip()
+        if _TOTAL.match(text) and is_summed:
+            if abs(float((sums / values).log().nanmedian())) > _AGREES:
+                notify(
+                    f"The classes of {table.path} add up to {(sums / values).nanmedian():.3g} "
+                    f"times its own {label!r}. Check that no class or pan is missing.",
+                    grave=True,
+                )
+        elif _PERCENTILE.fullmatch(text):
+            continue
+        elif spectra.relative and is_summed and not is_complete and not _NO_AMOUNT.search(text):
+            raise InputError(
+                f"{table.place(0, position)}: {label[:30]!r} is no size, but may hold a part of "
+                "the sample. Label it as a class (45, 45-63, <45, >1000 or Pan), or delete it."
+            )
+        elif not (SizeLabel.of(label) or label[:1].isdigit()):  # those have their own notice
+            left_out.append(label[:30])
+    if left_out:
+        notify(f"{table.path}: {', '.join(map(repr, left_out[:8]))}: no sizes, and so left out.")
