@@ -1,5 +1,6 @@
 """A program written against release 0.2.0 (a79fdc4). Add to it; never change what is there."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from coagfrag_torch import (
     Observations,
     Refinement,
     Sensor,
+    Solver,
     Spectra,
     evolve,
     hold_out,
@@ -120,3 +122,15 @@ def test_the_fixed_pivots_solve_a_constant_kernel_in_one_call():
         lambda v, w: np.ones_like(v + w), lambda v: np.exp(-v), (1e-4, 100.0), 2, 2.0
     )
     assert counts.sum() == pytest.approx(0.5, rel=0.01)
+
+
+def test_what_that_release_could_do_with_a_chamber():
+    scans = read_spectra(EXAMPLE).select(times=(0, 3600))
+    result = reconstruct(Chamber(), scans)
+    later = result.forecast([7200.0])
+    assert 0 <= later.error < 0.01
+    still = replace(result, model=Model(0, 0, 0, 0, result.model.length))
+    assert float(still.forecast([7200.0]).number) > 1.5 * float(later.number)
+    assert result.forecast([1500 * 3600.0]).density.isfinite().all()
+    for settings in (Refinement(grid="even"), Refinement(jumps=1)):
+        assert reconstruct(Chamber(), scans, Solver(refinement=settings)).converged.all()

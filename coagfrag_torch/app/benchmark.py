@@ -2,6 +2,7 @@
 
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
+from coagfrag_torch.studies.calibrations import many_runs
 from coagfrag_torch.studies.forward_speed import forward_speed
 from coagfrag_torch.studies.scale import (
     breakage_runs,
@@ -14,6 +15,7 @@ from coagfrag_torch.studies.scale import (
 from coagfrag_torch.studies.speed import course_batches, race, refined_batch, unknown_rates
 
 SECTIONS = {
+    "many_runs": many_runs,  # first, since it reads the peak memory of this process
     "forward": forward_speed,
     "race": race,
     "refined_batch": refined_batch,

@@ -3,6 +3,7 @@
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
 from coagfrag_torch.studies import (
+    calibrations,
     chambers,
     dense,
     forward_checks,
@@ -46,6 +47,8 @@ FURTHER = {
     "kernel_ranking": unknown_rates.kernel_ranking,
     "chambers": chambers.chambers,
     "breakage_rates": breakage_rates,
+    "shared_rates": calibrations.shared_rates,
+    "cleaners": calibrations.cleaners,
     "shared_draws": shared_draws,
     "dense_peaks": dense.dense_peaks,
     "starts": starts,

@@ -14,7 +14,7 @@ def example_path(name: str) -> Path:
     """Where an example's file is.
 
     Args:
-        name: "chamber", "mill", "gaussian" or "spreadsheet".
+        name: "chamber", "emission", "mill", "runs", "feed", "gaussian" or "spreadsheet".
     """
     require_choice("the example", name, sorted(file.stem for file in _FOLDER.glob("*.csv")))
     return _FOLDER / f"{name}.csv"

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from coagfrag_torch.errors import notify
+from coagfrag_torch.inverse.course.course import Course
 from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.inference.prediction import is_missed
@@ -16,6 +17,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import GAIN
 
 _FAR_BACK = 0.75  # of the record's length
+_CLEARLY = 4.0  # standard deviations
 _BARELY_KNOWN = 0.75  # the band's half-width over f0
 
 
@@ -56,6 +58,17 @@ def _report_reach(result: Result) -> None:
             "earlier scans, more sizes, total counts, or known rates.",
             grave=True,
         )
+
+
+def _report_background(course: Course) -> None:
+    for name, part in course.unknowns.at.items():
+        if name.startswith("background "):
+            level, variance = course.x[0, part.start], course.covariance[part.start, part.start]
+            if level > _CLEARLY * variance.sqrt():
+                notify(
+                    "The smallest channels hold a background that does not follow the particles. "
+                    "It is fitted as false counts of the sizer, and is no part of the results."
+                )
 
 
 def report_on(
@@ -106,6 +119,7 @@ def report_on(
             notify(doubt, grave=True)
         if result.course:
             _report_reach(result)
+            _report_background(result.course)
     if shared := int(result.each.get("shared", torch.zeros(1)).sum()):
         notify(
             f"{shared} draws have their own estimates, but share the first draw's noise and sizes "

@@ -20,7 +20,7 @@ from coagfrag_torch.processes.rates import Rate
 _BREAKS, _BREAKS_SPREAD = 3.0, 3.0  # of a typical particle within the record, a priori
 _EXPONENT_SPREAD, _LAW_SPREAD = 0.35, 0.6  # of their logarithms
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
-_FAR_FROM_DATA = 100.0  # a reference size, over or under the median of the feed
+_FAR_FROM_DATA = 3.0  # a reference size that lies so many times outside the classes is questioned
 SIZE_SETTINGS = ("reference_size", "stable_size", "detection_limit")
 TIME_SETTINGS = ("slowing_time",)
 _NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
@@ -93,6 +93,14 @@ class Breaking(Process):
 
     def prepared(self, spectra: Spectra) -> Spectra:
         """Masses count as the shares of each sample, which need no density."""
+        low, high = spectra.edges[[0, -1], [0, 1]].tolist()
+        size = self.reference_size
+        if size is not None and not low / _FAR_FROM_DATA < size < high * _FAR_FROM_DATA:
+            notify(
+                f"model.reference_size is {size:g}, far from the data's {low:.3g} to {high:.3g}. "
+                "A bare diameter is in nm; give its unit, as in 500um.",
+                grave=True,
+            )
         return spectra.as_shares() if spectra.density else spectra
 
     def for_runs(self, outlines: Sequence[Outline]) -> "Breaking":
@@ -110,12 +118,6 @@ class Breaking(Process):
 
     def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
         size, unit = outline.size_of(self._reference(outline)), " nm" * (outline.dimension == 3)
-        if abs(math.log(size / outline.size_of(outline.typical_size))) > math.log(_FAR_FROM_DATA):
-            notify(
-                f"model.reference_size is {size:g}{unit}, far from the sizes of the data. A bare "
-                "number is in nm; give its unit, as in 500um.",
-                grave=True,
-            )
         where = f"{size / 1000:.4g} um" if unit and size >= 1000 else f"{size:.4g}{unit}"
         rates = [
             Rate(

@@ -111,7 +111,7 @@ def _account_for_the_rest(table: Wide, bins: Bins, layout: TableFormat, spectra:
     is_summed = bins.quantity(layout).per in ("bin", "retained")
     sums = bins.values.nansum(1) + sum(x for x in (bins.below, bins.above) if x is not None)
     is_complete = bins.unit.percent and bool(((sums - 100).abs() < _COMPLETE).all())
-    left_out = []
+    left_out, settings = [], {str(row.cells[0]) for row in table.above}
     for position, label, values in _beside(table):
         text = units.plain(label).strip()
         if _TOTAL.match(text) and is_summed:
@@ -121,7 +121,7 @@ def _account_for_the_rest(table: Wide, bins: Bins, layout: TableFormat, spectra:
                     f"times its own {label!r}. Check that no class or pan is missing.",
                     grave=True,
                 )
-        elif _PERCENTILE.fullmatch(text):
+        elif _PERCENTILE.fullmatch(text) or label in settings:
             continue
         elif spectra.relative and is_summed and not is_complete and not _NO_AMOUNT.search(text):
             raise InputError(

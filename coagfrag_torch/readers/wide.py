@@ -243,8 +243,6 @@ def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
     remarks = [str(cell) for cell in headings[end:] if not is_missing(cell)]
     if not remarks or any(re.search(r"\d", text) for text in remarks):
         return rows
-    if any(is_number(cell) for row in rows[titled + 1 :] for cell in row.cells[end:]):
-        notify(f"The column(s) {', '.join(map(repr, remarks[:8]))} have no time, and are left out.")
     return rows[:titled] + [Row(row.number, row.cells[:end]) for row in rows[titled:]]
 
 
@@ -264,7 +262,9 @@ def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | Non
         return None
     rows = head[: titled + 1] + reading.below(head[titled].number)
     if not clocks:
-        rows, clocks = _without_remarks(rows, titled), {"t": titled}
+        whole, rows, clocks = rows, _without_remarks(rows, titled), {"t": titled}
+        if cut := [x for x in whole[titled].cells[len(rows[titled].cells) :] if not is_missing(x)]:
+            notify(f"{path}: the column(s) {', '.join(map(repr, cut[:8]))} are left out.")
     labels = [row.cells[0] for row in rows]
     bins, sizes = read_bins(
         labels,

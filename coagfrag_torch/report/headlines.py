@@ -13,6 +13,8 @@ Metrics = Mapping[str, Any]
 def verdict_text(metrics: Metrics) -> str:
     """With what it rests on. Chunks of format 1 have no evidence, and NaN is stored as null."""
     fit, evidence = metrics["fit"], metrics["log_evidence"]
+    if fit.get("samples") == 1:
+        return "one sample cannot test the model; all that follows it rests on the calibration"
     verdict = f"the model {'explains' if fit['explains_data'] else 'DOES NOT explain'} the data"
     if worst := fit.get("prediction"):
         return f"{verdict}: {prediction_text(worst)}"

@@ -49,6 +49,8 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
         metrics |= _fit_metrics(result.best)
         metrics["fit"]["explains_data"] = result.explains_data
         metrics["fit"]["prediction"] = result.prediction
+        if result.spectra:
+            metrics["fit"]["samples"] = int(result.fields["used"].sum())
     if result.spectra and result.space.has_spectra:
         metrics |= spectra_metrics(result)
     return metrics

@@ -4,60 +4,62 @@ Every variant changes one choice. To leave a laboratory out, the variant that is
 laboratories is scored on that one.
 """
 
-from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any
-from unittest import mock
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-from coagfrag_torch.data.instruments import Sizer
-from coagfrag_torch.processes import chamber
-from coagfrag_torch.processes.process import Amplitude
-from coagfrag_torch.studies.decays import geometric_mean, records_in, scores, summary
+from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.physics import Amplitude, Physics
+from coagfrag_torch.studies.decays import (
+    geometric_mean,
+    laboratory_of,
+    records_in,
+    scores,
+    summary,
+)
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 
 _NONE = Amplitude(1e-4, 1e-4, 1e-4)
-_PHYSICS = chamber.Chamber.physics
 
-Change = tuple[object, str, Any]
-"""A module or a class, the name of one of its constants, and another value for it."""
 
-VARIANTS: dict[str, list[Change]] = {
-    "as shipped": [],
-    "a steady loss rate": [(chamber, "_LOSS_WANDER", _NONE)],
-    "the wander by its evidence alone": [(chamber, "_LOSS_WANDER", Amplitude(0.4, 0.05, 1.0, 0.4))],
-    "a wander of 0.4 at least": [(chamber, "_LOSS_WANDER", Amplitude(0.4, 0.4, 1.0, 0.4))],
-    "no outside air": [(chamber, "_OUTSIDE_SHARE", 1e-6)],
-    "no slips": [(chamber, "_SLIPS", _NONE)],
-    "no least noise": [(Sizer, "_LEAST_RELATIVE", 0.0), (Sizer, "_LEAST_OF_PEAK", 0.0)],
-    "sharp edges in f0": [
-        (chamber.Chamber, "physics", lambda *given: replace(_PHYSICS(*given), has_edges=True))
-    ],
+def _changed(change: Callable[[Physics], Physics]) -> Chamber:
+    """A chamber whose physics passes through `change`."""
+
+    @dataclass(frozen=True)
+    class Variant(Chamber):
+        def physics(self, outline: Outline) -> Physics:
+            return change(super().physics(outline))
+
+    Chamber.known.pop("variant")  # it is no process that a user could name
+    return Variant()
+
+
+def _with_steady_losses(physics: Physics) -> Physics:
+    fields = (x._replace(amplitude=_NONE) if x.name == "loss_wander" else x for x in physics.fields)
+    return replace(physics, fields=tuple(fields))
+
+
+VARIANTS: dict[str, Chamber] = {
+    "as shipped": Chamber(),
+    "a steady loss rate": _changed(_with_steady_losses),
+    "no outside air": Chamber(outside_air=0.0),
+    "no slips": _changed(lambda physics: replace(physics, slips=_NONE)),
+    "no haste": _changed(lambda physics: replace(physics, haste=0.0)),
 }
-
-
-def scores_with(changes: list[Change], options: Options) -> list[Row]:
-    with ExitStack() as stack:
-        for change in changes:
-            stack.enter_context(mock.patch.object(*change))
-        return scores(records_in(options), options.device)
-
-
-def _laboratory(row: Row) -> str:
-    return str(row["record"]).partition("_")[0]
 
 
 def left_out(found: dict[str, list[Row]]) -> tuple[list[Row], list[Row]]:
     """The variant chosen without each laboratory, and all laboratories' rows under theirs."""
     choices: list[Row] = []
     rows: list[Row] = []
-    for laboratory in dict.fromkeys(map(_laboratory, found["as shipped"])):
+    for laboratory in dict.fromkeys(map(laboratory_of, found["as shipped"])):
         errors = {
-            name: geometric_mean([x for x in own if _laboratory(x) != laboratory] or own, "error")
+            name: geometric_mean([x for x in own if laboratory_of(x) != laboratory] or own, "error")
             for name, own in found.items()
         }
         chosen = min(errors, key=errors.__getitem__)
         choices.append({"left out": laboratory, "chosen on the others": chosen})
-        rows += [row for row in found[chosen] if _laboratory(row) == laboratory]
+        rows += [row for row in found[chosen] if laboratory_of(row) == laboratory]
     return choices, rows
 
 
@@ -82,4 +84,5 @@ def findings_of(found: dict[str, list[Row]]) -> Findings:
 
 def decay_choices(options: Options) -> Findings:
     variants = list(VARIANTS.items())[: options.draws(len(VARIANTS))]
-    return findings_of({name: scores_with(changes, options) for name, changes in variants})
+    records = records_in(options)
+    return findings_of({name: scores(records, options.device, x) for name, x in variants})

@@ -15,6 +15,7 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError
 from coagfrag_torch.inverse import rules_of_thumb
 from coagfrag_torch.inverse.holdout import on_bins, relative_error, without_sizes
+from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
@@ -25,9 +26,9 @@ FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
 # The scan that is asked for, and the first that is given, as shares of the record's length.
 _GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
 _HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
-_MAIN = 0.05  # of a scan's peak: the band is judged where the scan is above this
 LEAST_RULE_ERROR = 0.02  # where one bin is hidden the rule is exact, and would rule any mean
-_LIMITS = {FIRST: (0.08, 1.7), SMALL: (0.05, None), LAST: (0.12, 2.7)}  # of error and width
+# The most error, the least coverage and the most width.
+_LIMITS = {FIRST: (0.1, 0.85, 1.95), SMALL: (0.05, 0.8, None), LAST: (0.13, 0.85, 1.9)}
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,11 @@ class Cut:
         try:
             result = reconstruct(process, self.given, device=device)
             found, lower, upper = on_bins(result, self.t, self.diameters)
+            explained = bool(result.explains_data)
         except CoagfragError:
             found = lower = upper = torch.zeros_like(self.hidden)
-        main = self.hidden > _MAIN * self.hidden.max()
+            explained = False
+        main = self.hidden > MAIN * self.hidden.max()
         held = (lower <= self.hidden) & (self.hidden <= upper)
         return {
             "hidden": self.kind,
@@ -59,6 +62,7 @@ class Cut:
             "rule of thumb": max(relative_error(self.thumb, self.hidden), LEAST_RULE_ERROR),
             "covered": float(held[main].double().mean()),
             "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
+            "explained": explained,
             "failed": not found.any(),
         }
 
@@ -90,10 +94,10 @@ def records_in(options: Options) -> list[Path]:
     return [folder / "barrel.csv", *sorted(folder.glob("decays/*.csv"))][: options.draws(999, 1)]
 
 
-def scores(records: Sequence[Path], device: str) -> list[Row]:
+def scores(records: Sequence[Path], device: str, process: Process | None = None) -> list[Row]:
     """A row for each cut of each of the `records`."""
     return [
-        {"record": path.stem, **cut.score(Chamber(), device)}
+        {"record": path.stem, **cut.score(process or Chamber(), device)}
         for path in records
         for cut in cuts_of(replace(read_spectra(path), origin=0.0))
     ]
@@ -103,21 +107,25 @@ def geometric_mean(rows: Sequence[Row], column: str) -> float:
     return float(np.exp(np.mean(np.log([float(row[column]) for row in rows]))))
 
 
-def summary(rows: Sequence[Row]) -> list[Row]:
-    """A row for each kind of cut."""
+def laboratory_of(row: Row) -> str:
+    return str(row["record"]).partition("_")[0]
+
+
+def summary(rows: Sequence[Row], by: str = "hidden") -> list[Row]:
+    """A row for each value in the column `by`."""
     table: list[Row] = []
-    for kind in dict.fromkeys(row["hidden"] for row in rows):
-        own = [row for row in rows if row["hidden"] == kind]
-        covered = np.array([row["covered"] for row in own])
+    for value in dict.fromkeys(row[by] for row in rows):
+        group = [row for row in rows if row[by] == value]
+        covered = np.array([row["covered"] for row in group])
         table.append(
             {
-                "hidden": kind,
-                "cuts": len(own),
-                "error": geometric_mean(own, "error"),
-                "rule of thumb": geometric_mean(own, "rule of thumb"),
+                by: value,
+                "cuts": len(group),
+                "error": geometric_mean(group, "error"),
+                "rule of thumb": geometric_mean(group, "rule of thumb"),
                 "covered": float(covered.mean()),
                 "cuts under half covered": int((covered < 0.5).sum()),
-                "width": float(np.median([row["width"] for row in own])),
+                "width": float(np.median([row["width"] for row in group])),
             }
         )
     return table
@@ -128,11 +136,18 @@ def decays(options: Options) -> Findings:
     table = summary(rows)
     checks = [Check("decays: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
     for row in table:
-        name, (error, width) = f"{row['hidden']} hidden", _LIMITS[str(row["hidden"])]
+        name, (error, covered, width) = f"{row['hidden']} hidden", _LIMITS[str(row["hidden"])]
         checks += [
             Check(f"{name}: error", float(row["error"]), error),
-            Check(f"{name}: covered", float(row["covered"]), at_least=0.82),
+            Check(f"{name}: covered", float(row["covered"]), at_least=covered),
         ]
         if width:
             checks.append(Check(f"{name}: width", float(row["width"]), width))
-    return Findings(checks, {"decay_cuts": rows, "decays": table})
+    placed = [row | {"laboratory": laboratory_of(row)} for row in rows]
+    tables = {
+        "decay_cuts": rows,
+        "decays": table,
+        "decays_by_laboratory": summary(placed, "laboratory"),
+        "decays_by_verdict": summary(rows, "explained"),
+    }
+    return Findings(checks, tables)

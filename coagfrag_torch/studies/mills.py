@@ -28,48 +28,52 @@ class Problem:
     rates: dict[str, float]
 
     def measured(self, draw: Draw) -> Spectra:
-        """With Gaussian noise on each class."""
-        factors = 1 + NOISE * draw.standard_normal(self.exact.values.shape)
-        return replace(self.exact, values=self.exact.values * torch.from_numpy(factors))
+        return with_noise(self.exact, draw)
 
 
-def _about(draw: Draw, value: float, factor: float) -> float:
+def with_noise(exact: Spectra, draw: Draw) -> Spectra:
+    """Gaussian noise on each class."""
+    factors = 1 + NOISE * draw.standard_normal(exact.values.shape)
+    return replace(exact, values=exact.values * torch.from_numpy(factors))
+
+
+def about(draw: Draw, value: float, factor: float) -> float:
     return float(value * factor ** draw.uniform(-1, 1))
 
 
-def _feed(draw: Draw, diameter: float) -> str:
+def feed(draw: Draw, diameter: float) -> str:
     return f"lognormal(v, sphere({diameter}), {draw.uniform(1.3, 1.7)}**3) / v"
 
 
 def mill(draw: Draw) -> Problem:
     """Eight samples at times that double. Half of the mills slow down."""
-    rates = {"breakage_rate": _about(draw, 0.02, 2), "size_exponent": draw.uniform(0.8, 2.0)}
+    rates = {"breakage_rate": about(draw, 0.02, 2), "size_exponent": draw.uniform(0.8, 2.0)}
     exponent, slowing = draw.uniform(1.0, 4.0), draw.choice([0.0, draw.uniform(0.2, 0.7)])
     true = Mill(
         rates["breakage_rate"],
         rates["size_exponent"],
         f"power({exponent})",
         reference_size=5e5,
-        slowing_time=_about(draw, 60, 3),
+        slowing_time=about(draw, 60, 3),
         slowing_exponent=float(slowing),
     )
     times, sizes = [0, *(10 * 2**k for k in range(7))], torch.logspace(3.3, 6.5, 48).double()
-    exact = simulate_spectra(true, _feed(draw, 5e5), times, sizes)
+    exact = simulate_spectra(true, feed(draw, 5e5), times, sizes)
     return Problem(exact, Mill(reference_size=5e5), rates | {"fragment_exponent": exponent})
 
 
 def tank(draw: Draw) -> Problem:
     """Two hours of growing flocs, with a step in the shear rate after 80 minutes."""
     rates = {
-        "merging": _about(draw, 5e-5, 1.6),
-        "breakage_rate": _about(draw, 1e-3, 2),
+        "merging": about(draw, 5e-5, 1.6),
+        "breakage_rate": about(draw, 1e-3, 2),
         "size_exponent": draw.uniform(1.8, 3.0),
         "shear_exponent": draw.uniform(1.2, 2.0),
     }
     fitted = Tank(reference_size=6e4, shear_rate="20 + 20 * (t > 4800)", detection_limit=0.0)
     true = replace(fitted, **rates)  # type: ignore[arg-type]
     times, sizes = torch.linspace(0, 7200, 19).double(), torch.logspace(3.7, 5.8, 36).double()
-    return Problem(simulate_spectra(true, _feed(draw, 2.5e4), times, sizes), fitted, rates)
+    return Problem(simulate_spectra(true, feed(draw, 2.5e4), times, sizes), fitted, rates)
 
 
 def chains(draw: Draw) -> Problem:
@@ -77,7 +81,7 @@ def chains(draw: Draw) -> Problem:
 
     A sphere's volume adds up as a molar mass does, so the simulation stands in for them.
     """
-    rate, exponent, spread = _about(draw, 2e-3, 2), draw.uniform(1.0, 2.0), draw.uniform(0.08, 0.2)
+    rate, exponent, spread = about(draw, 2e-3, 2), draw.uniform(1.0, 2.0), draw.uniform(0.08, 0.2)
     true = Mill(rate, 3 * exponent, f"bell({spread})", reference_size=100.0, slowing_exponent=0.0)
     profile = f"lognormal(v, sphere(100), {draw.uniform(1.3, 1.7)}) / v"
     times, sizes = [0, *(150 * 2**k for k in range(6))], torch.logspace(1.25, 2.3, 40).double()

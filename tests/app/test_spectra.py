@@ -36,12 +36,15 @@ def test_scans_in_other_units_give_results_in_them(coagfrag, tmp_path):
         "wall_exponent",
         "outside_air",
     ]
+    outside = parameters.pop("outside_air")  # the drum is closed, and this rate stops at zero
+    assert outside["lower"] == 0 <= outside["value"] < outside["upper"]
     assert all(x["lower"] < x["value"] < x["upper"] for x in parameters.values())
     assert {file.stem for file in run.folder.glob("*.png")} == {
         "reconstruction",
         "fit",
         "rates",
         "loss_rate",
+        "mass_balance",
         "forecast",
     }
     assert EventAccumulator(str(run.folder)).Reload().Scalars("parameters/dilution")

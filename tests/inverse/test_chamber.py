@@ -32,14 +32,16 @@ def late(scans):
 def test_a_late_start_gives_f0_and_the_rates(late):
     found = Comparison.of(late, DIAMETERS, CASE.truth())
     assert (late.status, late.explains_data, late.carleman) == ("converged", True, None)
-    assert found.error < 0.05 and found.covered > 0.9 and found.half_width < 0.25
+    # A half-width under 0.25 held 71 % of the measured scans across such gaps. Fresh aerosols
+    # change faster than their records show, and the band cannot know that this one did not.
+    assert found.error < 0.05 and found.covered > 0.9 and found.half_width < 0.6
     for name, value in {
         "coagulation_factor": 1.2,
         "dilution": 3e-5,
         "fractal_dimension": 2.5,
     }.items():
         assert late.parameters[name].lower < value < late.parameters[name].upper
-    assert late.rates["outside_air"].verdict == "not fixed"
+    assert late.parameters["outside_air"].lower == 0  # the drum is closed
     assert late.moments["number"].lower < 2e5 < late.moments["number"].upper
 
 
@@ -120,7 +122,7 @@ def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
     fading = 0.2 * late.values.amax(1, keepdim=True) * (DIAMETERS[0] / DIAMETERS) ** 10
     result = reconstruct(Chamber(), replace(late, values=late.values + fading))
     assert Comparison.of(result, DIAMETERS, CASE.truth()).error < 0.15
-    assert "background" in result.notices[0]
+    assert any("background" in notice for notice in result.notices)
 
 
 def test_a_model_in_other_units_is_refused(scans):

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from coagfrag_torch import Chamber, Notice, reconstruct, simulate_spectra
+from coagfrag_torch.data.periods import sorted_out
 from coagfrag_torch.data.spectra import Totals
 
 TIMES, SIZES = torch.linspace(0, 14400, 25).double(), torch.logspace(1.1, 2.9, 36).double()
@@ -28,11 +29,11 @@ def plain():
     return scanned(DRUM)
 
 
-def test_a_filling_is_named_with_the_times_to_use(plain):
+def test_a_rise_is_named_and_is_not_explained_without_a_source(plain):
     rising = (0.1 + 0.9 * TIMES / 2400).clamp(max=1)[:, None] ** 2
-    with pytest.warns(Notice, match=r"filling.*select\(times=\(2400, None\)") as heard:
-        result = reconstruct(Chamber(), replace(plain, values=plain.values * rising))
-    assert not result.explains_data and says(result, "'data.times=[2400,null]'")
+    with pytest.warns(Notice, match="rises from t = 0 s.*has no source") as heard:
+        result = reconstruct(Chamber(emission=False), replace(plain, values=plain.values * rising))
+    assert not result.explains_data and says(result, "data.times")
     assert {warning.filename for warning in heard} == {__file__}
 
 
@@ -71,10 +72,10 @@ def test_a_sink_beside_the_dilution_is_known_only_with_it(plain):
     assert result.rates["dilution"].partner == "p" and says(result, "only together")
 
 
-def test_a_tail_that_fills_while_the_total_falls_is_no_filling(plain):
+def test_a_tail_that_fills_while_the_total_falls_is_no_emission(plain):
     tail = plain.select(sizes=(400, None)).with_totals(Totals(TIMES, plain.number))
     rising = replace(tail, values=tail.values * (0.3 + TIMES / 7200).clamp(max=1)[:, None])
-    assert Chamber().objections(rising) == [] != Chamber().objections(replace(rising, totals=None))
+    assert not sorted_out(rising).emissions and sorted_out(replace(rising, totals=None)).emissions
 
 
 def test_the_loss_rate_is_the_true_one_without_coagulation(plain):

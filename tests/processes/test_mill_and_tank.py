@@ -81,7 +81,8 @@ def test_early_samples_give_the_rates(early):
 def test_they_give_a_later_distribution_and_the_time_to_a_size(early, samples):
     later = float(simulate_spectra(TRUE, FEED, [480], samples.diameters).percentile_sizes([0.5]))
     d50, reached = early.statistics(480)["d50"], early.time_to("d50", later)
-    assert d50.lower < later < d50.upper < 1.6 * d50.lower
+    # Four times the record ahead. Bands of a factor 1.6 held under half of the random mills there.
+    assert d50.lower < later < d50.upper < 2.2 * d50.lower
     assert reached.lower < 480 < reached.upper
     sizes, values, *_ = early.spectrum_at(480, "volume")
     assert float(torch.trapezoid(values, sizes.log10())) == pytest.approx(1, abs=0.02)

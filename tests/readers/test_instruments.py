@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coagfrag_torch import InputError, Notice, read_spectra
-from coagfrag_torch.data import disturbances
+from coagfrag_torch.data.periods import scans_to_fit
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.series import read_data, read_profile, read_truth
 
@@ -95,7 +95,7 @@ def test_flagged_scans_are_left_out_unless_most_have_the_flag(saved):
     flags = ("Incomplete Scan", "Incomplete Scan;Flow error", "Incomplete Scan")
     spectra = read_spectra(saved(text(smps(flags=flags))))
     with pytest.warns(Notice, match=r"'Flow error', at 00:00:00 \(t = 180 s"):
-        assert disturbances.usable(spectra).times.tolist() == [0, 360]
+        assert scans_to_fit(spectra, None, drop=True)[0].spectra.times.tolist() == [0, 360]
 
 
 def test_an_aps_export_with_its_open_bin(saved):
@@ -120,7 +120,7 @@ def test_an_aps_export_with_its_open_bin(saved):
     spectra = read_spectra(saved(text(rows)))
     assert spectra.number.tolist() == pytest.approx([15] * 3, rel=5e-3)
     assert (spectra.kind, spectra.flags, float(spectra.diameters[1])) == ("aerodynamic", {}, 542)
-    assert len(disturbances.usable(spectra).diameters) == 5
+    assert len(scans_to_fit(spectra, None, drop=True)[0].spectra.diameters) == 5
     dense = spectra.as_mobility(4.0, 293.0, 101.3)
     assert 0.4 < dense.diameters[1] / 542 < 0.5  # slip takes it below one over the root of 4
     torch.testing.assert_close(dense.number, spectra.number)

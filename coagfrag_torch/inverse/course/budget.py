@@ -1,4 +1,4 @@
-"""What a course lost and what was emitted into it, each with its spread."""
+"""The rate at which a course loses particles, with its spread."""
 
 from dataclasses import dataclass
 
@@ -52,4 +52,10 @@ def losses(fitted: Course) -> Losses | None:
     rates, history = torch.cat(by_size), torch.cat(by_time)
     wanders = bool(history[0].std() > 1e-6 * history[0].mean())
     in_time = course.measured(history) if wanders else None
-    return Losses(course.measured(rates), course.measured(rates @ typical), starts[seen], in_time)
+    drift = fitted.lasting[0] / (end - begin)  # a sizer that drifts so much looks like a loss
+
+    def with_drift(values: Tensor) -> Measured:
+        values, deviations = course.measured(values)
+        return Measured(values, deviations.hypot(drift))
+
+    return Losses(with_drift(rates), with_drift(rates @ typical), starts[seen], in_time)
