@@ -11,7 +11,7 @@ import torch
 
 from coagfrag_torch.calibration.calibration import Calibration, default_names, is_logarithmic
 from coagfrag_torch.calibration.conditions import Conditions
-from coagfrag_torch.calibration.hierarchy import Likelihoods, Pooled, pooled
+from coagfrag_torch.calibration.hierarchy import Expected, Likelihoods, Pooled, pooled
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
@@ -111,8 +111,9 @@ def _pool(runs: Sequence[_Run], informed: Informed, conditions: Conditions) -> P
     effects = np.full((len(conditions.columns), len(widths)), _USUAL_LABEL)
     for effect, column, values in zip(effects, conditions.columns, rows.T[1:], strict=True):
         if column.label is None:  # over the runs, a rate changes by no more than its prior allows
-            effect[:] = 1 / np.maximum(widths / _USUAL_EXPONENT, values.std())
-    return pooled(_likelihoods(runs, informed), rows, _USUAL_SPREAD / widths.clip(1.0), effects)
+            effect[:] = 1 / np.maximum(widths * column.power**2 / _USUAL_EXPONENT, values.std())
+    expected = Expected(_USUAL_SPREAD / widths.clip(1.0), effects, widths > 1)
+    return pooled(_likelihoods(runs, informed), rows, expected)
 
 
 def _typical_errors(runs: Sequence[_Run], informed: Informed) -> Informed:

@@ -8,7 +8,7 @@ coefficients are integrated out exactly for each sample.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _SPREAD_GRID = np.exp(0.7 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual s
 _SPREAD_ODDS = -(np.linspace(-2.5, 2.5, 11) ** 2) / 2
 _EFFECT_GRID, _EFFECT_ODDS = np.array([1e-6, 0.3, 1.0]), np.log([0.7, 0.15, 0.15])
 _STRANGER, _STRANGER_ODDS = 6.0, math.log(0.1)  # such a run departs so many times as far
-_FEWEST_FOR_STRANGERS = 4
+_FEWEST_FOR_STRANGERS = 4  # at most one run in so many is a stranger
 
 
 class Likelihoods(NamedTuple):
@@ -55,6 +55,21 @@ class Pooled:
     from_others: Gaussian
 
 
+class Expected(NamedTuple):
+    """What is expected of the runs a priori.
+
+    Attributes:
+        spreads: [rate], between runs.
+        effects: [column, rate], the spread of a coefficient whose effect is there.
+        loose: [rate], true for those that give magnitudes. A run may be far off in those alone,
+            or in the others alone.
+    """
+
+    spreads: np.ndarray
+    effects: np.ndarray
+    loose: np.ndarray
+
+
 class _Evidence(NamedTuple):
     """What runs say of the coefficients, with leading axes [..., run] or summed over the runs."""
 
@@ -81,12 +96,11 @@ class _Evidence(NamedTuple):
 
 
 class _Sampler:
-    def __init__(
-        self, likelihoods: Likelihoods, rows: np.ndarray, usual: np.ndarray, effects: np.ndarray
-    ) -> None:
-        self.likelihoods, self.usual, self.effects = likelihoods, usual, effects
+    def __init__(self, likelihoods: Likelihoods, rows: np.ndarray, expected: Expected) -> None:
+        self.likelihoods, (usual, effects, self.loose) = likelihoods, expected
+        self.usual, self.effects = usual, effects
         self.design = np.stack([np.kron(row, np.eye(len(usual))) for row in rows])
-        self.spreads, self.scales = usual.copy(), np.ones(len(rows))
+        self.spreads, self.scales = usual.copy(), np.ones((len(rows), len(usual)))
         self.variances = np.concatenate([np.ones(len(usual)), effects.ravel() ** 2])
         self.generator = np.random.default_rng(0)
 
@@ -94,9 +108,9 @@ class _Sampler:
         return int(np.argmax(logs + self.generator.gumbel(size=len(logs))))
 
     def evidence(self, spreads: np.ndarray, scales: np.ndarray) -> _Evidence:
-        """For departures with `spreads` [..., rate], times each run's scale."""
+        """For departures with `spreads` [..., rate], times the `scales` [..., run, rate]."""
         precision, shift = self.likelihoods
-        variances = (spreads[..., None, :] * scales[:, None]) ** 2
+        variances = (spreads[..., None, :] * scales) ** 2
         widened = np.eye(shift.shape[1]) + precision * variances[..., None, :]
         inverse = np.linalg.inv(widened)
         pulled = (inverse @ shift[..., None])[..., 0]
@@ -122,28 +136,33 @@ class _Sampler:
             trials[:, place] = (effect * _EFFECT_GRID) ** 2
             self.variances = trials[self._drawn(total.log(trials) + _EFFECT_ODDS)]
 
-    def _renew_strangers(self) -> np.ndarray:
-        """Returns each run's probability of being one."""
+    def _renew_strangers(self, group: np.ndarray) -> np.ndarray:
+        """Returns each run's probability of being far off in this `group` of rates."""
         choices = np.array([1.0, _STRANGER])
-        either = self.evidence(self.spreads * choices[:, None], np.ones_like(self.scales))
-        runs, chances = np.arange(len(self.scales)), np.zeros_like(self.scales)
+        either = self.evidence(self.spreads, np.where(group, choices[:, None, None], self.scales))
+        chosen = (self.scales[:, group] > 1).any(1).astype(int)
+        runs, chances = np.arange(len(chosen)), np.zeros(len(chosen))
         for run in runs:
-            chosen = (self.scales > 1).astype(int)
             trials = _Evidence(
                 *(x[chosen, runs].sum(0) - x[chosen[run], run] + x[:, run] for x in either)
             )
-            logs = trials.log(self.variances) + np.array([0.0, _STRANGER_ODDS])
-            self.scales[run] = choices[self._drawn(logs)]
+            has_room = chosen.sum() - chosen[run] < len(runs) // _FEWEST_FOR_STRANGERS
+            odds = np.array([0, _STRANGER_ODDS if has_room else -np.inf])
+            logs = trials.log(self.variances) + odds
+            chosen[run] = self._drawn(logs)
             chances[run] = np.exp(logs[1] - np.logaddexp(*logs))
+        self.scales = np.where(group, choices[chosen, None], self.scales)
         return chances
 
-    def sweep(self) -> np.ndarray:
-        """Returns each run's probability of being a stranger."""
+    def sweep(self, *, seek_strangers: bool) -> np.ndarray:
+        """Returns [run, rate], the probability of being far off."""
         self._renew_spreads()
         self._renew_effects()
-        if len(self.scales) < _FEWEST_FOR_STRANGERS:
-            return np.zeros_like(self.scales)
-        return self._renew_strangers()
+        chances = np.zeros_like(self.scales)
+        for group in (self.loose, ~self.loose):
+            if seek_strangers and group.any():
+                chances[:, group] = self._renew_strangers(group)[:, None]
+        return chances
 
     def gaussians(self) -> tuple[Gaussian, Gaussian]:
         """Of the coefficients; and of each run's z, as the others expect it."""
@@ -151,7 +170,8 @@ class _Sampler:
         total = each.summed()
         others = _Evidence(*(whole - part for whole, part in zip(total, each, strict=True)))
         mean, covariance = others.posterior(self.variances)
-        departures = (self.spreads * self.scales[:, None])[..., None] ** 2 * np.eye(len(self.usual))
+        spreads = self.spreads * self.scales
+        departures = spreads[..., None] ** 2 * np.eye(len(self.usual))
         expected = Gaussian(
             (self.design @ mean[..., None])[..., 0],
             self.design @ covariance @ self.design.swapaxes(1, 2) + departures,
@@ -159,20 +179,22 @@ class _Sampler:
         return total.posterior(self.variances), expected
 
 
-def pooled(
-    likelihoods: Likelihoods, rows: np.ndarray, usual: np.ndarray, effects: np.ndarray
-) -> Pooled:
-    """Args:
-    rows: [run, 1 + column], of the conditions.
-    usual: [rate], the spread between runs that is expected a priori.
-    effects: [column, rate], the spread of a coefficient whose effect is there.
-    """
-    sampler = _Sampler(likelihoods, rows, usual, effects)
-    kept = [(sampler.sweep(), sampler.spreads, *sampler.gaussians()) for _ in range(_SWEEPS)]
-    strangers, spreads, coefficients, expected = map(list, zip(*kept[_WARM_UP:], strict=True))
+def pooled(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> Pooled:
+    """`rows` [run, 1 + column] are those of the conditions."""
+    sampler = _Sampler(likelihoods, rows, prior)
+
+    def sampled(*, seek_strangers: bool) -> list[list[Any]]:
+        sweeps = [
+            (sampler.sweep(seek_strangers=seek_strangers), sampler.spreads, *sampler.gaussians())
+            for _ in range(_SWEEPS)
+        ]
+        return list(map(list, zip(*sweeps[_WARM_UP:], strict=True)))
+
+    chances, spreads, coefficients, expected = sampled(seek_strangers=True)
+    strangers = np.mean(chances, 0)
+    if (strangers > 0.5).any():  # the doubt that is left would let it move the rest
+        sampler.scales = np.where(strangers > 0.5, _STRANGER, 1.0)
+        _, spreads, coefficients, expected = sampled(seek_strangers=False)
     return Pooled(
-        Gaussian.mixed(coefficients),
-        np.stack(spreads),
-        np.mean(strangers, 0),
-        Gaussian.mixed(expected),
+        Gaussian.mixed(coefficients), np.stack(spreads), strangers.max(1), Gaussian.mixed(expected)
     )

@@ -118,7 +118,8 @@ def _passing_bursts(spectra: Spectra) -> Tensor:
     calm, scans = (~disturbed).nonzero()[:, 0], torch.arange(len(disturbed))
     following = torch.searchsorted(calm, scans)
     before, after = (calm[(following + shift).clamp(0, len(calm) - 1)] for shift in (-1, 0))
-    return disturbed & (following > 0) & (numbers[after] < numbers[before] + _RISE)
+    level = numbers[before].minimum(numbers[(before - 1).clamp(min=0)])  # a rise may have begun
+    return disturbed & (following > 0) & (numbers[after] < level + _RISE)
 
 
 def _in_scans(spectra: Spectra) -> tuple[list[Period], list[Period]]:

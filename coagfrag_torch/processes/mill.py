@@ -11,6 +11,7 @@ from coagfrag_torch.processes.process import Amplitude, Physics
 from coagfrag_torch.processes.rates import Rate
 
 _USUAL_EXPONENT = 1.3
+_GROUND_FAR = 2.0  # the fall of the median in ln v, from which a faster start is tried too
 
 _SCATTER = Amplitude(0.15, 0.05, 0.4, weight=4)  # the study `grindings` sets this
 
@@ -50,7 +51,10 @@ class Mill(Breaking):
         ]
         held = {"slowing_time": outline.horizon} if self.slowing_exponent == 0 else {}
         slowing_law = "(1 + t / slowing_time)**-slowing_exponent"
-        return replace(self._breakage(outline, rates, slowing_law, held=held), scatter=_SCATTER)
+        physics = self._breakage(outline, rates, slowing_law, held=held)
+        # From too slow a start, a fit explains a fast mill by shattering, and stays there.
+        starts = ({"breakage_rate": 1.0},) if -outline.shift > _GROUND_FAR else ()
+        return replace(physics, scatter=_SCATTER, starts=starts)
 
     def clock(self, outline: Outline, elapsed: Tensor) -> Tensor:
         """Sizes fall as a power of time, so each doubling of it brings as much change."""

@@ -13,7 +13,7 @@ from coagfrag_torch import (
     read_spectra,
     save_calibration,
 )
-from coagfrag_torch.calibration.hierarchy import Likelihoods, pooled
+from coagfrag_torch.calibration.hierarchy import Expected, Likelihoods, pooled
 from coagfrag_torch.studies import calibrations
 from coagfrag_torch.studies.findings import Options
 
@@ -82,7 +82,9 @@ def test_conditions_are_checked(calibration):
 def test_precise_runs_are_pooled_to_their_mean():
     values = np.array([[0.4], [0.5], [0.6], [0.45], [0.55], [0.5]])
     likelihoods = Likelihoods(np.full((6, 1, 1), 1e4), 1e4 * values)
-    pool = pooled(likelihoods, np.ones((6, 1)), np.array([0.1]), np.zeros((0, 1)))
+    pool = pooled(
+        likelihoods, np.ones((6, 1)), Expected(np.array([0.1]), np.zeros((0, 1)), np.array([True]))
+    )
     assert float(pool.coefficients.mean[0]) == pytest.approx(0.5, abs=0.01)
     assert float(np.median(pool.spreads)) == pytest.approx(values.std(ddof=1), rel=0.5)
 

@@ -99,6 +99,9 @@ def test_a_fitted_rate_inside_a_speed_is_one_for_each_member_of_a_batch():
             moving = Term(lambda x, mesh: mesh.moving(x["speed"] * mesh.diameters**2))
             return Physics(rates=(Rate("speed", 5e-3, 2.0),), given={}, terms=(moving,))
 
+        def fitted_model(self, outline, values):
+            return replace(NO_TERMS, length=1e10, growth="speed * d**2", parameters=values)
+
     times, sizes = torch.linspace(0, 3600, 7), torch.logspace(1.3, 2.7, 24)
     true = Model(0, 0, 0, 0, 1e10, growth="0.012 * d**2")
     grown = simulate_spectra(true, "1e4 * lognormal(v, sphere(100), 1.5**3)", times, sizes)

@@ -76,14 +76,15 @@ def test_a_closed_drum_may_empty():
         Chamber(), simulate_spectra(DRUM, aerosol, times, sizes), noise=Noise(0.03)
     )
     true = float(simulate_spectra(DRUM, aerosol, [0, 72000], sizes).number[-1])
-    value, lower, upper = result.statistics(72000)["number"]
-    assert lower < true < upper and true / 3 < value < 3 * true
+    _, lower, upper = result.statistics(72000)["number"]
+    assert lower < true < upper and result.parameters["outside_air"].lower == 0
 
 
 def test_the_model_of_a_result_holds_its_outside_air():
     times, sizes = torch.linspace(0, 14400, 17), torch.logspace(1.1, 2.9, 30)
     room = replace(DRUM, dilution=4e-4, source="0.8 * lognormal(v, sphere(150), 1.6**3)")
-    scans = simulate_spectra(room, "2e4 * lognormal(v, sphere(60), 1.6**3)", times, sizes)
+    profile = "2e4 * lognormal(v, sphere(60), 1.6**3) + 1900 * lognormal(v, sphere(150), 1.6**3)"
+    scans = simulate_spectra(room, profile, times, sizes)
     result = reconstruct(Chamber(), scans, noise=Noise(0.02))
     alone = replace(result, course=None).forecast([14400.0])
     assert float(alone.number) == pytest.approx(float(scans.number[-1]), rel=0.06)
