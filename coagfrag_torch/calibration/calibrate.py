@@ -37,7 +37,7 @@ from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import threads
 
 _MOST_ROUNDS, _SETTLED = 4, 0.3  # the last in standard deviations of the coefficients
-_USUAL_SPREAD = 0.25  # between runs: of a rate's logarithm, and at most of the width of its prior
+_USUAL_SPREAD = 0.12  # between runs: of a rate's logarithm, and at most of the width of its prior
 _USUAL_EXPONENT, _USUAL_LABEL = 3.0, 1.5  # an effect that is there: a power; widths of the prior
 
 Listener = Callable[[int, Mapping[str, float]], None]
@@ -111,7 +111,7 @@ def _pool(runs: Sequence[_Run], informed: Informed, conditions: Conditions) -> P
     effects = np.full((len(conditions.columns), len(widths)), _USUAL_LABEL)
     for effect, column, values in zip(effects, conditions.columns, rows.T[1:], strict=True):
         if column.label is None:  # over the runs, a rate changes by no more than its prior allows
-            effect[:] = 1 / np.maximum(widths * column.power**2 / _USUAL_EXPONENT, values.std())
+            effect[:] = 1 / np.maximum(widths / _USUAL_EXPONENT, values.std())
     expected = Expected(_USUAL_SPREAD / widths.clip(1.0), effects, widths > 1)
     return pooled(_likelihoods(runs, informed), rows, expected)
 

@@ -85,8 +85,7 @@ class Calibration:
 
         "rate:speed" is the exponent of a number, and "rate:cleaner=on" the factor of a label over
         the first one. For a rate that may be zero or is bounded, they are the change of the rate
-        itself: for an e-fold condition, and for the label. "rate:speed (bend)" is the factor of
-        the squared logarithm, where four values or more can show one.
+        itself: for an e-fold condition, and for the label.
         """
         rates, intervals = self.informed.rates, self.rates_at(self.conditions.usual, check=False)
         means, variances = (x.view(-1, len(rates)) for x in (self.mean, self.covariance.diagonal()))

@@ -12,20 +12,15 @@ from coagfrag_torch.model.coefficient import is_plain_number
 
 Value = float | str
 
-_VALUES_FOR_A_BEND = 4  # so many different values can show that a power law bends
-
 
 class Column(NamedTuple):
-    """A `power` of ln(condition over its geometric mean); or 1 for the runs with a `label`."""
+    """ln of a condition over its geometric mean; or 1 for the runs that have a `label`."""
 
     condition: str
     label: str | None = None
-    power: int = 1
 
     @property
     def name(self) -> str:
-        if self.power > 1:
-            return f"{self.condition} (bend)"
         return self.condition if self.label is None else f"{self.condition}={self.label}"
 
 
@@ -87,15 +82,14 @@ class Conditions:
                 columns += [Column(name, str(label)) for label in others]
             elif others:
                 columns.append(Column(name))
-                columns += [Column(name, power=2)] * (1 + len(others) >= _VALUES_FOR_A_BEND)
         return columns
 
     def row(self, conditions: Mapping[str, Value]) -> np.ndarray:
         """[1 + column]; the first entry is 1, for the shared rate itself."""
         usual, row = self.usual, [1.0]
-        for name, label, power in self.columns:
+        for name, label in self.columns:
             if label is None:
-                row.append(math.log(float(conditions[name]) / float(usual[name])) ** power)
+                row.append(math.log(float(conditions[name]) / float(usual[name])))
             else:
                 row.append(float(conditions[name] == label))
         return np.array(row)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _SWEEPS, _WARM_UP = 48, 8
-_SPREAD_GRID = np.exp(0.7 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual spread
+_SPREAD_GRID = np.exp(0.9 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual spread
 _SPREAD_ODDS = -(np.linspace(-2.5, 2.5, 11) ** 2) / 2
 _EFFECT_GRID, _EFFECT_ODDS = np.array([1e-6, 0.3, 1.0]), np.log([0.7, 0.15, 0.15])
 _STRANGER, _STRANGER_ODDS = 6.0, math.log(0.1)  # such a run departs so many times as far

@@ -32,7 +32,6 @@ def _effect_records(calibration: Calibration, rate: Rate) -> dict[str, Record]:
             kind = "factor" if is_label else "exponent"
         else:
             kind, unit = "change" if is_label else "change for an e-fold condition", rate.unit
-        kind = "bend" if column.power > 1 else kind
         none = float(kind == "factor")
         is_shown = effect.lower is not None and not effect.lower <= none <= (effect.upper or 0.0)
         records[name] = effect._asdict() | {"unit": unit, "note": kind, "shown": is_shown}

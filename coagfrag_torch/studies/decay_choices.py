@@ -44,7 +44,6 @@ VARIANTS: dict[str, Chamber] = {
     "a steady loss rate": _changed(_with_steady_losses),
     "no outside air": Chamber(outside_air=0.0),
     "no slips": _changed(lambda physics: replace(physics, slips=_NONE)),
-    "no haste": _changed(lambda physics: replace(physics, haste=0.0)),
 }
 
 

@@ -17,6 +17,7 @@ from coagfrag_torch.inverse import rules_of_thumb
 from coagfrag_torch.inverse.holdout import on_bins, relative_error, without_sizes
 from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.result import Result
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.distributions import read_spectra
@@ -26,6 +27,7 @@ FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
 # The scan that is asked for, and the first that is given, as shares of the record's length.
 _GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
 _HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
+_HASTES, _WANTED_COVERAGE = (0.0, 0.3, 0.55, 0.8, 1.1), 0.88
 LEAST_RULE_ERROR = 0.02  # where one bin is hidden the rule is exact, and would rule any mean
 # The most error, the least coverage and the most width.
 _LIMITS = {FIRST: (0.1, 0.85, 1.95), SMALL: (0.05, 0.8, None), LAST: (0.13, 0.85, 1.9)}
@@ -45,25 +47,38 @@ class Cut:
     hidden: Tensor
     thumb: Tensor
 
+    def _covered(self, lower: Tensor, upper: Tensor) -> float:
+        held = (lower <= self.hidden) & (self.hidden <= upper)
+        return float(held[self.hidden > MAIN * self.hidden.max()].double().mean())
+
+    def _covered_with(self, result: Result, haste: float) -> float:
+        """The haste changes only the band, so it needs no new fit."""
+        assert result.course is not None
+        setting = result.course.setting
+        setting = replace(setting, physics=replace(setting.physics, haste=haste))
+        other = replace(result, course=replace(result.course, setting=setting))
+        return self._covered(*on_bins(other, self.t, self.diameters)[1:])
+
     def score(self, process: Process, device: str = "cpu") -> Row:
         """A fit that fails has the error 1, and covers nothing."""
+        row: Row = {"explained": False}
         try:
             result = reconstruct(process, self.given, device=device)
             found, lower, upper = on_bins(result, self.t, self.diameters)
-            explained = bool(result.explains_data)
+            row["explained"] = bool(result.explains_data)
+            for haste in _HASTES if self.kind == FIRST else ():
+                row[f"haste {haste}"] = self._covered_with(result, haste)
         except CoagfragError:
             found = lower = upper = torch.zeros_like(self.hidden)
-            explained = False
         main = self.hidden > MAIN * self.hidden.max()
-        held = (lower <= self.hidden) & (self.hidden <= upper)
         return {
             "hidden": self.kind,
             "error": relative_error(found, self.hidden),
             "rule of thumb": max(relative_error(self.thumb, self.hidden), LEAST_RULE_ERROR),
-            "covered": float(held[main].double().mean()),
+            "covered": self._covered(lower, upper),
             "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
-            "explained": explained,
             "failed": not found.any(),
+            **row,
         }
 
 
@@ -131,6 +146,23 @@ def summary(rows: Sequence[Row], by: str = "hidden") -> list[Row]:
     return table
 
 
+def hastes_left_out(rows: Sequence[Row]) -> list[Row]:
+    """For each laboratory, the least haste that serves the others, and what it covers."""
+
+    def covered(cuts: list[Row], haste: float) -> float:
+        return float(np.mean([cut.get(f"haste {haste}", 0.0) for cut in cuts]))
+
+    gaps, table = [row for row in rows if row["hidden"] == FIRST], list[Row]()
+    for laboratory in dict.fromkeys(map(laboratory_of, gaps)):
+        its_own = [row for row in gaps if laboratory_of(row) == laboratory]
+        others = [row for row in gaps if laboratory_of(row) != laboratory] or its_own
+        enough = (haste for haste in _HASTES if covered(others, haste) >= _WANTED_COVERAGE)
+        haste = next(enough, _HASTES[-1])
+        row: Row = {"left out": laboratory, "cuts": len(its_own), "haste": haste}
+        table.append(row | {"covered": covered(its_own, haste), "without": covered(its_own, 0.0)})
+    return table
+
+
 def decays(options: Options) -> Findings:
     rows = scores(records_in(options), options.device)
     table = summary(rows)
@@ -148,6 +180,7 @@ def decays(options: Options) -> Findings:
         "decay_cuts": rows,
         "decays": table,
         "decays_by_laboratory": summary(placed, "laboratory"),
+        "hastes_left_out": hastes_left_out(rows),
         "decays_by_verdict": summary(rows, "explained"),
     }
     return Findings(checks, tables)
