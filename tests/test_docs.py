@@ -51,7 +51,9 @@ def test_commands_run(coagfrag, monkeypatch, page):
             # Other processes would not see the patch, so these jobs run in this one.
             assert coagfrag("--cfg=hydra", *(x for x in arguments if "launcher" in x)).code == 0
             arguments = [x for x in arguments if "launcher" not in x]
-        run = coagfrag(*(re.sub(r"^seed=range\(\d+\)", "seed=0", x) for x in arguments))
+        folders = [x.partition("=")[2] for x in arguments if x.startswith("hydra.run.dir=")]
+        arguments = [re.sub(r"^seed=range\(\d+\)", "seed=0", x) for x in arguments]
+        run = coagfrag(*arguments, folder=Path(folders[0]).resolve() if folders else None)
         assert run.code == 0, (arguments, run.err)
         compares_models = "-m" in arguments
         assert long_running or compares_models or "does not explain" not in run.err

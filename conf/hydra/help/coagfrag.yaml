@@ -9,7 +9,8 @@ template: |
   == Examples ==
     coagfrag task=inspect data.path=smps.txt           see what a file holds
     coagfrag model=chamber data=file data.path=example:chamber 'data.times=[3600,null]'
-    coagfrag model=mill data=file data.path=example:mill forecast.d50=100
+    coagfrag model=mill data=file data.path=example:mill forecast.d50=100um
+    coagfrag task=calibrate model=mill data=file data.path=example:runs
     coagfrag profile=gaussian                          simulate series, then recover f0
     coagfrag data=file data.path=run7.csv model.length=5 model.diffusion=0.8
     coagfrag data=file data.path=run7.csv 'unknown=[c,diffusion]'   fit rates too
@@ -19,7 +20,7 @@ template: |
     tensorboard --logdir outputs
 
   == Main settings ==
-    task=      reconstruct, inspect, check, simulate, verify, reproduce or benchmark
+    task=      reconstruct, calibrate, inspect, check, simulate, verify, reproduce, benchmark
     model=     equation; or chamber, mill or tank, whose rates are fitted
     solver=    refined (with error bands), carleman (fast) or paper (as printed)
     data=      synthetic, paper (the paper's scheme) or file (with data.path=)
