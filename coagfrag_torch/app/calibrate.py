@@ -67,11 +67,11 @@ def _write_differences(run: Run, calibration: Calibration) -> None:
     for column in labels:
         baseline = {column.condition: calibration.conditions.usual[column.condition]}
         try:
-            sizes, *rates = calibration.loss_difference({column.condition: column.label}, baseline)
+            sizes, *curves = calibration.loss_difference({column.condition: column.label}, baseline)
         except InputError as error:
             notify(f"There is no difference of losses for {column.name}: {error}")
             continue
-        columns[column.name] = sizes, 3600 * torch.stack(rates)
+        columns[column.name] = sizes, 3600 * torch.stack(curves)
     if not columns:
         return
     sizes = torch.cat([at for at, _ in columns.values()])

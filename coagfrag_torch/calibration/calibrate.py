@@ -100,7 +100,7 @@ def _likelihoods(runs: Sequence[_Run], informed: Informed) -> Likelihoods:
         prior, pull = torch.eye(len(here)).double(), torch.zeros(len(here)).double()
         if message := estimator.message:
             prior, pull = prior + message.precision[there][:, there], message.shift[there]
-        precision[np.ix_(here, here)] = (whole - prior).numpy()
+        precision[np.ix_(here.numpy(), here.numpy())] = (whole - prior).numpy()
         shift[here.numpy()] = (whole @ posterior.x[0].cpu()[places] - pull).numpy()
     return Likelihoods(precisions, shifts)
 
@@ -271,7 +271,9 @@ def calibrate(
         results,
         names,
         _typical_errors(kept, informed),
-        *map(torch.from_numpy, (*pool.coefficients, pool.spreads)),
+        torch.from_numpy(pool.coefficients.mean),
+        torch.from_numpy(pool.coefficients.covariance),
+        torch.from_numpy(pool.spreads),
         strangers,
         tuple(notices),
     )

@@ -69,7 +69,7 @@ class Conditions:
     def usual(self) -> dict[str, Value]:
         """Those that the shared rates are given for: geometric means, and first labels."""
         return {
-            name: values[0] if isinstance(values[0], str) else float(np.exp(np.log(values).mean()))  # type: ignore[arg-type]
+            name: values[0] if isinstance(values[0], str) else float(np.exp(np.log(values).mean()))
             for name, values in self.values.items()
         }
 

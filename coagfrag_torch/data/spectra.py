@@ -242,7 +242,7 @@ class Spectra:
         if sizes is not None:
             own = self.diameters / SIZE_UNITS[self.units[0]]
             sizes = [
-                size_of(x, "data.sizes") / SIZE_UNITS[self.units[0]] if has_unit(x) else x  # type: ignore[arg-type]
+                size_of(x, "data.sizes") / SIZE_UNITS[self.units[0]] if has_unit(x) else x  # type: ignore[arg-type, misc]
                 for x in pair(sizes, "sizes")
             ]
             if not all(x is None or is_plain_number(x) for x in sizes):

@@ -96,7 +96,7 @@ def reconstruct(
             return Pipeline(request, place, chunk, heard, advance)
 
     with collected_notices() as notices:
-        objections = []
+        objections: list[str] = []
         if spectra:
             reach = informed.reach if informed else 0.0
             spectra, used, data, objections = prepared_scans(

@@ -240,7 +240,7 @@ class Result:
             self.observations,
             self.spectra,
             relative,
-            setting.particle_density if setting else stored and float(stored),
+            setting.particle_density if setting else float(stored) if stored else None,
             relative and bool(setting and setting.conventions.keeps_mass),
         )
         initial, data = torch.cat([self.initial_density[None], self.band]), self.observations

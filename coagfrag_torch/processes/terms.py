@@ -65,7 +65,8 @@ class Mesh:
     def moving(self, speed: Tensor) -> Operator:
         """Particles whose volume changes at this `speed` [..., node]."""
         speed = speed.to(self.device)[..., None]
-        return Operator(matrix=speed * torch.where(speed > 0, *self._stencils))
+        growing, shrinking = self._stencils
+        return Operator(matrix=speed * torch.where(speed > 0, growing, shrinking))
 
     def merging(self, kernel: Tensor, dimension: Tensor | float = 3.0) -> Operator:
         """Coagulation with this `kernel` [..., node, node] and fractal `dimension` [..., 1]."""

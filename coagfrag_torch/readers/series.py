@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -77,7 +77,7 @@ def read_observations(
         layout: see `TableFormat`, as for `columns`, `decimal`, `encoding` and `sheet`.
     """
     settings = TableFormat(columns or {}, decimal, encoding, sheet, **layout)
-    if not (paths := [paths] if is_one_table(paths) else list(paths)):
+    if not (paths := [paths] if is_one_table(paths) else list(cast(Any, paths))):
         raise InputError("the list of data files is empty; name at least one.")
     return _replicates(
         [open_source(path, settings) for path in paths], settings, times, origin, totals

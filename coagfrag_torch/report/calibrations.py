@@ -92,7 +92,7 @@ def _draw_rate(axis: Axes, calibration: Calibration, rate: Rate, condition: str 
         if run.converged.any() and rate.name in run.parameters:
             value, lower, upper = run.parameters[rate.name]
             colour = _ORANGE if index in calibration.strangers else "0.2"
-            axis.plot([place] * 2, [lower, upper], color=colour, lw=0.8)
+            axis.plot([place] * 2, np.array([lower, upper]), color=colour, lw=0.8)
             axis.plot(place, value, "o", color=colour, ms=4)
     axis.set(xlabel=plain_text(condition or "run, from 0"), ylabel=labelled(rate.name, rate.unit))
     if is_number:

@@ -150,7 +150,7 @@ def hastes_left_out(rows: Sequence[Row]) -> list[Row]:
     """For each laboratory, the least haste that serves the others, and what it covers."""
 
     def covered(cuts: list[Row], haste: float) -> float:
-        return float(np.mean([cut.get(f"haste {haste}", 0.0) for cut in cuts]))
+        return float(np.mean([float(cut.get(f"haste {haste}", 0.0)) for cut in cuts]))
 
     gaps, table = [row for row in rows if row["hidden"] == FIRST], list[Row]()
     for laboratory in dict.fromkeys(map(laboratory_of, gaps)):

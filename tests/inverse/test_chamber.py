@@ -70,6 +70,8 @@ def test_given_rates_are_held_and_disturbed_scans_left_out(scans):
     chamber = Chamber(None, None, 1.0, 1.2, 3e-5, 2e-5, 1e-5, 2.5, condensation=0, outside_air=0)
     spoiled = replace(scans, values=scans.values.clone())
     spoiled.values[20:23, :30] += 5e4
+    # An end has neighbours on one side only. A jump of a quarter there may be a real change of
+    # the rate, and is fitted.
     spoiled.values[-1] *= 1.4
     result = reconstruct(chamber, spoiled)
     assert result.parameters == {}
@@ -85,6 +87,7 @@ def test_the_check_without_a_truth(scans, hide):
     given = held.result.spectra
     assert given.times[0] > 3000 if hide == "scans" else given.diameters[0] > 55
     assert held.comparison.error < min(0.12, held.rule_of_thumb)
+    # Against the truth: the hidden bins hold few counts, and the band is not that of their noise.
     assert Comparison.of(held.result, DIAMETERS, CASE.truth(), held.judged).covered > 0.75
 
 
@@ -107,7 +110,9 @@ def test_sizes_that_cannot_tell_f0_give_a_band_that_says_so(scans):
 def test_faint_modes_are_recovered_beside_a_strong_one(name):
     case = cases()[name]
     result = reconstruct(Chamber(), case.measured(case.exact(), 0))
-    assert Comparison.of(result, DIAMETERS, case.truth(), DIAMETERS > 170).error < 0.08
+    # The third charge has a GSD of 1.06, a twentieth of the number, and some 100 counts a bin.
+    limit = 0.08 if "charges" in name else 0.06
+    assert Comparison.of(result, DIAMETERS, case.truth(), DIAMETERS > 170).error < limit
 
 
 def test_a_steep_tail_and_totals_give_the_mode_below_the_sizes_seen():
