@@ -74,7 +74,7 @@ class Sizer(Instrument):
     _KNOTS = 5
     # Errors that repeat from scan to scan do not show as scatter, so they have a lower limit.
     # The study `decays` sets these two.
-    _LEAST_RELATIVE, _LEAST_OF_PEAK = 0.03, 0.003
+    LEAST_RELATIVE, LEAST_OF_PEAK = 0.03, 0.003
 
     def noise_parts(self, places: Tensor) -> list[NoisePart]:
         """Counting noise and a background vary smoothly with size, as a sizer's efficiency does."""
@@ -84,8 +84,8 @@ class Sizer(Instrument):
             *super().noise_parts(places),
             *(NoisePart(1, bell) for bell in torch.exp(-2 * apart**2)),
             *(NoisePart(0, hat) for hat in (1 - apart).clamp(min=0)),
-            NoisePart(2, averages=False, least=self._LEAST_RELATIVE),
-            NoisePart(2, averages=False, of_peak=True, least=self._LEAST_OF_PEAK),
+            NoisePart(2, averages=False, least=self.LEAST_RELATIVE),
+            NoisePart(2, averages=False, of_peak=True, least=self.LEAST_OF_PEAK),
         ]
 
 
@@ -94,7 +94,7 @@ class Fractions(Sizer):
 
     is_relative = True
     # Each sample is another small part of the whole. The study `grindings` sets these two.
-    _LEAST_RELATIVE, _LEAST_OF_PEAK = 0.06, 0.06
+    LEAST_RELATIVE, LEAST_OF_PEAK = 0.06, 0.06
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

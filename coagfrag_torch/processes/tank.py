@@ -105,11 +105,15 @@ class Tank(Breaking):
         usual, changes = self._usual_shear(outline)
         smallest = outline.size_of(outline.smallest)
         exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
+        detection = Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm")
+        if self.detection_limit is None:  # above the median, it would hide most of the flocs
+            median = max(outline.size_of(outline.typical_size), 2 * smallest)
+            detection = detection.between(smallest / 10, median, smallest)
         rates = [
             Rate("merging", self.merging or _MERGERS / usual / outline.horizon, _MERGERS_SPREAD),
             *self._breakage_rates(outline, _USUAL_EXPONENT),
             Rate("shear_exponent", exponent, 0.7, linear=True, limits=(0.0, 8.0)),
-            Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm"),
+            detection,
             Rate("detection_width", self.detection_width or 0.2, 0.4),
         ]
         held = {} if changes else {"shear_exponent": _USUAL_SHEAR_EXPONENT}

@@ -27,7 +27,8 @@ def verdict_text(metrics: Metrics) -> str:
 def prediction_text(worst: Metrics) -> str:
     return (
         f"each of {worst['parts']} parts of the record was predicted from the rest; in the worst, "
-        f"the error is {worst['error']:.0%} and the band holds {worst['covered']:.0%}"
+        f"the error beyond the noise is {worst['error']:.0%}, "
+        f"and the band holds {worst['covered']:.0%}"
     )
 
 

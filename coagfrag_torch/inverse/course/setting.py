@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.instruments import Fractions
 from coagfrag_torch.data.modes import Mode, separate_modes
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.outline import Outline
@@ -141,6 +142,10 @@ def clock_times(observations: Observations) -> Tensor:
 def _fields_of_f0(outline: Outline, span: float, settings: Refinement) -> tuple[Field, Field]:
     """Lognormal modes times a smooth factor; and a finer factor, which follows sharp edges."""
     modes, amplitude = separate_modes(outline.first, outline.below), _SMOOTH
+    if outline.is_relative and not outline.first.weight:
+        # The samples could not refute a mode below their noise, yet it would rule the volume.
+        highest = max(mode.height for mode in modes)
+        modes = [mode for mode in modes if mode.height > Fractions.LEAST_OF_PEAK * highest]
     length = min(_SMOOTH_WIDTHS * max(modes, key=lambda mode: mode.height).width, _LONGEST)
     if settings.prior == "smooth":  # one mode as broad as the grid leaves all to the factor
         modes = [Mode(float(outline.first.heights.mean()), outline.first.median, span)]
