@@ -13,7 +13,6 @@ from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.physics import HASTE
 from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -28,6 +27,7 @@ _NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
 # The study `grindings` sets the sizes of these random functions.
 WANDER = Amplitude(0.15, 0.01, 1.0, unseen=0.15, weight=2)
 _SLIPS = Amplitude(0.15, 0.02, 1.0, unseen=0.15, weight=4)
+_HASTE = 0.55
 _STABLE_BELOW, _STABLE_SPREAD = 10.0, 1.0  # a priori, below the finest median that was measured
 
 
@@ -193,7 +193,7 @@ class Breaking(Process):
             daughters=daughters,
             **more_terms,
         )
-        return replace(physics, slips=None, haste=HASTE)
+        return replace(physics, slips=None, haste=_HASTE)
 
 
 del Process.known["breaking"]  # it is only a base, and no value of model.name

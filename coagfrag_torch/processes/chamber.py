@@ -14,7 +14,6 @@ from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.formula_rates import fractal_dimension
-from coagfrag_torch.processes.physics import HASTE
 from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -47,7 +46,7 @@ _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a
 _LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.15)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
-_SLIPS = Amplitude(0.1, 0.02, 2.0, 0.1)
+_SLIPS, _HASTE = Amplitude(0.1, 0.02, 2.0, 0.1), 0.3
 _EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
 _EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
 _EMISSION_TILT = Amplitude(0.1, 0.02, 1.0)
@@ -300,7 +299,7 @@ class Chamber(Process):
             starts=starts,
             slips=_SLIPS,
             has_edges=False,
-            haste=HASTE,
+            haste=_HASTE,
         )
 
     def prepared(self, spectra: Spectra) -> Spectra:

@@ -34,9 +34,6 @@ class Amplitude(NamedTuple):
     weight: float = 0.0
 
 
-HASTE = 0.55
-"""See `Physics.haste`. The study `decays` sets this."""
-
 USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
 
 

@@ -34,7 +34,7 @@ def test_a_late_start_gives_f0_and_the_rates(late):
     assert (late.status, late.explains_data, late.carleman) == ("converged", True, None)
     # A half-width under 0.25 held 71 % of the measured scans across such gaps. Fresh aerosols
     # change faster than their records show, and the band cannot know that this one did not.
-    assert found.error < 0.05 and found.covered > 0.9 and found.half_width < 0.6
+    assert found.error < 0.05 and found.covered > 0.9 and found.half_width < 0.4
     for name, value in {
         "coagulation_factor": 1.2,
         "dilution": 3e-5,

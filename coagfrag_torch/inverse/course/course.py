@@ -269,6 +269,8 @@ class Course:
         change = densities - at_first
         if not setting.outline.is_relative:
             change = densities * (densities @ amounts / (at_first @ amounts)).log().abs()[:, None]
+            if usual := setting.physics.slips:  # a record that leaves its equation did so before
+                change = change * (1 + self.amplitudes["slips"] / usual.first)
         return setting.physics.haste * change * (times < first)[:, None]
 
     @cached_property
