@@ -75,7 +75,9 @@ def shared_rates(options: Options) -> Findings:
         for name in known.parameters
     ]
     covered = float(np.mean([row[2] for row in rows]))
-    checks = [] if options.quick else [Check("shared rates: covered", covered, 0.97, 0.83)]
+    checks = [Check("shared rates: median error", float(np.median([row[1] for row in rows])), 0.15)]
+    if not options.quick:
+        checks.append(Check("shared rates: covered", covered, 0.97, 0.83))
     return Findings(checks, {"shared_rates": table})
 
 

@@ -75,7 +75,7 @@ def test_early_samples_give_the_rates(early):
     for name, true in {"breakage_rate": 0.02, "size_exponent": 1.3, "fragment_exponent": 2}.items():
         value, lower, upper = early.parameters[name]
         assert lower < true < upper and value == pytest.approx(true, rel=0.15)
-    assert "5e+05 nm" in early.rates["breakage_rate"].note
+    assert "500 um" in early.rates["breakage_rate"].note
 
 
 def test_they_give_a_later_distribution_and_the_time_to_a_size(early, samples):

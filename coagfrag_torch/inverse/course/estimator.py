@@ -180,13 +180,13 @@ class Estimator:
         move, bounded = -here.gradient @ inverse, self._bounded
         if not len(bounded):
             return here, move
-        beyond = (here.z + move)[0, bounded]
+        # On a GPU, index_select does not wait for the device as indexing does.
+        now, rows = here.z.index_select(1, bounded), inverse.index_select(0, bounded)
+        beyond = (now + move.index_select(1, bounded))[0]
         held = (beyond < 0).to(move)
-        among = inverse[bounded][:, bounded] * held * held[:, None] + torch.diag(1 - held)
-        move = move - linear.solve(among, (held * beyond)[:, None]).T @ inverse[bounded]
-        stiff = torch.zeros_like(move).index_copy(
-            1, bounded, _HELD * held * (here.z[:, bounded] < AT_ZERO)
-        )
+        among = rows.index_select(1, bounded) * held * held[:, None] + torch.diag(1 - held)
+        move = move - linear.solve(among, (held * beyond)[:, None]).T @ rows
+        stiff = torch.zeros_like(move).index_copy(1, bounded, _HELD * held * (now < AT_ZERO))
         gradient, precision = (
             here.gradient + stiff * here.z,
             here.precision + torch.diag_embed(stiff),

@@ -123,7 +123,7 @@ def rate_findings(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> dict[
             verdict, partner = TOGETHER, rates[ties[index]].name
         elif spread < enough:
             verdict, partner = FIXED, None
-        elif given_nearest < enough / 2:
+        elif given_nearest < min(enough, spread / 2):  # most of its doubt is that of the other
             verdict, partner = TOGETHER, rates[nearest].name
         else:
             verdict, partner = OPEN, None

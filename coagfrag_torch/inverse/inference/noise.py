@@ -80,7 +80,7 @@ class NoiseModel(nn.Module):
         """[batch, component, sample]: the variance for a component of 1."""
         size, peaks = torch.broadcast_tensors(signal.abs(), data.peaks)
         bases = torch.stack([torch.ones_like(size), size, size**2, peaks**2], dim=1)
-        return bases[:, self.bases] * self.shapes
+        return bases.index_select(1, self.bases) * self.shapes
 
     def variance(self, law: NoiseLaw, data: Data, signal: Tensor) -> Tensor:
         """[batch, sample], where the true values are `signal`. A stated deviation comes first."""
