@@ -11,6 +11,7 @@ from torch import Tensor
 from coagfrag_torch.data import disturbances
 from coagfrag_torch.data.screen import noise_of, what_is_done
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.spikes import spikes_in
 from coagfrag_torch.errors import InputError, notify
 
 Period = tuple[float, float]
@@ -112,9 +113,9 @@ def _shortened(times: Tensor, *series: Tensor) -> list[Tensor]:
     return [groups.bincount(values) / groups.bincount() for values in (times, *series)]
 
 
-def _passing_bursts(spectra: Spectra) -> Tensor:
-    """[scan]: disturbed scans after which the total is back where it was, or the record ends."""
-    disturbed, numbers = disturbances.disturbed_scans(spectra), _logs(spectra.number)
+def _passing(disturbed: Tensor, totals: Tensor) -> Tensor:
+    """The `disturbed` readings after which the total is back where it was, or the record ends."""
+    numbers = _logs(totals)
     calm, scans = (~disturbed).nonzero()[:, 0], torch.arange(len(disturbed))
     following = torch.searchsorted(calm, scans)
     before, after = (calm[(following + shift).clamp(0, len(calm) - 1)] for shift in (-1, 0))
@@ -125,12 +126,14 @@ def _passing_bursts(spectra: Spectra) -> Tensor:
 def _in_scans(spectra: Spectra) -> tuple[list[Period], list[Period]]:
     if spectra.relative or len(spectra.times) < 3:
         return [], []
-    spectra = spectra.scans(~_passing_bursts(spectra))
+    spectra = spectra.scans(~_passing(disturbances.disturbed_scans(spectra), spectra.number))
     counts = spectra.counts.nan_to_num(0.0)
     times, number, length = spectra.times, counts.sum(1), counts @ spectra.diameters
     counter = spectra.totals  # it tells whether particles only grow into the sizer's range
     if counter and (read := counter.values.isfinite() & (counter.times >= times[0])).sum() > 2:
-        times, number, length = counter.times[read], counter.values[read], counter.values[read]
+        times, number = counter.times[read], counter.values[read]
+        calm = ~_passing(spikes_in(times, number, torch.zeros_like(number)), number)
+        times, number, length = times[calm], number[calm], number[calm]
     return _found(*_shortened(times, number, length))
 
 

@@ -21,7 +21,8 @@ def _matters(values: Tensor, expected: Tensor) -> Tensor:
     return large
 
 
-def _spikes(times: Tensor, values: Tensor, stated: Tensor) -> Tensor:
+def spikes_in(times: Tensor, values: Tensor, stated: Tensor) -> Tensor:
+    """[time], true where one of the `values` stands out. `stated` is their noise, or zero."""
     if len(values) < _LEAST_SAMPLES:
         return torch.zeros_like(values, dtype=torch.bool)
     return outliers(times, values[:, None], stated[:, None], _matters)
@@ -39,7 +40,7 @@ def screen_spikes(observations: Observations, *, drop: bool) -> Observations:
                 continue
             name, measured = sensor.name, row.isfinite().nonzero()[:, 0]
             spikes = measured[
-                _spikes(observations.times[measured], row[measured], spread[measured])
+                spikes_in(observations.times[measured], row[measured], spread[measured])
             ]
             found.setdefault(name, []).extend((observations.times[spikes] + origin).tolist())
             row[spikes] = torch.nan

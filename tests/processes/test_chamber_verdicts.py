@@ -78,6 +78,14 @@ def test_a_tail_that_fills_while_the_total_falls_is_no_emission(plain):
     assert not sorted_out(rising).emissions and sorted_out(replace(rising, totals=None)).emissions
 
 
+@pytest.mark.parametrize("factor", [0.25, 3.0], ids=["dip", "burst"])
+@pytest.mark.parametrize("place", [2, 12])
+def test_one_odd_reading_of_a_counter_is_no_emission(plain, place, factor):
+    totals = plain.number.clone()
+    totals[place] *= factor
+    assert not sorted_out(plain.with_totals(Totals(TIMES, totals))).emissions
+
+
 def test_the_loss_rate_is_the_true_one_without_coagulation(plain):
     result = reconstruct(Chamber(), plain)
     sizes, rates, lower, upper = result.loss_rate()
