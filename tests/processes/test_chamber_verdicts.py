@@ -78,6 +78,12 @@ def test_a_tail_that_fills_while_the_total_falls_is_no_emission(plain):
     assert not sorted_out(rising).emissions and sorted_out(replace(rising, totals=None)).emissions
 
 
+def test_a_counter_brings_the_whole_mode_below_a_tail_onto_the_grid(plain):
+    tail = plain.select(sizes=(300, None)).with_totals(Totals(TIMES, plain.number))
+    sizes, values, *_ = reconstruct(Chamber(), tail).spectrum
+    assert sizes[0] < 25 and values[0] < 0.2 * values.max()
+
+
 @pytest.mark.parametrize("factor", [0.25, 3.0], ids=["dip", "burst"])
 @pytest.mark.parametrize("place", [2, 12])
 def test_one_odd_reading_of_a_counter_is_no_emission(plain, place, factor):

@@ -20,6 +20,7 @@ _NODES_A_WIDTH = 3  # in one standard deviation of the highest mode
 # How far the grid goes past the sensors, in ln v: a factor 1.6 in diameter, or 6 on a side where
 # an open class or a counter sees what the channels do not.
 _MARGIN, _OPEN_MARGIN = 3 * math.log(1.6), 3 * math.log(6)
+_COUNTED_BELOW = 3 * math.log(15)  # the whole mode may lie below a sizer that sees only its tail
 _EMPTY, _CUT_OFF = 1e-3, 0.1  # of the peak: no particles to speak of; a distribution that goes on
 _WIDTHS_BELOW = 4.5  # small particles may have gone before the first reading
 _LINEAR_UP_TO = 2.0  # in ln f; past it, the linearisation behind a deviation no longer holds
@@ -121,7 +122,7 @@ def _needed(observations: Observations) -> tuple[float, float, float]:
             low = min(low, math.log(sensor.upper or 1.0) - _OPEN_MARGIN - _MARGIN)
         if sensor.is_total and (goes_on[0] or steep_tail):
             reach = math.log(sensor.size) - _MARGIN if sensor.size else -math.inf
-            low = min(low, reach if sensor.size else smallest - _OPEN_MARGIN)
+            low = min(low, reach if sensor.size else smallest - _COUNTED_BELOW)
         if sensor.is_total and goes_on[1]:
             high = max(high, math.log(sensor.upper) if sensor.upper else largest + _OPEN_MARGIN)
     return low, high, step
