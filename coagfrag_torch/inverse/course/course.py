@@ -249,29 +249,32 @@ class Course:
         def effects(changes: Tensor) -> Tensor:
             return (measure(densities + NUDGE * changes, lambda v: seen(v)[:1]) - values) / NUDGE
 
-        hastened = effects(self._hastened(course, times, densities)[None])[0]
-        variances = deviations**2 + torch.stack([hastened.clamp(max=0), hastened.clamp(min=0)]) ** 2
+        hastened = effects(self._hastened(course, times, densities))
+        either_way = torch.stack([hastened.clamp(max=0), hastened.clamp(min=0)])
+        variances = deviations**2 + either_way.square().sum(1)
         if of_sample and "scatter" in self.amplitudes:
             by_log_time = (densities - course.densities(times * (1 - NUDGE))) / NUDGE
             variances = variances + (self.amplitudes["scatter"] * effects(by_log_time[None])) ** 2
         return Measured(values, variances.sqrt())
 
     def _hastened(self, course: Extended, times: Tensor, densities: Tensor) -> Tensor:
-        """[time, node]: one standard deviation of a further change before the record.
+        """[change, time, node]: one standard deviation of each further change before the record.
 
-        Fresh particles change fastest, so this error has one side only. An aerosol may have lost
-        more of all sizes, and a powder may have gone further along its way.
+        Fresh particles change fastest, so these errors have one side only. The shape may have
+        gone further along its way, and an aerosol may have lost more of all sizes.
         """
         setting, first = self.setting, self.setting.times[:1]
         if setting.outline.emissions:  # what is there before a source is not fresh
-            return torch.zeros_like(densities)
+            return torch.zeros_like(densities)[None]
         at_first, amounts = course.densities(first), course.dynamics.amounts
-        change = densities - at_first
+        changes = [densities - at_first]
         if not setting.outline.is_relative:
-            change = densities * (densities @ amounts / (at_first @ amounts)).log().abs()[:, None]
+            excess = (densities @ amounts / (at_first @ amounts))[:, None]
+            lost = densities * excess.log().abs()
             if usual := setting.physics.slips:  # a record that leaves its equation did so before
-                change = change * (1 + self.amplitudes["slips"] / usual.first)
-        return setting.physics.haste * change * (times < first)[:, None]
+                lost = lost * (1 + self.amplitudes["slips"] / usual.first)
+            changes = [densities - excess * at_first, lost]
+        return setting.physics.haste * torch.stack(changes) * (times < first)[:, None]
 
     @cached_property
     @torch.no_grad()
