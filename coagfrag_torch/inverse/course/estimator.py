@@ -283,6 +283,7 @@ class Estimator:
         It has converged once the sizes of the errors have settled, and the minimum is reached.
         """
         point, status = begun or self._search(observer), Status.REFINEMENT_STALLED
+        heights = [math.inf, math.inf]  # -2 log evidence at each point itself
         for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007
             point = self._on_finer_steps(point)
             slopes = self.slopes(point)
@@ -295,8 +296,12 @@ class Estimator:
                 status = Status.REFINEMENT_DIVERGED
                 break
             errors_settled = point.renewal < _ERRORS_SETTLED
-            # In a curved valley the linear model promises more than any step can gain.
-            at_minimum = posterior.promised < _WITHIN_REACH or 0 < point.gained < _CREEPING
+            # In a curved valley the linear model promises more than any step can gain. And steps
+            # may swing to and fro, since the noise follows the fit and takes back what they gain.
+            heights.append(posterior.score + posterior.promised)
+            progress = min(point.gained, abs(heights[-3] - heights[-1]))
+            is_creeping = point.gained > 0 and progress < _CREEPING
+            at_minimum = posterior.promised < _WITHIN_REACH or is_creeping
             if errors_settled and at_minimum:
                 status = Status.CONVERGED
                 break
