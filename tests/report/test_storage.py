@@ -12,7 +12,9 @@ from coagfrag_torch import (
     InputError,
     Model,
     Noise,
+    load_calibration,
     load_result,
+    read_spectra,
     reconstruct,
     save_result,
 )
@@ -165,3 +167,23 @@ def test_a_course_of_format_3_gives_the_answers_that_it_gave(name, tmp_path):
             for quantity, interval in result.statistics(stored["t"]).items():
                 assert interval.value == pytest.approx(stored["statistics"][quantity][0], rel=1e-3)
                 assert interval == pytest.approx(stored["statistics"][quantity], rel=1e-2)
+
+
+def test_a_course_of_format_4_gives_the_answers_that_it_gave():
+    folder = STORED.with_name("format_4")
+    result, stored = load_result(folder), json.loads((folder / "answers.json").read_text())
+    found = {"emitted": result.emitted()} | {t: result.statistics(float(t)) for t in stored["at"]}
+    for moment, intervals in {"emitted": stored["emitted"], **stored["at"]}.items():
+        for quantity, old in intervals.items():
+            assert found[moment][quantity] == pytest.approx(old, rel=1e-3)
+
+
+def test_a_calibration_of_format_4_gives_its_rates_and_serves_a_further_run():
+    folder = STORED.with_name("format_4")
+    calibration = load_calibration(folder)
+    stored = json.loads((folder / "answers.json").read_text())
+    for name, old in stored["calibration"].items():
+        assert calibration.parameters[name] == pytest.approx(old, rel=1e-6, abs=1e-12)
+    further = calibration.predict(read_spectra("example:feed"), {"speed": 1000})
+    _, lower, upper = stored["predicted d50"]
+    assert lower < further.statistics(60.0)["d50"].value < upper
