@@ -54,23 +54,30 @@ def _hidden_runs(run: Run) -> list[list[HeldOut]]:
     return groups
 
 
-def _verdict(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    missed = [row for row in rows if is_missed(row["error"], row["covered"])]
+def _verdict(rows: list[dict[str, Any]], failed: list[HeldOut]) -> dict[str, Any]:
+    missed = [
+        f"{row['hidden']}: {row['covered']:.0%} covered"
+        for row in rows
+        if is_missed(row["error"], row["covered"])
+    ]
+    missed += [f"{trial.hidden}: the fit ended as {trial.result.status}" for trial in failed]
     if not missed:
         return {"holds": True, "text": "The band holds for all that was hidden."}
-    named = "; ".join(f"{row['hidden']}: {row['covered']:.0%} covered" for row in missed)
-    return {"holds": False, "text": f"The 90 % band DOES NOT hold for {named}."}
+    return {"holds": False, "text": f"The 90 % band DOES NOT hold for {'; '.join(missed)}."}
 
 
 def perform(run: Run) -> None:
     path = run.settings["data"]["path"]
     of_runs = isinstance(path, str) and lists_runs(path)
     groups = _hidden_runs(run) if of_runs else _hidden_parts(run)
+    failed = [group[0] for group in groups if not group[0].result.converged.any()]
+    # One failed fit must not hide the rest. If all failed, the first raises its error below.
+    groups = [group for group in groups if group[0].result.converged.any()] or groups
     rows, trials = [summed_up(group) for group in groups], [group[-1] for group in groups]
     at_origin = [row for row, trial in zip(rows, trials, strict=True) if not trial.t] or rows
     run.metrics |= {
         "check": rows,
-        "check_verdict": _verdict(rows),
+        "check_verdict": _verdict(rows, failed),
         "held_out_error": max(row["error"] for row in at_origin),
     }
     write_rows(run.folder / "check.csv", rows)

@@ -7,7 +7,8 @@ import shutil
 
 import pytest
 
-from coagfrag_torch import example_path
+from coagfrag_torch import example_path, hold_out
+from coagfrag_torch.inverse.status import Status
 
 MILL = ("model=mill", "data=file", "data.path=example:mill")
 
@@ -51,3 +52,16 @@ def test_a_check_says_when_the_band_does_not_hold(coagfrag, tmp_path):
     (tmp_path / "mixed.csv").write_text("\n".join([*lines[:3], *mixed_up]))
     run = coagfrag("task=check", *MILL[:2], "data.path=mixed.csv", "check.hide=[last]")
     assert re.search('class="bad">The 90 % band DOES NOT', (run.folder / "report.html").read_text())
+
+
+def test_a_fit_that_fails_is_named_and_hides_no_other_part_of_a_check(coagfrag, monkeypatch):
+    def stalling(model, spectra, hide, share, **options):
+        held = hold_out(model, spectra, hide, share, **options)
+        if hide == "last":
+            held.result.each["status"].fill_(Status.REFINEMENT_STALLED)
+        return held
+
+    monkeypatch.setattr("coagfrag_torch.app.check.hold_out", stalling)
+    metrics = coagfrag("task=check", *MILL).metrics
+    assert len(metrics["check"]) == 1 and not metrics["check_verdict"]["holds"]
+    assert "the last" in metrics["check_verdict"]["text"]
