@@ -84,6 +84,24 @@ class Emissions:
         require_count("period", period, 0, int(self.periods[-1]))
         return durations * (self.periods == period)
 
+    def _numbers(self) -> Tensor:
+        """[1 + unknown, interval]: the measured particles that are added in a second."""
+        return self.lens.statistics(self.lens.measured, ["number"])(self.rates)[..., 0]
+
+    def _filled(self) -> Tensor:
+        """[1 + unknown, interval]: the share of each interval in which the source was on.
+
+        It was switched somewhere within the outer intervals of a period, so those look weaker.
+        """
+        parts = []
+        for numbers in self._numbers().split(self.periods.bincount().tolist(), dim=1):
+            inner = numbers[:, 1:-1]
+            usual = inner.mean(1) if inner.shape[1] else numbers.amax(1)
+            shares = (numbers / usual[:, None]).clamp(max=1)
+            shares[:, 1:-1] = 1.0
+            parts.append(shares)
+        return torch.cat(parts, dim=1)
+
     def _measured(self, values: Tensor, is_amount: Tensor | float = 1.0) -> Measured:
         """An amount also has the sizer's error that no averaging removes."""
         values, deviations = self.course.extended().measured(values)
@@ -102,15 +120,14 @@ class Emissions:
         volume = self.course.setting.physics.volume
         if volume is None:
             raise InputError("totals need the volume of the room; give model.volume, in m3.")
-        emitted, minutes = (
-            self.statistics("measured", period),
-            float(self._durations(period).sum()) / 60,
-        )
         factors = {"number": volume * CUBIC_CENTIMETRES_A_M3, "mass": volume}
+        measure = self.lens.statistics(self.lens.measured, list(factors))
+        amounts = measure(self._durations(period) @ self.rates)
+        minutes = self._filled() @ self._durations(period) / 60
         return {
-            name + suffix: emitted[name].times(factor / time)
-            for suffix, time in (("", 1.0), (" per minute", minutes))
-            for name, factor in factors.items()
+            name + suffix: interval.times(factors[name])
+            for suffix, values in (("", amounts), (" per minute", amounts / minutes[:, None]))
+            for name, interval in intervals(list(factors), self._measured(values)).items()
         }
 
     def spectrum(self, weight: str, period: int | None) -> Spectrum:
@@ -122,8 +139,7 @@ class Emissions:
 
     def history(self) -> Curve:
         """See `Result.emission_history`."""
-        numbers = self.lens.statistics(self.lens.measured, ["number"])(self.rates)[..., 0]
-        values, deviations = self._measured(numbers)
+        values, deviations = self._measured(self._numbers())
         return Curve(self.spans.mean(1), values, *factor_band(values, deviations))
 
 

@@ -369,7 +369,7 @@ class Result:
     def emission_totals(self, period: int | None = None) -> dict[str, Interval]:
         """The `number` of particles and the `mass` in ug that entered the whole room.
 
-        "number per minute" and "mass per minute" are their means over the `period`.
+        "number per minute" and "mass per minute" are their means while the source was on.
         """
         return self._emissions.totals(period)
 

@@ -35,6 +35,11 @@ def test_the_emission_is_found_and_corrected_for_what_happened_meanwhile(whole):
     assert whole.emission_totals()["number"].value == pytest.approx(30e6 * EMITTED, rel=0.03)
 
 
+def test_the_rate_per_minute_does_not_count_the_time_after_the_source_went_off(whole):
+    _, lower, upper = whole.emission_totals()["number per minute"]
+    assert lower < 30e6 * EMITTED / 20 < upper < 1.2 * lower
+
+
 def test_its_spectrum_and_its_history_add_up_to_it(whole):
     sizes, values, *_ = whole.emission_spectrum()
     assert float(torch.trapezoid(values, sizes.log10())) == pytest.approx(EMITTED, rel=0.03)
