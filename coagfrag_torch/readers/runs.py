@@ -1,15 +1,18 @@
 """A table of runs: a column `file`, and one for each condition."""
 
+import os
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.layout import PathLike, TableFormat
 from coagfrag_torch.readers.sources import Source, open_source
 
 _FILE = "file"
+_MOST_TITLES = 5
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
@@ -28,24 +31,36 @@ def _name(heading: cells.Cell) -> str:
     return _FILE if name.lower() == _FILE else name
 
 
-def _rows(source: Source) -> list[cells.Row]:
-    """Empty unless the first row has the heading `file`."""
+def _is_heading(row: cells.Row, following: list[cells.Row], source: Source) -> bool:
+    """A sizer's preamble may say `file` too, so below a title a real file must follow."""
+    names = [_name(cell) for cell in row.cells]
+    if _FILE not in names:
+        return False
+    below = [cell for other in following[:1] for cell in other.cells[names.index(_FILE) :][:1]]
+    return any(os.path.isfile(_located(str(cell), source.path)) for cell in below)
+
+
+def _rows(source: Source) -> tuple[list[cells.Row], list[cells.Row]]:
+    """Any titles, and the rows from the headings on; both empty if there is no heading `file`."""
     if source.sheets:
         tables = [iter(rows) for rows in source.sheets.values()]
     else:
         tables = [cells.split_lines(source.path, source.lines, x) for x in cells.DELIMITERS]
     for rows in tables:
         try:
-            first = next(rows, None)
+            top = list(islice(rows, _MOST_TITLES + 2))
         except InputError:
             continue
-        if first and _FILE in map(_name, first.cells):
-            return [first, *rows]
-    return []
+        if top and _FILE in map(_name, top[0].cells):
+            return [], [*top, *rows]
+        for index, row in enumerate(top):
+            if _is_heading(row, top[index + 1 :], source):
+                return top[:index], [*top[index:], *rows]
+    return [], []
 
 
 def lists_runs(path: PathLike) -> bool:
-    return bool(_rows(open_source(path, TableFormat())))
+    return bool(_rows(open_source(path, TableFormat()))[1])
 
 
 def _value(cell: cells.Cell, place: str) -> float | str:
@@ -66,11 +81,14 @@ def _located(name: str, table: Path) -> str:
 def read_runs(path: PathLike) -> RunTable:
     """A heading may carry a unit in brackets, which is no part of the condition's name."""
     source = open_source(path, TableFormat())
-    if not (rows := _rows(source)):
+    titles, rows = _rows(source)
+    if not rows:
         raise InputError(
             f"{path} is no table of runs; its first row needs the heading `file`, and one heading "
             "for each condition."
         )
+    if titles:
+        notify(f"{path}: the {len(titles)} row(s) above the headings are left out.")
     headings = [_name(cell) for cell in rows[0].cells]
     while not headings[-1]:
         headings.pop()

@@ -3,7 +3,8 @@ import shutil
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from coagfrag_torch import example_path
+from coagfrag_torch import Notice, example_path
+from coagfrag_torch.readers.runs import lists_runs, read_runs
 
 RUNS = ("model=mill", "data=file")
 
@@ -60,3 +61,12 @@ def test_the_check_leaves_out_each_run(coagfrag, table):
     rows = coagfrag("task=check", *RUNS, path).metrics["check"]
     assert [row["hidden"] for row in rows] == ["500.csv", "1000.csv", "2000.csv"]
     assert all(row["error"] < row["rule_of_thumb"] for row in rows) and rows[1]["error"] < 0.15
+
+
+def test_a_title_above_a_table_of_runs_is_named_and_a_preamble_is_no_such_table(tmp_path):
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text("Sample,sugar\nFile,sugar.mes\nOperator,1\n")
+    (tmp_path / "runs.csv").write_text("Trials in May\nspeed;file\n500;a.csv\n700;b.csv\n")
+    with pytest.warns(Notice, match="1 row.* above the headings"):
+        assert read_runs(tmp_path / "runs.csv").conditions == {"speed": [500, 700]}
+    assert not lists_runs(tmp_path / "a.csv")
