@@ -190,12 +190,12 @@ def _with_ranges(reading: Reading) -> Reading:
     return replace(reading, head=head, below=lambda x: list(map(joined, reading.below(x))))
 
 
-def _sizes_first(reading: Reading) -> Reading:
-    """A last column of sizes, after columns that are headed by times, is moved to the front."""
+def _sizes_first(reading: Reading, heads_values: Callable[[Cell], bool]) -> Reading:
+    """A last column of sizes, after columns of values, is moved to the front."""
 
     def ends_in_sizes(row: Row) -> bool:
-        *times, last = row.cells
-        return bool(times) and _is_among(last, SIZE_HEADINGS) and all(map(_is_time, times))
+        *others, last = row.cells
+        return bool(others) and _is_among(last, SIZE_HEADINGS) and all(map(heads_values, others))
 
     if not (header := next(filter(ends_in_sizes, reading.head), None)):
         return reading
@@ -208,7 +208,12 @@ def _sizes_first(reading: Reading) -> Reading:
     return replace(reading, head=head, below=lambda x: list(map(turned, reading.below(x))))
 
 
-def _at_one_time(reading: Reading, time: float) -> Reading:
+def _name_left_out(path: Path, headings: list[Cell]) -> None:
+    if named := [repr(cell) for cell in headings if not is_missing(cell)]:
+        notify(f"{path}: the column(s) {', '.join(named[:8])} are left out.")
+
+
+def _at_one_time(path: Path, reading: Reading, time: float) -> Reading:
     """A table of one sample, with its values' heading as a title and this `time` in its place."""
     headers = (row for row in reading.head if _size_heading([row]) and row.cells[1:])
     if not (header := next(headers, None)):
@@ -217,6 +222,7 @@ def _at_one_time(reading: Reading, time: float) -> Reading:
     named = [Quantity.named(str(cell)) for cell in header.cells]
     usable = [i for i, own in enumerate(named) if i and own]
     column = min(usable, key=lambda i: named[i].per in CUMULATIVE, default=1)  # type: ignore[union-attr]
+    _name_left_out(path, [cell for i, cell in enumerate(header.cells) if i not in (0, column)])
 
     def picked(row: Row) -> Row:
         return Row(row.number, [row.cells[0], *row.cells[column : column + 1]])
@@ -234,6 +240,10 @@ def is_feed(heading: Cell) -> bool:
 
 def _is_time(heading: Cell) -> bool:
     return is_feed(heading) or bool(re.match(r"(?:t ?= ?)?\d", str(heading)))
+
+
+def _is_amount(heading: Cell) -> bool:
+    return Quantity.named(str(heading)) is not None
 
 
 def _without_remarks(rows: list[Row], titled: int) -> list[Row]:
@@ -263,8 +273,7 @@ def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | Non
     rows = head[: titled + 1] + reading.below(head[titled].number)
     if not clocks:
         whole, rows, clocks = rows, _without_remarks(rows, titled), {"t": titled}
-        if cut := [x for x in whole[titled].cells[len(rows[titled].cells) :] if not is_missing(x)]:
-            notify(f"{path}: the column(s) {', '.join(map(repr, cut[:8]))} are left out.")
+        _name_left_out(path, whole[titled].cells[len(rows[titled].cells) :])
     labels = [row.cells[0] for row in rows]
     bins, sizes = read_bins(
         labels,
@@ -314,9 +323,10 @@ def find_wide(source: Source, layout: TableFormat, time: float | None = None) ->
     """None if the file holds no such table. With a `time` in s, it holds one sample."""
 
     def find(reading: Reading) -> Wide | None:
-        reading = _with_ranges(_sizes_first(_from_margin(reading)))
+        heads_values = _is_time if time is None else _is_amount
+        reading = _with_ranges(_sizes_first(_from_margin(reading), heads_values))
         if time is not None:
-            return _as_columns(source.path, _at_one_time(reading, time), layout)
+            return _as_columns(source.path, _at_one_time(source.path, reading, time), layout)
         if instrument := recognised(reading.head):
             reading = replace(reading, head=instrument.headed(reading.head))
         found = _as_rows(source.path, reading, layout) or _as_columns(source.path, reading, layout)

@@ -220,3 +220,15 @@ def test_a_mini_wras_file(tmp_path):
     spectra = read_spectra(written(tmp_path, rows, "a.dat", "\t"))
     assert spectra.number.tolist() == pytest.approx([6, 3])
     assert (spectra.clock.start.month, spectra.times.tolist()) == (7, [0, 60])
+
+
+def test_one_sample_may_have_its_sizes_last_and_a_second_amount_is_named(tmp_path):
+    rows = [(10, 20, 100), (50, 30, 200), (40, 50, 400)]
+    paths = [tmp_path / f"powder_{minutes}min.csv" for minutes in (1, 2)]
+    for path in paths:
+        lines = ["Volume (%),Number (%),Size [um]", *(",".join(map(str, row)) for row in rows)]
+        path.write_text("\n".join(lines))
+    with pytest.warns(Notice, match=r"'Number \(%\)' are left out"):
+        samples = read_spectra(paths)
+    assert samples.diameters.tolist() == pytest.approx([1e5, 2e5, 4e5])
+    assert (samples.values[0] / samples.values[0].sum()).tolist() == pytest.approx([0.1, 0.5, 0.4])
