@@ -5,6 +5,7 @@ amplitude of every random function by their evidence (MacKay, 1992). It then tak
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +32,7 @@ _RENEWALS = 3  # of the noise and the amplitudes, on each linearisation
 _CREEPING = 0.1  # in the objective: a step that gains less has reached the floor of a valley
 _ERRORS_SETTLED = 0.1  # what one more renewal of the amplitudes gains in -2 log evidence
 _WITHIN_REACH = 1.0  # in the objective: the minimum lies within one standard deviation
+_NEAR = 4.0  # likewise, within two
 _HELD = 1e8  # the curvature that holds a one-sided unknown at zero
 _SOLVER_ERROR = 1e-3  # of a scan's peak
 _TRIES, _LONGEST_MOVE = 8, 3.0
@@ -99,6 +101,12 @@ class Estimate:
     posterior: Posterior
     status: Status
     iterations: int
+
+
+def _repeats(posterior: Posterior, earlier: Posterior) -> bool:
+    """The noise follows the fit. Near the minimum, it may take back what each step gains."""
+    changes = posterior.score - earlier.score, posterior.promised - earlier.promised
+    return posterior.promised < _NEAR and max(map(abs, changes)) < _CREEPING
 
 
 Observer = Callable[["Estimator", Point], object]
@@ -283,7 +291,7 @@ class Estimator:
         It has converged once the sizes of the errors have settled, and the minimum is reached.
         """
         point, status = begun or self._search(observer), Status.REFINEMENT_STALLED
-        heights = [math.inf, math.inf]  # -2 log evidence at each point itself
+        earlier: deque[Posterior] = deque(maxlen=2)
         for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007
             point = self._on_finer_steps(point)
             slopes = self.slopes(point)
@@ -296,12 +304,11 @@ class Estimator:
                 status = Status.REFINEMENT_DIVERGED
                 break
             errors_settled = point.renewal < _ERRORS_SETTLED
-            # In a curved valley the linear model promises more than any step can gain. And steps
-            # may swing to and fro, since the noise follows the fit and takes back what they gain.
-            heights.append(posterior.score + posterior.promised)
-            progress = min(point.gained, abs(heights[-3] - heights[-1]))
-            is_creeping = point.gained > 0 and progress < _CREEPING
-            at_minimum = posterior.promised < _WITHIN_REACH or is_creeping
+            # In a curved valley the linear model promises more than any step can gain.
+            is_creeping = 0 < point.gained < _CREEPING
+            is_swinging = point.gained > 0 and bool(earlier) and _repeats(posterior, earlier[0])
+            earlier.append(posterior)
+            at_minimum = posterior.promised < _WITHIN_REACH or is_creeping or is_swinging
             if errors_settled and at_minimum:
                 status = Status.CONVERGED
                 break
