@@ -112,13 +112,20 @@ def outcome(problem: Problem, draw: Draw, device: str) -> list[Row]:
     for name, true in problem.rates.items():
         value, lower, upper = result.parameters[name]
         assert lower is not None and upper is not None
-        rows.append({"rate": name, "error": abs(value / true - 1), "held": lower <= true <= upper})
+        row: Row = {"rate": name, "error": abs(value / true - 1), "held": lower <= true <= upper}
+        rows.append(row | {"half-width": (upper - lower) / 2 / true})
     return rows
 
 
-def _median_error_and_coverage(rows: list[Row]) -> tuple[float, float]:
-    errors, held = ([float(row[name]) for row in rows] for name in ("error", "held"))
-    return float(np.median(errors)), float(np.mean(held))
+def _summary(rows: list[Row]) -> dict[str, float]:
+    errors, held, widths = (
+        [float(x[key]) for x in rows] for key in ("error", "held", "half-width")
+    )
+    return {
+        "median error": float(np.median(errors)),
+        "covered": float(np.mean(held)),
+        "median half-width": float(np.median(widths)),
+    }
 
 
 def breakage_rates(options: Options) -> Findings:
@@ -130,11 +137,14 @@ def breakage_rates(options: Options) -> Findings:
         outcomes = [outcome(make(draw), draw, options.device) for _ in range(count)]
         rows = [row for own in outcomes for row in own]
         for name in dict.fromkeys(row["rate"] for row in rows):
-            error, held = _median_error_and_coverage([x for x in rows if x["rate"] == name])
-            table.append({"problems": family, "rate": name, "median error": error, "covered": held})
-        error, held = _median_error_and_coverage(rows)
+            of_rate = _summary([row for row in rows if row["rate"] == name])
+            table.append({"problems": family, "rate": name, **of_rate})
+        error, held, half_width = _summary(rows).values()
         checks.append(Check(f"{family}: fits that fail", sum(not own for own in outcomes), 0))
         checks.append(Check(f"{family}: median error of the rates", error, 0.1))
         if not options.quick:
-            checks.append(Check(f"{family}: rates covered", held, 0.97, 0.83))
+            # These samples obey their law exactly, and the fit allows for the errors of real ones.
+            # So the intervals must hold more than 90 %, and it is their width that is limited.
+            checks.append(Check(f"{family}: rates covered", held, at_least=0.83))
+            checks.append(Check(f"{family}: median half-width of the rates", half_width, 0.35))
     return Findings(checks, {"breakage_rates": table})
