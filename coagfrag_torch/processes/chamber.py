@@ -46,7 +46,7 @@ _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a
 _LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.15)
 _GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
 _OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
-_SLIPS, _HASTE = Amplitude(0.1, 0.02, 2.0, 0.1), 0.3
+_SLIPS, _HASTE = Amplitude(0.1, 0.02, 2.0, 0.1), 0.25
 _EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
 _EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
 _EMISSION_TILT = Amplitude(0.1, 0.02, 1.0)

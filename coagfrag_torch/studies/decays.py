@@ -27,7 +27,7 @@ FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
 # The scan that is asked for, and the first that is given, as shares of the record's length.
 _GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
 _HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
-_HASTES, _WANTED_COVERAGE = (0.0, 0.15, 0.3, 0.45, 0.6), 0.88
+_HASTES, _WANTED_COVERAGE = (0.0, 0.125, 0.25, 0.375, 0.5), 0.9
 LEAST_RULE_ERROR = 0.02  # where one bin is hidden the rule is exact, and would rule any mean
 # The most error, the least coverage and the most width.
 _LIMITS = {FIRST: (0.1, 0.85, 1.95), SMALL: (0.05, 0.8, None), LAST: (0.13, 0.85, 1.9)}
