@@ -5,9 +5,11 @@ import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from coagfrag_torch.calibration.calibration import Calibration, default_names, is_logarithmic
 from coagfrag_torch.calibration.conditions import Conditions
@@ -36,7 +38,10 @@ from coagfrag_torch.processes.rates import Priors, Rate
 from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import threads
 
-_MOST_ROUNDS, _SETTLED = 4, 0.3  # the last in standard deviations of the coefficients
+_MOST_ROUNDS = 4
+_SETTLED, _UNSETTLED = 0.3, 1.0  # changes in a round, in standard deviations of the coefficients
+_FEW_RUNS = 10
+_SEEN = 0.7  # the variance of a rate in one run, over that of its prior
 _USUAL_SPREAD = 0.12  # between runs: of a rate's logarithm, and at most of the width of its prior
 _USUAL_EXPONENT, _USUAL_LABEL = 3.0, 1.5  # an effect that is there: a power; widths of the prior
 
@@ -52,6 +57,7 @@ class _Run:
     notices: list[str]
     prepared: Prepared = None  # type: ignore[assignment]
     pipeline: Pipeline = None  # type: ignore[assignment]
+    expected: tuple[Tensor, Tensor] | None = None  # the shared z, as the other runs expect them
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -66,6 +72,17 @@ class _Run:
     def stage(self) -> CourseStage:
         assert isinstance(self.pipeline.fit, CourseStage)
         return self.pipeline.fit
+
+    @cached_property
+    def seen(self) -> Tensor:
+        """[rate]: those that the run narrows by itself, in the fit that no other has informed."""
+        places = self.stage.estimator.unknowns.rate_places()
+        return self.stage.estimate.posterior.covariance.diagonal()[places].cpu() < _SEEN
+
+    def inform(self, informed: Informed, mean: Tensor, covariance: Tensor) -> None:
+        self.expected = mean, covariance
+        with self.listening():
+            self.stage.inform(replace(informed, mean=mean, covariance=covariance))
 
 
 def _as_stage(name: str, listener: history.Listener | None) -> history.Listener | None:
@@ -86,23 +103,39 @@ def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
     )
 
 
+def _likelihood(run: _Run, here: Tensor, there: Tensor) -> tuple[Tensor, Tensor]:
+    """The precision and the shift of its posterior of some z, over the prior that it had of them.
+
+    Args:
+        here, there: the places of those rates among the shared ones, and among the run's own.
+    """
+    posterior = run.stage.estimate.posterior
+    places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
+    whole = torch.linalg.inv(posterior.held_covariance.cpu()[places][:, places])
+    prior, pull = torch.eye(len(here)).double(), torch.zeros(len(here)).double()
+    if run.expected:
+        mean, covariance = run.expected
+        prior = torch.linalg.inv(covariance[here][:, here])
+        pull = prior @ mean[here]
+    return whole - prior, whole @ posterior.x[0].cpu()[places] - pull
+
+
 def _likelihoods(runs: Sequence[_Run], informed: Informed) -> Likelihoods:
-    """Each run's posterior of the shared z, over the prior that it was fitted with."""
+    """What a run says of rates that it hardly sees comes in part from linearising.
+
+    That part would add up over many runs. So among many, a run counts only for the rates it sees.
+    """
     count = len(informed.rates)
-    precisions, shifts = np.zeros((len(runs), count, count)), np.zeros((len(runs), count))
+    precisions = torch.zeros(len(runs), count, count, dtype=torch.float64)
+    shifts = torch.zeros(len(runs), count, dtype=torch.float64)
     for run, precision, shift in zip(runs, precisions, shifts, strict=True):
-        estimator, posterior = run.stage.estimator, run.stage.estimate.posterior
         if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
             continue
-        here, there = informed.places_in(estimator.setting.rates)
-        places = torch.tensor(estimator.unknowns.rate_places())[there]
-        whole = torch.linalg.inv(posterior.held_covariance.cpu()[places][:, places])
-        prior, pull = torch.eye(len(here)).double(), torch.zeros(len(here)).double()
-        if message := estimator.message:
-            prior, pull = prior + message.precision[there][:, there], message.shift[there]
-        precision[np.ix_(here.numpy(), here.numpy())] = (whole - prior).numpy()
-        shift[here.numpy()] = (whole @ posterior.x[0].cpu()[places] - pull).numpy()
-    return Likelihoods(precisions, shifts)
+        here, there = informed.places_in(run.stage.estimator.setting.rates)
+        if len(runs) > _FEW_RUNS:
+            here, there = here[run.seen[there]], there[run.seen[there]]
+        precision[here[:, None], here], shift[here] = _likelihood(run, here, there)
+    return Likelihoods(precisions.numpy(), shifts.numpy())
 
 
 def _pool(runs: Sequence[_Run], informed: Informed, conditions: Conditions) -> Pooled:
@@ -247,12 +280,12 @@ def calibrate(
             for run, mean, covariance in zip(
                 members, *map(torch.from_numpy, pool.from_others), strict=True
             ):
-                with run.listening():
-                    run.stage.inform(replace(informed, mean=mean, covariance=covariance))
+                run.inform(informed, mean, covariance)
                 advance()
             before, pool = pool.coefficients, _pool(members, informed, design)
             mean, covariance = pool.coefficients
-            change = float((abs(mean - before.mean) / np.sqrt(covariance.diagonal())).max())
+            variances = np.maximum(covariance.diagonal(), before.covariance.diagonal())
+            change = float((abs(mean - before.mean) / np.sqrt(variances)).max())
             if listener:
                 values = {
                     x.name: float(x.value(torch.tensor(z)))
@@ -261,6 +294,12 @@ def calibrate(
                 listener(round_, values | {"change": change})
             if change < _SETTLED:
                 break
+        if change > _UNSETTLED:
+            notify(
+                f"The shared rates still moved by {change:.1f} standard deviations in the last "
+                "round, so their intervals are too narrow. Give any rate that you know.",
+                grave=True,
+            )
         results = tuple(_result(run, unknown) for run in members)
         strangers = tuple(np.flatnonzero(pool.strangers > 0.5).tolist())
         _report_runs(members, results, strangers)

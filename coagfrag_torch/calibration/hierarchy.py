@@ -195,6 +195,9 @@ def pooled(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> Poole
     if (strangers > 0.5).any():  # the doubt that is left would let it move the rest
         sampler.scales = np.where(strangers > 0.5, _STRANGER, 1.0)
         _, spreads, coefficients, expected = sampled(seek_strangers=False)
+    # A spread on the grid stands for all within half a step of it.
+    within = sampler.generator.uniform(-0.5, 0.5, np.shape(spreads))
+    smoothed = np.stack(spreads) * (_SPREAD_GRID[1] / _SPREAD_GRID[0]) ** within
     return Pooled(
-        Gaussian.mixed(coefficients), np.stack(spreads), strangers.max(1), Gaussian.mixed(expected)
+        Gaussian.mixed(coefficients), smoothed, strangers.max(1), Gaussian.mixed(expected)
     )

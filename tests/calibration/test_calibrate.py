@@ -91,3 +91,13 @@ def test_precise_runs_are_pooled_to_their_mean():
 
 def test_a_cleaner_shows_as_a_difference_of_losses():
     assert all(check.passed for check in calibrations.cleaners(Options(quick=True)).checks)
+
+
+@pytest.mark.slow
+def test_many_runs_do_not_drive_a_rate_that_none_of_them_sees_out_of_its_prior():
+    draw = np.random.default_rng(0)
+    calibrations.mill_runs(draw)  # the set that follows is that of the benchmark
+    known = calibrations.mill_runs(draw, 50)  # these mills do not slow down
+    calibration = calibrate(MILL, known.runs, {"speed": known.speeds})
+    assert not calibration.notices and calibration.parameters["slowing_time"].value > 16
+    assert calibration.spreads["breakage_rate"].value == pytest.approx(0.15, rel=0.4)
