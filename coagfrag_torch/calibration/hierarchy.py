@@ -142,14 +142,20 @@ class _Sampler:
         either = self.evidence(self.spreads, np.where(group, choices[:, None, None], self.scales))
         chosen = (self.scales[:, group] > 1).any(1).astype(int)
         runs, chances = np.arange(len(chosen)), np.zeros(len(chosen))
+
+        def evidence_if_changed() -> np.ndarray:
+            """[choice, run], with all other runs as they are now."""
+            totals = (x[chosen, runs].sum(0) - x[chosen, runs] + x for x in either)
+            return _Evidence(*totals).log(self.variances)
+
+        trials = evidence_if_changed()
         for run in runs:
-            trials = _Evidence(
-                *(x[chosen, runs].sum(0) - x[chosen[run], run] + x[:, run] for x in either)
-            )
             has_room = chosen.sum() - chosen[run] < len(runs) // _FEWEST_FOR_STRANGERS
             odds = np.array([0, _STRANGER_ODDS if has_room else -np.inf])
-            logs = trials.log(self.variances) + odds
+            logs, before = trials[:, run] + odds, chosen[run]
             chosen[run] = self._drawn(logs)
+            if chosen[run] != before:
+                trials = evidence_if_changed()
             chances[run] = np.exp(logs[1] - np.logaddexp(*logs))
         self.scales = np.where(group, choices[chosen, None], self.scales)
         return chances

@@ -119,7 +119,12 @@ def cleaners(options: Options) -> Findings:
 def many_runs(options: Options) -> Findings:
     """The time of a calibration against that of separate fits, and against the number of runs."""
     draw, device = np.random.default_rng(options.seed), options.device
-    few, many = mill_runs(draw), mill_runs(draw, options.draws(50, 6))
+    many = mill_runs(draw, options.draws(50, 6))
+    # Some mills take longer to fit than others, so the five are runs of the same one.
+    places = np.linspace(0, len(many.runs) - 1, 5).round().astype(int)
+    few = replace(
+        many, runs=[many.runs[i] for i in places], speeds=[many.speeds[i] for i in places]
+    )
 
     def together(known: RunSet) -> float:
         conditions = {"speed": known.speeds}

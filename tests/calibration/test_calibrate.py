@@ -96,7 +96,7 @@ def test_a_cleaner_shows_as_a_difference_of_losses():
 @pytest.mark.slow
 def test_many_runs_do_not_drive_a_rate_that_none_of_them_sees_out_of_its_prior():
     draw = np.random.default_rng(0)
-    calibrations.mill_runs(draw)  # the set that follows is that of the benchmark
+    calibrations.mill_runs(draw)  # in the next set, slowing_time is prone to run away
     known = calibrations.mill_runs(draw, 50)  # these mills do not slow down
     calibration = calibrate(MILL, known.runs, {"speed": known.speeds})
     assert not calibration.notices and calibration.parameters["slowing_time"].value > 16

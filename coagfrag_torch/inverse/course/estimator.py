@@ -285,16 +285,20 @@ class Estimator:
             ends.append((score, point))
         return min(ends, key=lambda end: end[0])[1]
 
-    def fit(self, observer: Observer = lambda *_: None, begun: Point | None = None) -> Estimate:
+    def fit(self, observer: Observer = lambda *_: None, begun: Estimate | None = None) -> Estimate:
         """`observer` hears every step, those of the search too. A fit that has `begun` needs none.
 
         It has converged once the sizes of the errors have settled, and the minimum is reached.
         """
-        point, status = begun or self._search(observer), Status.REFINEMENT_STALLED
+        point = replace(begun.point, gained=math.inf) if begun else self._search(observer)
+        status = Status.REFINEMENT_STALLED
         earlier: deque[Posterior] = deque(maxlen=2)
         for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007
             point = self._on_finer_steps(point)
-            slopes = self.slopes(point)
+            if begun and begun.status == Status.CONVERGED and point.run is begun.point.run:
+                slopes = begun.posterior.slopes
+            else:
+                slopes = self.slopes(point)
             posterior = self.posterior(point, slopes)
             for _ in range(_RENEWALS):
                 if math.isfinite(posterior.score):

@@ -85,7 +85,7 @@ class CourseStage:
         if self.estimate.status == Status.REFINEMENT_DIVERGED:
             return
         self.estimator.message = informed.message(self.setting.rates)
-        estimate = self.estimator.fit(self._record, replace(self.estimate.point, gained=math.inf))
+        estimate = self.estimator.fit(self._record, self.estimate)
         self.estimate = replace(estimate, iterations=len(self.history.rows))
 
     def _data(self, series: Tensor, numbers: Tensor) -> Data:
