@@ -43,9 +43,10 @@ def _report_reach(result: Result) -> None:
     """Whether f0 lies too far from what was measured."""
     times = result.observations.times
     if times[0] > _FAR_BACK * (times[-1] - times[0]):
+        unit = " s" if result.spectra else ""  # boundary series keep the user's own unit
         notify(
-            f"f0 lies {times[0]:.4g} before the first sample, and the record is only "
-            f"{times[-1] - times[0]:.4g} long. So far back, a small error of the model can "
+            f"f0 lies {times[0]:.5g}{unit} before the first sample, and the record is only "
+            f"{times[-1] - times[0]:.5g}{unit} long. So far back, a small error of the model can "
             "put f0 outside its band; give earlier scans, or move data.origin later.",
             grave=True,
         )
