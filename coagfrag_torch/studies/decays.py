@@ -14,7 +14,7 @@ from torch import Tensor
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError
 from coagfrag_torch.inverse import rules_of_thumb
-from coagfrag_torch.inverse.holdout import on_bins, relative_error, without_sizes
+from coagfrag_torch.inverse.holdout import Comparison, on_bins, relative_error, without_sizes
 from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.result import Result
@@ -47,35 +47,32 @@ class Cut:
     hidden: Tensor
     thumb: Tensor
 
-    def _covered(self, lower: Tensor, upper: Tensor) -> float:
-        held = (lower <= self.hidden) & (self.hidden <= upper)
-        return float(held[self.hidden > MAIN * self.hidden.max()].double().mean())
-
     def _covered_with(self, result: Result, haste: float) -> float:
         """The haste changes only the band, so it needs no new fit."""
         assert result.course is not None
         setting = result.course.setting
         setting = replace(setting, physics=replace(setting.physics, haste=haste))
         other = replace(result, course=replace(result.course, setting=setting))
-        return self._covered(*on_bins(other, self.t, self.diameters)[1:])
+        return Comparison.of(other, self.diameters, self.hidden, t=self.t).covered
 
-    def score(self, process: Process, device: str = "cpu") -> Row:
-        """A fit that fails has the error 1, and covers nothing."""
+    def score(self, process: Process, device: str = "cpu", hastes: Sequence[float] = ()) -> Row:
+        """A fit that fails has the error 1, and covers nothing. A gap also tries the `hastes`."""
         row: Row = {"explained": False}
         try:
             result = reconstruct(process, self.given, device=device)
             found, lower, upper = on_bins(result, self.t, self.diameters)
             row["explained"] = bool(result.explains_data)
-            for haste in _HASTES if self.kind == FIRST else ():
+            for haste in hastes if self.kind == FIRST else ():
                 row[f"haste {haste}"] = self._covered_with(result, haste)
         except CoagfragError:
             found = lower = upper = torch.zeros_like(self.hidden)
         main = self.hidden > MAIN * self.hidden.max()
+        held = (lower <= self.hidden) & (self.hidden <= upper)
         return {
             "hidden": self.kind,
             "error": relative_error(found, self.hidden),
             "rule of thumb": max(relative_error(self.thumb, self.hidden), LEAST_RULE_ERROR),
-            "covered": self._covered(lower, upper),
+            "covered": float(held[main].double().mean()),
             "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
             "failed": not found.any(),
             **row,
@@ -109,10 +106,15 @@ def records_in(options: Options) -> list[Path]:
     return [folder / "barrel.csv", *sorted(folder.glob("decays/*.csv"))][: options.draws(999, 1)]
 
 
-def scores(records: Sequence[Path], device: str, process: Process | None = None) -> list[Row]:
+def scores(
+    records: Sequence[Path],
+    device: str,
+    process: Process | None = None,
+    hastes: Sequence[float] = (),
+) -> list[Row]:
     """A row for each cut of each of the `records`."""
     return [
-        {"record": path.stem, **cut.score(process or Chamber(), device)}
+        {"record": path.stem, **cut.score(process or Chamber(), device, hastes)}
         for path in records
         for cut in cuts_of(replace(read_spectra(path), origin=0.0))
     ]
@@ -164,7 +166,7 @@ def hastes_left_out(rows: Sequence[Row]) -> list[Row]:
 
 
 def decays(options: Options) -> Findings:
-    rows = scores(records_in(options), options.device)
+    rows = scores(records_in(options), options.device, hastes=_HASTES)
     table = summary(rows)
     checks = [Check("decays: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
     for row in table:
