@@ -14,7 +14,7 @@ from coagfrag_torch.errors import InputError, collected_notices, notify
 from coagfrag_torch.readers.bins import Bins
 from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layout import TableFormat
-from coagfrag_torch.readers.numerals import is_number
+from coagfrag_torch.readers.numerals import number_or_nan
 from coagfrag_torch.readers.size_labels import SizeLabel
 from coagfrag_torch.readers.wide import Wide
 
@@ -30,8 +30,7 @@ _SIZE_MEANINGS = ("centres", "lower edges", "upper edges")
 
 
 def _numbers(cells: list[str | float]) -> Tensor:
-    numbers = [float(str(x).replace(",", ".")) if is_number(x) else math.nan for x in cells]
-    return torch.tensor(numbers, dtype=torch.float64)
+    return torch.tensor(list(map(number_or_nan, cells)), dtype=torch.float64)
 
 
 def _beside(table: Wide) -> Iterator[tuple[int, str, Tensor]]:
@@ -92,17 +91,18 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
         ratios = reading.percentile_sizes([0.5])[:, 0] / stated[times.argsort(stable=True)]
         return float(ratios.log().abs().nanmedian())
 
-    for other in _SIZE_MEANINGS if is_open and miss(spectra) > _AGREES / 2 else ():
+    gap = miss(spectra)
+    for other in _SIZE_MEANINGS if is_open and gap > _AGREES / 2 else ():
         with collected_notices(repeat=False):
             trial = _with_meaning(bins, other).spectra(layout, times)
         if other != meaning and miss(trial) < _AGREES / 2:
             notify(f"The sizes of {table.path} are taken as {other}: only then is its D50 right.")
             return trial
-    fault = f"The classes of {table.path} give a D50 that is {math.expm1(miss(spectra)):.0%} off"
+    fault = f"The classes of {table.path} give a D50 that is {math.expm1(gap):.0%} off"
     remedy = "Check the weighting, the unit and that no class is missing"
-    if miss(spectra) > _CONTRADICTS:
+    if gap > _CONTRADICTS:
         raise InputError(f"{fault} the one that it states. {remedy}; or delete that D50.")
-    if miss(spectra) > 2 * _AGREES:
+    if gap > 2 * _AGREES:
         notify(f"{fault} the one that it states. {remedy}.", grave=True)
     return spectra
 

@@ -19,8 +19,17 @@ def _plain(text: str) -> str:
     return text.strip().lower().replace("\u2212", "-")
 
 
+def _value(plain: str) -> float:
+    return float(plain.replace(",", ".").replace("d", "e"))
+
+
 def is_number(cell: Cell) -> bool:
     return isinstance(cell, float) or bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def number_or_nan(cell: Cell) -> float:
+    """Of one cell by itself, with either decimal mark."""
+    return _value(_plain(str(cell))) if is_number(cell) else math.nan
 
 
 def is_missing(cell: Cell) -> bool:
@@ -66,7 +75,7 @@ def to_numbers(
         for mark in ".,":
             if mark in text:
                 first.setdefault(mark, index)
-        numbers.append(float(text.replace(",", ".").replace("d", "e")))
+        numbers.append(_value(text))
         if math.isinf(numbers[-1]):
             raise InputError(f"{place(index)}: {cell[:40]!r} exceeds 1e308; correct it.")
     if decimal and first.keys() - {decimal}:

@@ -232,3 +232,12 @@ def test_one_sample_may_have_its_sizes_last_and_a_second_amount_is_named(tmp_pat
         samples = read_spectra(paths)
     assert samples.diameters.tolist() == pytest.approx([1e5, 2e5, 4e5])
     assert (samples.values[0] / samples.values[0].sum()).tolist() == pytest.approx([0.1, 0.5, 0.4])
+
+
+@pytest.mark.parametrize("cell", ["\u22125", "1d0"])
+def test_a_column_beside_the_sizes_may_write_numbers_as_the_others_may(tmp_path, cell):
+    heading = ["t [s]", "10 nm", "20 nm", "40 nm", "Temp"]
+    rows = [["dN/dlogDp [1/cm3]"], heading, [0, 1, 2, 3, cell], [60, 1, 2, 3, cell]]
+    with pytest.warns(Notice, match="'Temp'.*left out"):
+        spectra = read_spectra(written(tmp_path, rows))
+    assert spectra.values.flatten().tolist() == pytest.approx([1, 2, 3, 1, 2, 3])
