@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ class Bins:
             )
         return found or given or "diameter"
 
-    @property
+    @cached_property
     def unit(self) -> ValueUnit:
         texts = [self.export.unit, *self.value_texts]
         return stated_unit(self.path, texts, is_settled=self.has_given_air)

@@ -5,8 +5,9 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 
 _UNIT = re.compile(
     r"\[([^\[\]]*)\]\s*$|\(([^()]*)\)\s*$|\s/\s(.+)$|[_ ](nm|[u\u00b5\u03bc]m|s|sec|min|h|c?m-?3)$"
@@ -23,6 +24,12 @@ CLOCK_COLUMNS = {
     "stamp": ("datetime", "timestamp", "start time", "clock", "epoch", "datetime sample start"),
 }
 """Columns that tell the time where t does not, or not alone."""
+
+
+def report_left_out(path: Path, headings: Sequence[object]) -> None:
+    """Name the columns that are not read, if there are any."""
+    if headings:
+        notify(f"{path}: the column(s) {', '.join(map(repr, headings[:8]))} are left out.")
 
 
 def split_unit(heading: str) -> tuple[str, str]:

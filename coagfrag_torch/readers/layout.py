@@ -57,6 +57,11 @@ class TableFormat:
         if not all(isinstance(own, str | int) for own in self.columns.values()):
             raise InputError("columns must map each name to a heading, or a position from 1.")
 
+    @property
+    def gives_air(self) -> bool:
+        """Whether `per` names a volume of air."""
+        return self.per not in (None, "sample")
+
     def for_columns(self, known: Collection[str]) -> "TableFormat":
         """Without the headings that are mapped for another kind of table."""
         return replace(self, columns={x: own for x, own in self.columns.items() if x in known})

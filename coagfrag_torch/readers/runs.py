@@ -31,13 +31,16 @@ def _name(heading: cells.Cell) -> str:
     return _FILE if name.lower() == _FILE else name
 
 
-def _is_heading(row: cells.Row, following: list[cells.Row], source: Source) -> bool:
+def _is_heading(top: list[cells.Row], index: int, table: Path) -> bool:
     """A sizer's preamble may say `file` too, so below a title a real file must follow."""
-    names = [_name(cell) for cell in row.cells]
+    names = [_name(cell) for cell in top[index].cells]
     if _FILE not in names:
         return False
-    below = [cell for other in following[:1] for cell in other.cells[names.index(_FILE) :][:1]]
-    return any(os.path.isfile(_located(str(cell), source.path)) for cell in below)
+    if index == 0:
+        return True
+    column = names.index(_FILE)
+    below = top[index + 1].cells if index + 1 < len(top) else []
+    return column < len(below) and os.path.isfile(_located(str(below[column]), table))
 
 
 def _rows(source: Source) -> tuple[list[cells.Row], list[cells.Row]]:
@@ -51,10 +54,8 @@ def _rows(source: Source) -> tuple[list[cells.Row], list[cells.Row]]:
             top = list(islice(rows, _MOST_TITLES + 2))
         except InputError:
             continue
-        if top and _FILE in map(_name, top[0].cells):
-            return [], [*top, *rows]
-        for index, row in enumerate(top):
-            if _is_heading(row, top[index + 1 :], source):
+        for index in range(len(top)):
+            if _is_heading(top, index, source.path):
                 return top[:index], [*top[index:], *rows]
     return [], []
 

@@ -14,7 +14,7 @@ from coagfrag_torch.data import units
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS
-from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.readers.accounting import checked_spectra
 from coagfrag_torch.readers.bins import Bins, bins_of
@@ -22,7 +22,7 @@ from coagfrag_torch.readers.cells import Cell
 from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.fill_values import without_fills
-from coagfrag_torch.readers.headers import CLOCK_COLUMNS, split_unit
+from coagfrag_torch.readers.headers import CLOCK_COLUMNS, report_left_out, split_unit
 from coagfrag_torch.readers.instruments import Export, read_export
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import to_numbers
@@ -89,12 +89,10 @@ def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock
         elif not has_columns(source, columns, needs[1:2], layout) and not layout.columns:
             raise InputError(f"{source.path} {NOT_READ}")
     table = read_table(source, columns, needs, layout)
-    if unused := [name for name in table.unused if not _OF_OUR_EXPORTS.match(name)]:
-        notify(f"{table.path}: the column(s) {', '.join(map(repr, unused[:8]))} are left out.")
+    report_left_out(table.path, [name for name in table.unused if not _OF_OUR_EXPORTS.match(name)])
     times, rows = seconds_of(table, layout).unique(return_inverse=True)
     in_seconds = float(times.max()) == float(table.columns["t"].max())
-    has_given_air = layout.per not in (None, "sample")
-    bins = replace(bins_of(table, rows, len(times)), has_given_air=has_given_air)
+    bins = replace(bins_of(table, rows, len(times)), has_given_air=layout.gives_air)
     return bins, times, table.clock, in_seconds
 
 
@@ -220,8 +218,8 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
         below,
         above,
         [labels[i] for i, size in zip(bins, sizes, strict=True) if size.open or size.beyond],
-        sizes[beyond[-1]].size if beyond else None,
-        layout.per not in (None, "sample"),
+        top=sizes[beyond[-1]].size if beyond else None,
+        has_given_air=layout.gives_air,
     )
 
 

@@ -6,10 +6,16 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers.cells import Cell, Row
 from coagfrag_torch.readers.header_search import Reading, first_found
-from coagfrag_torch.readers.headers import CLOCK_COLUMNS, bare_unit, heading_key, split_unit
+from coagfrag_torch.readers.headers import (
+    CLOCK_COLUMNS,
+    bare_unit,
+    heading_key,
+    report_left_out,
+    split_unit,
+)
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.layouts import Layout, recognised
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row
@@ -199,18 +205,17 @@ def _sizes_first(reading: Reading, heads_values: Callable[[Cell], bool]) -> Read
 
     if not (header := next(filter(ends_in_sizes, reading.head), None)):
         return reading
-    index, times = reading.head.index(header), header.cells[:-1]
+    index, last = reading.head.index(header), len(header.cells) - 1
 
     def turned(row: Row) -> Row:
-        return Row(row.number, [*row.cells[len(times) :], *row.cells[: len(times)]])
+        return Row(row.number, [*row.cells[last:], *row.cells[:last]])
 
     head = [*reading.head[:index], *map(turned, reading.head[index:])]
     return replace(reading, head=head, below=lambda x: list(map(turned, reading.below(x))))
 
 
 def _name_left_out(path: Path, headings: list[Cell]) -> None:
-    if named := [repr(cell) for cell in headings if not is_missing(cell)]:
-        notify(f"{path}: the column(s) {', '.join(named[:8])} are left out.")
+    report_left_out(path, [cell for cell in headings if not is_missing(cell)])
 
 
 def _at_one_time(path: Path, reading: Reading, time: float) -> Reading:
