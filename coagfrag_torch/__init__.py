@@ -2,6 +2,8 @@
 
 from coagfrag_torch.calibration.calibrate import calibrate
 from coagfrag_torch.calibration.calibration import Calibration
+from coagfrag_torch.compat.modules import forward_old_names
+from coagfrag_torch.compat.names import keep_old_names
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
@@ -11,10 +13,11 @@ from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.inverse.holdout import hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.series import SeriesResult
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.moved import forward_old_names
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.processes.process import Process
@@ -26,8 +29,9 @@ from coagfrag_torch.report.storage import load_result, save_result
 from coagfrag_torch.simulation import Truth, simulate, simulate_spectra
 
 forward_old_names()
+keep_old_names()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BasisSettings",
@@ -44,9 +48,11 @@ __all__ = [
     "Refinement",
     "Result",
     "Sensor",
+    "SeriesResult",
     "Solver",
     "SolverError",
     "Spectra",
+    "SpectraResult",
     "Tank",
     "Truth",
     "calibrate",

@@ -55,8 +55,8 @@ def cgroup_room(
     for controllers, path in entries:
         for controller in _CGROUP_FILES.keys() & controllers.split(","):
             root, limit, usage, cache = _CGROUP_FILES[controller]
-            own = Path(path.lstrip("/"))
-            for folder in (mount / root / level for level in (own, *own.parents)):
+            group = Path(path.lstrip("/"))
+            for folder in (mount / root / level for level in (group, *group.parents)):
                 with suppress(OSError, ValueError):  # no such level, or the limit "max"
                     allowed = int((folder / limit).read_text())
                     with suppress(OSError, ValueError):

@@ -12,8 +12,8 @@ def _value(text: str) -> str:
     return _WORDS.get(text, text if re.fullmatch(r"[-+.\de]+", text) else f'"{text}"')
 
 
-def _setting(found: re.Match[str]) -> str:
-    section, name, value = found["section"], found["name"], found["value"]
+def _setting(match: re.Match[str]) -> str:
+    section, name, value = match["section"], match["name"], match["value"]
     given = f"{name}={_value(value) if value else '...'}"
     if section == "data":
         return f"select({given})" if name in _SELECTING else given

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from coagfrag_torch.inverse.basis import Basis, ProjectedCollision
 
 import coagfrag_torch
 from coagfrag_torch import (
@@ -29,7 +30,6 @@ from coagfrag_torch import (
     simulate,
 )
 from coagfrag_torch.app import inputs, job
-from coagfrag_torch.inverse.basis import Basis, ProjectedCollision
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.grid import SizeGrid
 

@@ -12,14 +12,14 @@ from coagfrag_torch.studies.scale import (
     scale,
     two_at_once,
 )
-from coagfrag_torch.studies.speed import course_batches, race, refined_batch, unknown_rates
+from coagfrag_torch.studies.speed import race, refined_batch, trajectory_batches, unknown_rates
 
 SECTIONS = {
     "many_runs": many_runs,  # first, since it reads the peak memory of this process
     "forward": forward_speed,
     "race": race,
     "refined_batch": refined_batch,
-    "course_batches": course_batches,
+    "course_batches": trajectory_batches,
     "unknown_rates": unknown_rates,
     "scale": scale,
     "default_run": default_run,

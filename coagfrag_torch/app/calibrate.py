@@ -13,11 +13,11 @@ from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.report import calibrations
 from coagfrag_torch.report.calibration_storage import CALIBRATION_FILE, save_calibration
-from coagfrag_torch.report.course_figures import maps_figure
 from coagfrag_torch.report.dashboard import Dashboard
 from coagfrag_torch.report.files import write_columns, write_rows
 from coagfrag_torch.report.headlines import calibration_lines
 from coagfrag_torch.report.summaries import aligned
+from coagfrag_torch.report.trajectory_figures import maps_figure
 
 _MOST_FIGURES = 24
 

@@ -11,8 +11,9 @@ from coagfrag_torch.data.amounts import size_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError, InputError, notify, require_positive
 from coagfrag_torch.forward.solver import as_times
-from coagfrag_torch.inverse.distributions import level_of
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.distributions import level_of
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.display import Display
@@ -62,7 +63,9 @@ def check_settings(config: Settings, spectra: Spectra | None) -> None:
 def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]]:
     """For each percentile that has a target."""
     display, records = Display.of(result.spectra), {}
-    for name, size in (_targets(config, result.spectra) if result.converged.any() else {}).items():
+    if not (isinstance(result, SpectraResult) and result.converged.any()):
+        return {}
+    for name, size in _targets(config, result.spectra).items():
         arrival = result.time_to(name, size * display.size_factor)
         records[name] = (
             arrival._asdict() | vars(arrival) | {"size": size, "unit": display.size_unit}
@@ -70,7 +73,7 @@ def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]
     return records
 
 
-def _of_spectra(run: Run, result: Result, times: list[float]) -> Figure:
+def _of_spectra(run: Run, result: SpectraResult, times: list[float]) -> Figure:
     assert result.spectra is not None
     moments = torch.tensor(times, dtype=torch.float64)
     later = result.answers.spectra(times, Display.of(result.spectra).weight)
@@ -83,7 +86,7 @@ def _of_spectra(run: Run, result: Result, times: list[float]) -> Figure:
 def _of_densities(run: Run, result: Result, times: list[float]) -> Figure:
     later = result.forecast(times, refinement=1)
     exports.write_field(run.folder / "forecast.csv", later.times, later.sizes, later.density)
-    if result.space.has_spectra:
+    if isinstance(result, SpectraResult):
         return spectra_figures.forecast_figure(
             result, times, result.answers.spectra(times, "number")
         )
@@ -100,7 +103,9 @@ def write_forecast(run: Run, result: Result) -> Figure | None:
         horizon = max(horizon, float(spectra.times[-1]) - spectra.zero)
     times = times or [k * horizon for k in _USUAL_TIMES]
     try:
-        return (_of_spectra if result.spectra else _of_densities)(run, result, times)
+        if isinstance(result, SpectraResult) and result.spectra:
+            return _of_spectra(run, result, times)
+        return _of_densities(run, result, times)
     except CoagfragError as error:
         notify(f"There is no forecast: {error}")
         return None

@@ -27,9 +27,9 @@ Settings = dict[str, Any]
 def table_format(config: Settings, known: Collection[str], *, main: bool = False) -> TableFormat:
     """For a table with the `known` columns. Only the `main` one, data.path, takes data.sheet."""
     data = config["data"]
-    own = {name: x for name, x in data["columns"].items() if name in known and x is not None}
+    columns = {name: x for name, x in data["columns"].items() if name in known and x is not None}
     stated: Settings = {item.name: data[item.name] for item in fields(TableFormat)}
-    stated |= {"columns": own, "sheet": data["sheet"] if main else None}
+    stated |= {"columns": columns, "sheet": data["sheet"] if main else None}
     return TableFormat(**stated)
 
 
@@ -85,8 +85,8 @@ def build_model(config: Settings, overrides: Sequence[str] = ()) -> Model | Proc
     if name != "equation":
         kind = _process_named(name)
         remedy = f"model={name} has its own terms and sizes, so drop it"
-        if strangers := sorted(options.keys() - {item.name for item in fields(kind)}):  # type: ignore[arg-type]
-            raise InputError(f"model.options.{strangers[0]} would be ignored; {remedy}.")
+        if outlying_runs := sorted(options.keys() - {item.name for item in fields(kind)}):  # type: ignore[arg-type]
+            raise InputError(f"model.options.{outlying_runs[0]} would be ignored; {remedy}.")
         return kind(**_only(kind, values, remedy, typed) | options)
     for name in ("coagulation", "fragmentation"):
         if names_table(values[name]):
@@ -109,18 +109,18 @@ def build_calibration(config: Settings, overrides: Sequence[str]) -> Calibration
     name = values["name"]
     kind = None if name == "equation" else _process_named(name)
     calibration = load_calibration(values["calibration"])
-    own = type(calibration.process)
-    if kind and kind.__name__ != own.__name__:
+    calibrated = type(calibration.process)
+    if kind and kind.__name__ != calibrated.__name__:
         raise InputError(
-            f"the calibration is that of a {own.__name__.lower()}; drop model={name}, or name "
-            "another model.calibration."
+            f"the calibration is that of a {calibrated.__name__.lower()}; drop model={name}, or "
+            "name another model.calibration."
         )
     changed = {
         key: value
         for key, value in values.items()
         if {f"model.{key}", f"kernel.{key}"} & set(typed) and key not in ("name", "calibration")
     }
-    changed = _only(own, changed, "the calibration's process has no such setting", typed)
+    changed = _only(calibrated, changed, "the calibration's process has no such setting", typed)
     changed |= values["options"].items()
     return replace(calibration, process=replace(calibration.process, **changed))  # type: ignore[type-var]
 

@@ -14,9 +14,9 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.report import exports, figures
-from coagfrag_torch.report.course_figures import inspection_figure
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.report.summaries import aligned, spectra_lines
+from coagfrag_torch.report.trajectory_figures import inspection_figure
 
 
 def _scans(run: Run, spectra: Spectra) -> dict[str, str]:

@@ -129,8 +129,8 @@ def objective(metrics: Mapping[str, Any], name: str) -> float:
     values = {key: metrics.get(key) for key in OBJECTIVES}
     if metrics.get("log_evidence") is not None:
         values["neg_log_evidence"] = -metrics["log_evidence"]
-    found = [x for key, x in values.items() if x is not None and name in ("auto", key)]
-    return float(found[0]) if found and metrics.get("status") == SUCCESS else math.inf
+    matches = [x for key, x in values.items() if x is not None and name in ("auto", key)]
+    return float(matches[0]) if matches and metrics.get("status") == SUCCESS else math.inf
 
 
 def _apart(run: Run) -> None:

@@ -22,7 +22,9 @@ from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.series import SeriesResult
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.report import exports
@@ -142,14 +144,15 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
     folder, carleman = run.folder, result.carleman or result
     if result.converged.any():
         exports.write_initial_density(folder / "initial_density.csv", result)
+    if result.converged.any() and isinstance(result, SpectraResult):
         if result.spectra:
             exports.write_initial_spectrum(folder / "initial_spectrum.csv", result)
             exports.write_fitted_spectra(folder / "fitted_spectra.csv", result)
             if result.emission_periods:
                 exports.write_emission(folder, result)
-        if result.course:
+        if result.trajectory:
             exports.write_losses(folder, result)
-    if carleman.modes_until and carleman.converged.any():
+    if isinstance(carleman, SeriesResult) and carleman.modes_until and carleman.converged.any():
         if carleman is not result:
             exports.write_initial_density(folder / "carleman_density.csv", carleman)
         times = torch.linspace(0, 1, _FIELD_TIMES, dtype=torch.float64) * carleman.modes_until
@@ -163,7 +166,8 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
 
 def _write_figures(run: Run, result: Result, truth: Truth | None) -> dict[str, bytes]:
     drawn = figures_of(result, truth)
-    if result.spectra and result.course and result.converged.any():
+    is_fitted = result.trajectory and result.converged.any()
+    if isinstance(result, SpectraResult) and result.spectra and is_fitted:
         if result.spectra.relative:
             drawn["passing"] = passing_figure(result, run.metrics.get("time_to", {}))
         elif "mass" in run.metrics["statistics"]:

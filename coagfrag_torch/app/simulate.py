@@ -12,7 +12,7 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.forward.sensors import Sensor
-from coagfrag_torch.report import course_figures, exports, figures
+from coagfrag_torch.report import exports, figures, trajectory_figures
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.simulation import evolved
 
@@ -39,7 +39,7 @@ def _write_scans(run: Run, exact: Spectra, noise: Noise) -> None:
         run.folder / "noise_free.csv", exact.times, exact.diameters, exact.values, exact
     )
     first = replace(exact, values=drawn[0, :bins, scanned].T / widths)
-    run.save_figure("observations", course_figures.inspection_figure(first))
+    run.save_figure("observations", trajectory_figures.inspection_figure(first))
 
 
 def perform(run: Run) -> None:

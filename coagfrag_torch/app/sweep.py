@@ -69,11 +69,11 @@ def _jobs(sweep: Path) -> dict[str, dict[str, Any]]:
 
 def _findings(metrics: dict[str, Any]) -> dict[str, object]:
     """The verdict, the moment, and each statistic and rate with the ends of its interval."""
-    found: dict[str, object] = {}
+    findings: dict[str, object] = {}
     if "fit" in metrics:
-        found["explains_data"] = metrics["fit"]["explains_data"]
+        findings["explains_data"] = metrics["fit"]["explains_data"]
     if "origin" in metrics:
-        found["origin in file [s]"] = metrics["origin"]["file_time"]
+        findings["origin in file [s]"] = metrics["origin"]["file_time"]
     records = metrics.get("statistics", metrics.get("moments", {})) | metrics.get("parameters", {})
     for name, record in records.items():
         for end, heading in (
@@ -81,8 +81,8 @@ def _findings(metrics: dict[str, Any]) -> dict[str, object]:
             ("lower", f"{name} lower"),
             ("upper", f"{name} upper"),
         ):
-            found[with_unit(heading, record.get("unit"))] = record[end]
-    return found
+            findings[with_unit(heading, record.get("unit"))] = record[end]
+    return findings
 
 
 def summary_rows(sweep: Path) -> list[dict[str, object]]:
@@ -123,8 +123,8 @@ def _finish(sweep: Path) -> None:
         return
     jobs = _jobs(sweep)
     findings = [_findings(metrics) for metrics in jobs.values()]
-    blank = dict.fromkeys(name for own in findings for name in own)
-    whole = [row | blank | own for row, own in zip(rows, findings, strict=True)]
+    blank = dict.fromkeys(name for of_job in findings for name in of_job)
+    whole = [row | blank | of_job for row, of_job in zip(rows, findings, strict=True)]
     write_rows(sweep / SUMMARY_FILE, whole)
     brief = [
         {x: y for x, y in row.items() if not re.search(r" (lower|upper)\b", x)} for row in whole

@@ -1,4 +1,9 @@
-"""`calibrate`: each run is fitted in the light of the others, until all agree."""
+"""`calibrate`: each run is fitted in the light of the others, until all agree.
+
+This is expectation propagation (Minka, 2001) with one site a run, and Laplace's approximation in
+each. A run's fit takes its cavity prior, which is what all other runs expect of its rates. Its
+posterior divided by that prior is its site, and `hierarchy.py` pools the sites.
+"""
 
 import math
 import statistics
@@ -14,24 +19,27 @@ from torch import Tensor
 from coagfrag_torch.calibration.calibration import Calibration, default_names, is_logarithmic
 from coagfrag_torch.calibration.conditions import Conditions
 from coagfrag_torch.calibration.hierarchy import Expected, Likelihoods, Pooled, pooled
+from coagfrag_torch.calibration.sites import site_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, SolverError, collected_notices, notify
 from coagfrag_torch.inverse.advice import report_on
-from coagfrag_torch.inverse.course.informed import Informed
-from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference import history
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import Prepared, prepared_scans
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.reconstruct import unexplained, with_scans
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
+from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.priors import CALIBRATION
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate
@@ -42,8 +50,6 @@ _MOST_ROUNDS = 4
 _SETTLED, _UNSETTLED = 0.3, 1.0  # changes in a round, in standard deviations of the coefficients
 _FEW_RUNS = 10
 _SEEN = 0.7  # the variance of a rate in one run, over that of its prior
-_USUAL_SPREAD = 0.12  # between runs: of a rate's logarithm, and at most of the width of its prior
-_USUAL_EXPONENT, _USUAL_LABEL = 3.0, 1.5  # an effect that is there: a power; widths of the prior
 
 Listener = Callable[[int, Mapping[str, float]], None]
 """Hears each round as it ends: its number from 1, and the shared rates."""
@@ -69,8 +75,8 @@ class _Run:
         self.notices += [notice for notice in notices if notice not in self.notices]
 
     @property
-    def stage(self) -> CourseStage:
-        assert isinstance(self.pipeline.fit, CourseStage)
+    def stage(self) -> TrajectoryStage:
+        assert isinstance(self.pipeline.fit, TrajectoryStage)
         return self.pipeline.fit
 
     @cached_property
@@ -79,10 +85,10 @@ class _Run:
         places = self.stage.estimator.unknowns.rate_places()
         return self.stage.estimate.posterior.covariance.diagonal()[places].cpu() < _SEEN
 
-    def inform(self, informed: Informed, mean: Tensor, covariance: Tensor) -> None:
+    def inform(self, cavity_prior: CavityPrior, mean: Tensor, covariance: Tensor) -> None:
         self.expected = mean, covariance
         with self.listening():
-            self.stage.inform(replace(informed, mean=mean, covariance=covariance))
+            self.stage.inform(replace(cavity_prior, mean=mean, covariance=covariance))
 
 
 def _as_stage(name: str, listener: history.Listener | None) -> history.Listener | None:
@@ -90,7 +96,7 @@ def _as_stage(name: str, listener: history.Listener | None) -> history.Listener 
 
 
 def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
-    """Priors follow a run's outline. Each shared rate takes the middle one of all runs."""
+    """Priors follow a run's summary. Each shared rate takes the middle one of all runs."""
     by_name: dict[str, list[Rate]] = {}
     for rate in (rate for rates in each for rate in rates if rate.shared):
         by_name.setdefault(rate.name, []).append(rate)
@@ -103,53 +109,39 @@ def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
     )
 
 
-def _likelihood(run: _Run, here: Tensor, there: Tensor) -> tuple[Tensor, Tensor]:
-    """The precision and the shift of its posterior of some z, over the prior that it had of them.
-
-    Args:
-        here, there: the places of those rates among the shared ones, and among the run's own.
-    """
-    posterior = run.stage.estimate.posterior
-    places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
-    whole = torch.linalg.inv(posterior.held_covariance.cpu()[places][:, places])
-    prior, pull = torch.eye(len(here)).double(), torch.zeros(len(here)).double()
-    if run.expected:
-        mean, covariance = run.expected
-        prior = torch.linalg.inv(covariance[here][:, here])
-        pull = prior @ mean[here]
-    return whole - prior, whole @ posterior.x[0].cpu()[places] - pull
-
-
-def _likelihoods(runs: Sequence[_Run], informed: Informed) -> Likelihoods:
+def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
     """What a run says of rates that it hardly sees comes in part from linearising.
 
     That part would add up over many runs. So among many, a run counts only for the rates it sees.
     """
-    count = len(informed.rates)
+    count = len(cavity_prior.rates)
     precisions = torch.zeros(len(runs), count, count, dtype=torch.float64)
     shifts = torch.zeros(len(runs), count, dtype=torch.float64)
     for run, precision, shift in zip(runs, precisions, shifts, strict=True):
         if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
             continue
-        here, there = informed.places_in(run.stage.estimator.setting.rates)
+        here, there = cavity_prior.places_in(run.stage.estimator.setting.rates)
         if len(runs) > _FEW_RUNS:
             here, there = here[run.seen[there]], there[run.seen[there]]
-        precision[here[:, None], here], shift[here] = _likelihood(run, here, there)
+        places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
+        cavity = run.expected and (run.expected[0][here], run.expected[1][here][:, here])
+        site = site_of(run.stage.estimate.posterior, places, cavity)
+        precision[here[:, None], here], shift[here] = site
     return Likelihoods(precisions.numpy(), shifts.numpy())
 
 
-def _pool(runs: Sequence[_Run], informed: Informed, conditions: Conditions) -> Pooled:
+def _pool(runs: Sequence[_Run], cavity_prior: CavityPrior, conditions: Conditions) -> Pooled:
     rows = conditions.rows
-    widths = np.array([rate.width if is_logarithmic(rate) else 0.0 for rate in informed.rates])
-    effects = np.full((len(conditions.columns), len(widths)), _USUAL_LABEL)
+    widths = np.array([rate.width if is_logarithmic(rate) else 0.0 for rate in cavity_prior.rates])
+    effects = np.full((len(conditions.columns), len(widths)), CALIBRATION["effect of a label"])
     for effect, column, values in zip(effects, conditions.columns, rows.T[1:], strict=True):
         if column.label is None:  # over the runs, a rate changes by no more than its prior allows
-            effect[:] = 1 / np.maximum(widths / _USUAL_EXPONENT, values.std())
-    expected = Expected(_USUAL_SPREAD / widths.clip(1.0), effects, widths > 1)
-    return pooled(_likelihoods(runs, informed), rows, expected)
+            effect[:] = 1 / np.maximum(widths / CALIBRATION["effect of a number"], values.std())
+    expected = Expected(CALIBRATION["spread between runs"] / widths.clip(1.0), effects, widths > 1)
+    return pooled(_likelihoods(runs, cavity_prior), rows, expected)
 
 
-def _typical_errors(runs: Sequence[_Run], informed: Informed) -> Informed:
+def _typical_errors(runs: Sequence[_Run], cavity_prior: CavityPrior) -> CavityPrior:
     """With the sizes that the runs had of their errors, and of what does not carry over."""
     sizes: dict[str, list[float]] = {}
     for run in runs:
@@ -158,42 +150,45 @@ def _typical_errors(runs: Sequence[_Run], informed: Informed) -> Informed:
             rate = unknowns.fitted.get(name.removeprefix("rate "))
             if rate and rate.one_sided:
                 level = math.hypot(float(point.x[0, unknowns.at[name]]), block.amplitude.least)
-                sizes.setdefault(name, []).append(level * unknowns.setting.outline.remaining)
+                sizes.setdefault(name, []).append(level * unknowns.setting.summary.remaining)
             elif block.is_error or name == "scatter" or (rate and rate.may_vanish):
                 sizes.setdefault(name, []).append(point.amplitudes[name])
     amplitudes = {
         name: float(np.sqrt(np.mean(np.square(values)))) for name, values in sizes.items()
     }
-    reach = statistics.median(run.stage.setting.outline.horizon for run in runs)
-    return replace(informed, amplitudes=amplitudes, reach=reach)
+    reach = statistics.median(run.stage.setting.summary.horizon for run in runs)
+    return replace(cavity_prior, amplitudes=amplitudes, reach=reach)
 
 
-def _result(run: _Run, unknown: Sequence[str]) -> Result:
+def _result(run: _Run, unknown: Sequence[str]) -> SpectraResult:
     pipeline, prepared = run.pipeline, run.prepared
     with run.listening():
         result = with_scans(
             pipeline.result([pipeline.solve(0, 1)]), prepared.spectra, prepared.used
         )
+        assert isinstance(result, SpectraResult)
         if not result.converged.all():
             notify(f"Its fit ended as {result.status}, so it says little of the rates.", grave=True)
         report_on(result, run.stage, pipeline.problem.process, prepared.objections, unknown)
-    return replace(
-        unexplained(result) if prepared.objections else result, notices=tuple(run.notices)
-    )
+    if prepared.objections:
+        result = unexplained(result)
+    return replace(result, notices=tuple(run.notices))
 
 
-def _report_runs(runs: Sequence[_Run], results: Sequence[Result], strangers: Sequence[int]) -> None:
-    for index in strangers:
+def _report_runs(
+    runs: Sequence[_Run], results: Sequence[Result], outlying_runs: Sequence[int]
+) -> None:
+    for index in outlying_runs:
         notify(
             f"{runs[index].name} does not belong with the other runs: its rates lie far outside "
             "their spread, and it hardly counts. Check it, or give the condition that differed.",
             grave=True,
         )
-    if doubted := [
+    if misfits := [
         run.name for run, result in zip(runs, results, strict=True) if not result.explains_data
     ]:
         notify(
-            f"The model does not explain {', '.join(doubted)}; see the notices of those runs.",
+            f"The model does not explain {', '.join(misfits)}; see the notices of those runs.",
             grave=True,
         )
 
@@ -248,13 +243,15 @@ def calibrate(
                 data = screen_spikes(prepared.observations, drop=drop_spikes)
                 run.prepared = prepared._replace(observations=data)
                 problems.append(ScaledProblem.of(process, data, Noise()))
-        if len({(x.outline.is_relative, x.outline.dimension) for x in problems}) > 1:
+        if len({(x.summary.is_relative, x.summary.dimension) for x in problems}) > 1:
             raise InputError(
                 "the runs mix fractions and concentrations, or kinds of size; give one kind."
             )
-        process = process.for_runs([problem.outline for problem in problems])
-        pinned = (replace(x, physics=process.physics(x.outline)) for x in problems)
-        informed = Informed(_shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned]))
+        process = process.for_runs([problem.summary for problem in problems])
+        pinned = (replace(x, physics=process.physics(x.summary)) for x in problems)
+        cavity_prior = CavityPrior(
+            _shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned])
+        )
         for number, run in enumerate(members, 1):
             request = Request(
                 process,
@@ -264,7 +261,7 @@ def calibrate(
                 unknown,
                 priors or {},
                 0,
-                informed,
+                cavity_prior,
             )
             with run.listening():
                 run.pipeline = Pipeline(
@@ -275,21 +272,21 @@ def calibrate(
         if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:
             raise SolverError(f"in all runs but one at most, {Status.REFINEMENT_DIVERGED.advice}.")
 
-        pool = _pool(members, informed, design)
+        pool = _pool(members, cavity_prior, design)
         for round_ in range(1, _MOST_ROUNDS + 1):
             for run, mean, covariance in zip(
                 members, *map(torch.from_numpy, pool.from_others), strict=True
             ):
-                run.inform(informed, mean, covariance)
+                run.inform(cavity_prior, mean, covariance)
                 advance()
-            before, pool = pool.coefficients, _pool(members, informed, design)
+            before, pool = pool.coefficients, _pool(members, cavity_prior, design)
             mean, covariance = pool.coefficients
             variances = np.maximum(covariance.diagonal(), before.covariance.diagonal())
             change = float((abs(mean - before.mean) / np.sqrt(variances)).max())
             if listener:
                 values = {
                     x.name: float(x.value(torch.tensor(z)))
-                    for x, z in zip(informed.rates, mean, strict=False)
+                    for x, z in zip(cavity_prior.rates, mean, strict=False)
                 }
                 listener(round_, values | {"change": change})
             if change < _SETTLED:
@@ -301,18 +298,18 @@ def calibrate(
                 grave=True,
             )
         results = tuple(_result(run, unknown) for run in members)
-        strangers = tuple(np.flatnonzero(pool.strangers > 0.5).tolist())
-        _report_runs(members, results, strangers)
-    kept = [run for index, run in enumerate(members) if index not in strangers] or members
+        outlying_runs = tuple(np.flatnonzero(pool.outlying_runs > 0.5).tolist())
+        _report_runs(members, results, outlying_runs)
+    kept = [run for index, run in enumerate(members) if index not in outlying_runs] or members
     return Calibration(
         process,
         design,
         results,
         names,
-        _typical_errors(kept, informed),
+        _typical_errors(kept, cavity_prior),
         torch.from_numpy(pool.coefficients.mean),
         torch.from_numpy(pool.coefficients.covariance),
         torch.from_numpy(pool.spreads),
-        strangers,
+        outlying_runs,
         tuple(notices),
     )

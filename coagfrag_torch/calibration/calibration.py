@@ -14,11 +14,11 @@ from coagfrag_torch.calibration.conditions import Conditions
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.door import shown
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.answers import Curve, Interval
-from coagfrag_torch.inverse.course.informed import Informed
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.answers import Curve, Interval
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
+from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Rate
@@ -50,22 +50,22 @@ class Calibration:
         process: with the settings that all runs share.
         conditions: of the runs.
         runs, names: a `Result` for each run, in the light of the others; and what it is called.
-        informed: the priors of the shared rates, and the sizes of the runs' random errors.
+        cavity_prior: the priors of the shared rates, and the sizes of the runs' random errors.
         mean, covariance: of the coefficients of the rates' z, flattened from [1 + column, rate].
         departures: [sample, rate], draws of the spread of z between runs.
-        strangers: the places of the runs that do not belong with the others.
+        outlying_runs: the places of the runs that do not belong with the others.
         notices: the warnings that were given.
     """
 
     process: Process
     conditions: Conditions
-    runs: tuple[Result, ...]
+    runs: tuple[SpectraResult, ...]
     names: tuple[str, ...]
-    informed: Informed
+    cavity_prior: CavityPrior
     mean: Tensor
     covariance: Tensor
     departures: Tensor
-    strangers: tuple[int, ...] = ()
+    outlying_runs: tuple[int, ...] = ()
     notices: tuple[str, ...] = ()
 
     def summary(self) -> str:
@@ -87,7 +87,10 @@ class Calibration:
         the first one. For a rate that may be zero or is bounded, they are the change of the rate
         itself: for an e-fold condition, and for the label.
         """
-        rates, intervals = self.informed.rates, self.rates_at(self.conditions.usual, check=False)
+        rates, intervals = (
+            self.cavity_prior.rates,
+            self.rates_at(self.conditions.usual, check=False),
+        )
         means, variances = (x.view(-1, len(rates)) for x in (self.mean, self.covariance.diagonal()))
         for index, rate in enumerate(rates):
             for row, column in enumerate(self.conditions.columns, 1):
@@ -107,12 +110,12 @@ class Calibration:
         For a rate that may be zero or is bounded, it is that of the rate itself.
         """
         ends = self.departures.quantile(self.mean.new_tensor([0.5, 0.05, 0.95]), dim=0).T
-        rows = zip(self.informed.rates, self.mean, ends, strict=False)
+        rows = zip(self.cavity_prior.rates, self.mean, ends, strict=False)
         return {rate.name: Interval(*(_slope(rate, z) * row).tolist()) for rate, z, row in rows}
 
     def _expected(self, conditions: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of the shared z under these conditions."""
-        row, count = self.conditions.row(conditions), len(self.informed.rates)
+        row, count = self.conditions.row(conditions), len(self.cavity_prior.rates)
         design = torch.from_numpy(np.kron(row, np.eye(count)))
         return design @ self.mean, design @ self.covariance @ design.T
 
@@ -121,7 +124,7 @@ class Calibration:
         mean, covariance = self._expected(
             self.conditions.checked(conditions) if check else conditions
         )
-        rows = zip(self.informed.rates, mean, covariance.diagonal(), strict=True)
+        rows = zip(self.cavity_prior.rates, mean, covariance.diagonal(), strict=True)
         return {
             rate.name: Interval(*rate.value(_ends(z, variance)).tolist())
             for rate, z, variance in rows
@@ -133,7 +136,7 @@ class Calibration:
         conditions: Given | None = None,
         process: Process | None = None,
         **options: Any,
-    ) -> Result:
+    ) -> SpectraResult:
         """Fit or forecast a further run, with the rates of this calibration as its prior.
 
         Args:
@@ -146,15 +149,15 @@ class Calibration:
             raise InputError(f"expected Spectra, not {type(spectra).__name__}; use read_spectra.")
         mean, covariance = self._expected(self.conditions.checked(conditions or {}))
         covariance = covariance + torch.diag(self.departures.square().mean(0))
-        informed = replace(self.informed, mean=mean, covariance=covariance)
-        return reconstruct(process or self.process, spectra, informed=informed, **options)
+        cavity_prior = replace(self.cavity_prior, mean=mean, covariance=covariance)
+        return reconstruct(process or self.process, spectra, cavity_prior=cavity_prior, **options)
 
     def _losses_under(self, conditions: Given) -> list[Curve]:
         wanted = self.conditions.checked(conditions, complete=False).items()
         curves = [
             run.loss_rate()
             for index, run in enumerate(self.runs)
-            if wanted <= self.conditions.of_run(index).items() and index not in self.strangers
+            if wanted <= self.conditions.of_run(index).items() and index not in self.outlying_runs
         ]
         if not curves:
             raise InputError(f"no run has the conditions {dict(conditions)}; name those of a run.")

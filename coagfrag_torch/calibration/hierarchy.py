@@ -3,7 +3,8 @@
 The z of the rates in run i are row_i @ coefficients + a departure. Each run's other unknowns are
 integrated out first, so the cost is linear in the runs. The spreads of the departures, which
 effects are there at all, and which runs do not belong are sampled by Gibbs's method. The
-coefficients are integrated out exactly for each sample.
+coefficients are integrated out exactly for each sample. An effect has a spike-and-slab prior
+(Mitchell and Beauchamp, 1988; George and McCulloch, 1993).
 """
 
 import math
@@ -12,12 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coagfrag_torch.priors import CALIBRATION
+
 _SWEEPS, _WARM_UP = 48, 8
 _SPREAD_GRID = np.exp(0.9 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual spread
 _SPREAD_ODDS = -(np.linspace(-2.5, 2.5, 11) ** 2) / 2
-_EFFECT_GRID, _EFFECT_ODDS = np.array([1e-6, 0.3, 1.0]), np.log([0.7, 0.15, 0.15])
-_STRANGER, _STRANGER_ODDS = 6.0, math.log(0.1)  # such a run departs so many times as far
-_FEWEST_FOR_STRANGERS = 4  # at most one run in so many is a stranger
+_EFFECT_GRID, _EFFECT_ODDS = (
+    np.array([1e-6, 0.3, 1.0]),
+    np.log(CALIBRATION["odds of no, a small and a full effect"]),
+)
+_OUTLYING, _OUTLYING_ODDS = CALIBRATION["outlying run"]
+_FEWEST_FOR_OUTLIERS = 4  # at most one run in so many is outlying
 
 
 class Likelihoods(NamedTuple):
@@ -45,13 +51,13 @@ class Pooled:
     """Attributes:
     coefficients: flattened from [1 + column, rate].
     spreads: [sample, rate], of the runs' departures.
-    strangers: [run], the probability that it does not belong.
+    outlying_runs: [run], the probability that it does not belong.
     from_others: [run, rate], what all other runs expect of each one's z.
     """
 
     coefficients: Gaussian
     spreads: np.ndarray
-    strangers: np.ndarray
+    outlying_runs: np.ndarray
     from_others: Gaussian
 
 
@@ -136,9 +142,9 @@ class _Sampler:
             trials[:, place] = (effect * _EFFECT_GRID) ** 2
             self.variances = trials[self._drawn(total.log(trials) + _EFFECT_ODDS)]
 
-    def _renew_strangers(self, group: np.ndarray) -> np.ndarray:
+    def _renew_outlying(self, group: np.ndarray) -> np.ndarray:
         """Returns each run's probability of being far off in this `group` of rates."""
-        choices = np.array([1.0, _STRANGER])
+        choices = np.array([1.0, _OUTLYING])
         either = self.evidence(self.spreads, np.where(group, choices[:, None, None], self.scales))
         chosen = (self.scales[:, group] > 1).any(1).astype(int)
         runs, chances = np.arange(len(chosen)), np.zeros(len(chosen))
@@ -150,8 +156,8 @@ class _Sampler:
 
         trials = evidence_if_changed()
         for run in runs:
-            has_room = chosen.sum() - chosen[run] < len(runs) // _FEWEST_FOR_STRANGERS
-            odds = np.array([0, _STRANGER_ODDS if has_room else -np.inf])
+            has_room = chosen.sum() - chosen[run] < len(runs) // _FEWEST_FOR_OUTLIERS
+            odds = np.array([0, math.log(_OUTLYING_ODDS) if has_room else -np.inf])
             logs, before = trials[:, run] + odds, chosen[run]
             chosen[run] = self._drawn(logs)
             if chosen[run] != before:
@@ -160,14 +166,14 @@ class _Sampler:
         self.scales = np.where(group, choices[chosen, None], self.scales)
         return chances
 
-    def sweep(self, *, seek_strangers: bool) -> np.ndarray:
+    def sweep(self, *, seek_outlying: bool) -> np.ndarray:
         """Returns [run, rate], the probability of being far off."""
         self._renew_spreads()
         self._renew_effects()
         chances = np.zeros_like(self.scales)
         for group in (self.loose, ~self.loose):
-            if seek_strangers and group.any():
-                chances[:, group] = self._renew_strangers(group)[:, None]
+            if seek_outlying and group.any():
+                chances[:, group] = self._renew_outlying(group)[:, None]
         return chances
 
     def gaussians(self) -> tuple[Gaussian, Gaussian]:
@@ -189,21 +195,21 @@ def pooled(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> Poole
     """`rows` [run, 1 + column] are those of the conditions."""
     sampler = _Sampler(likelihoods, rows, prior)
 
-    def sampled(*, seek_strangers: bool) -> list[list[Any]]:
+    def sampled(*, seek_outlying: bool) -> list[list[Any]]:
         sweeps = [
-            (sampler.sweep(seek_strangers=seek_strangers), sampler.spreads, *sampler.gaussians())
+            (sampler.sweep(seek_outlying=seek_outlying), sampler.spreads, *sampler.gaussians())
             for _ in range(_SWEEPS)
         ]
         return list(map(list, zip(*sweeps[_WARM_UP:], strict=True)))
 
-    chances, spreads, coefficients, expected = sampled(seek_strangers=True)
-    strangers = np.mean(chances, 0)
-    if (strangers > 0.5).any():  # the doubt that is left would let it move the rest
-        sampler.scales = np.where(strangers > 0.5, _STRANGER, 1.0)
-        _, spreads, coefficients, expected = sampled(seek_strangers=False)
+    chances, spreads, coefficients, expected = sampled(seek_outlying=True)
+    outlying_runs = np.mean(chances, 0)
+    if (outlying_runs > 0.5).any():  # the doubt that is left would let it move the rest
+        sampler.scales = np.where(outlying_runs > 0.5, _OUTLYING, 1.0)
+        _, spreads, coefficients, expected = sampled(seek_outlying=False)
     # A spread on the grid stands for all within half a step of it.
     within = sampler.generator.uniform(-0.5, 0.5, np.shape(spreads))
     smoothed = np.stack(spreads) * (_SPREAD_GRID[1] / _SPREAD_GRID[0]) ** within
     return Pooled(
-        Gaussian.mixed(coefficients), smoothed, strangers.max(1), Gaussian.mixed(expected)
+        Gaussian.mixed(coefficients), smoothed, outlying_runs.max(1), Gaussian.mixed(expected)
     )

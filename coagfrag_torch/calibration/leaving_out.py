@@ -38,8 +38,8 @@ def leave_out(
         rest = {name: others(values) for name, values in conditions.items()}
         calibration = calibrate(process, others(runs), rest, names=others(names), **options)
         spectra = usable_scans(process, runs[index], drop=options.get("drop_spikes", True))
-        its_own = {name: values[index] for name, values in conditions.items()}
-        result = calibration.predict(spectra.scans(torch.tensor([0])), its_own, **options)
+        of_run = {name: values[index] for name, values in conditions.items()}
+        result = calibration.predict(spectra.scans(torch.tensor([0])), of_run, **options)
     places = torch.linspace(0, len(spectra.times) - 1, _JUDGED_SCANS + 1).ceil().long().unique()
     judged = torch.ones_like(spectra.diameters, dtype=torch.bool)
     return [

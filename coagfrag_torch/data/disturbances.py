@@ -101,8 +101,8 @@ def flagged_scans(spectra: Spectra) -> Tensor:
         for t in spectra.times.tolist()
     ]
     flagged = torch.zeros(len(flags), dtype=torch.bool)
-    for text, count in sorted(Counter(text for own in flags for text in own).items()):
-        having = torch.tensor([text in own for own in flags])
+    for text, count in sorted(Counter(text for of_scan in flags for text in of_scan).items()):
+        having = torch.tensor([text in of_scan for of_scan in flags])
         if 2 * count > len(flags):
             notify(
                 f"The instrument marks {count} of {len(flags)} scans {text!r}. That is most of "

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import require_choice
 from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.priors import INSTRUMENTS
 
 
 class NoisePart(NamedTuple):
@@ -72,9 +73,7 @@ class Sizer(Instrument):
 
     has_channels = True
     _KNOTS = 5
-    # Errors that repeat from scan to scan do not show as scatter, so they have a lower limit.
-    # The study `decays` sets these two.
-    LEAST_RELATIVE, LEAST_OF_PEAK = 0.03, 0.003
+    LEAST_RELATIVE, LEAST_OF_PEAK = INSTRUMENTS["least noise of a sizer"]
 
     def noise_parts(self, places: Tensor) -> list[NoisePart]:
         """Counting noise and a background vary smoothly with size, as a sizer's efficiency does."""
@@ -93,8 +92,7 @@ class Fractions(Sizer):
     """Gives each class's share of a sample, as sieves, laser diffraction and cameras do."""
 
     is_relative = True
-    # Each sample is another small part of the whole. The study `grindings` sets these two.
-    LEAST_RELATIVE, LEAST_OF_PEAK = 0.06, 0.06
+    LEAST_RELATIVE, LEAST_OF_PEAK = INSTRUMENTS["least noise of fractions"]
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.outline import Curve
+from coagfrag_torch.data.summary import Curve
 
 FAINTEST_MODE = 1e-3
 """On a logarithmic grid. A mode of large particles this faint may still hold most of the mass."""
@@ -33,19 +33,19 @@ def basins(heights: Tensor, most: int, faintest: float) -> Tensor:
     Each cut goes through the deepest valley. When none is left, it halves the heaviest basin.
     """
     nodes, squares = torch.arange(heights.shape[1], device=heights.device), heights**2
-    found = [torch.zeros_like(heights, dtype=torch.long)]
-    while len(found) < most:
-        basin = found[-1]
+    cuts = [torch.zeros_like(heights, dtype=torch.long)]
+    while len(cuts) < most:
+        basin = cuts[-1]
         heaviest = (
             squares.new_zeros(len(squares), most)
             .scatter_add(1, basin, squares)
             .argmax(1, keepdim=True)
         )
-        own = squares * (basin == heaviest)
-        upper_half = own.cumsum(1) - own / 2 >= own.sum(1, keepdim=True) / 2
+        in_basin = squares * (basin == heaviest)
+        upper_half = in_basin.cumsum(1) - in_basin / 2 >= in_basin.sum(1, keepdim=True) / 2
         is_valley, node = _deepest_valley(heights, basin, faintest)
-        found.append(basin + torch.where(is_valley, nodes > node, upper_half))
-    return torch.stack(found, dim=1)
+        cuts.append(basin + torch.where(is_valley, nodes > node, upper_half))
+    return torch.stack(cuts, dim=1)
 
 
 class Mode(NamedTuple):
@@ -84,11 +84,11 @@ def separate_modes(curve: Curve, below: float = 0.0) -> list[Mode]:
     modes = []
     for index in basin.unique():
         # The squares of a bell are a bell too, narrower by the root of 2, and blind to faint tails.
-        own, widths = heights * (basin == index), curve.spans.diff()[:, 0]
-        shares = own**2 * widths / (own**2 @ widths)
+        in_basin, widths = heights * (basin == index), curve.spans.diff()[:, 0]
+        shares = in_basin**2 * widths / (in_basin**2 @ widths)
         centre = shares @ curve.logs
         variance = 2 * shares @ ((curve.logs - centre) ** 2 + widths**2 / 12)
-        modes.append(Mode(float(own.max()), float(centre), float(variance.sqrt())))
+        modes.append(Mode(float(in_basin.max()), float(centre), float(variance.sqrt())))
     if below > curve.amounts[basin == basin[0]].sum() > 0:
         modes[0] = _mode_of_tail(curve, basin == basin[0], below)
     return [mode for mode in modes if mode.height > 0]

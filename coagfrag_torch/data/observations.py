@@ -33,7 +33,7 @@ class Observations:
         units: labels by column name. They are shown in figures; nothing is converted.
         sensors: one for each row of `series`.
         repeats: [sensor, time], how many readings each sample is the mean of; by default one.
-        context: what the file says beside its numbers; the last attributes of `Outline`.
+        context: what the file says beside its numbers; the last attributes of `DataSummary`.
     """
 
     times: Tensor

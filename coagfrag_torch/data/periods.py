@@ -201,7 +201,7 @@ def sorted_out(spectra: Spectra, emission: Any = None) -> Record:
     unmixed = torch.zeros_like(times, dtype=torch.bool)
     for after, before in unsettled:
         unmixed |= (times > after) & (times < before)
-    # Each stretch between emissions is screened by itself, since the course has corners there.
+    # Each stretch between emissions is screened by itself, since the trajectory has corners there.
     stretch = torch.searchsorted(times.new_tensor(emissions).flatten(), times.contiguous())
     disturbed = torch.zeros_like(unmixed)
     for index in range(0, 2 * len(emissions) + 1, 2):

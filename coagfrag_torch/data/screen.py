@@ -29,8 +29,8 @@ def _lines(times: Tensor, values: Tensor, side: int) -> Tensor:
     index = _windows(len(times), side)
     lags, half = (times[index] - times[:, None])[..., None], index.shape[1] // 2
 
-    def line(own: Tensor) -> Tensor:
-        near = own[index]
+    def line(series: Tensor) -> Tensor:
+        near = series[index]
         rise, run = near[:, -half:] - near[:, :half], lags[:, -half:] - lags[:, :half]
         slope = (rise / run.clamp(min=1e-300)).median(1, keepdim=True).values
         return (near - slope * lags).median(1).values
@@ -42,9 +42,10 @@ def _lines(times: Tensor, values: Tensor, side: int) -> Tensor:
 def _expected(times: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the most that each sample's neighbours lead one to expect.
 
-    A course bends, so one straight line would be wrong wherever it is fast. The range is spanned
-    by the two next samples, and by lines through the near and the far neighbours. People sample
-    faster where change is fast, so a line over the samples' numbers counts as well as one in time.
+    A trajectory bends, so one straight line would be wrong wherever it is fast. The range is
+    spanned by the two next samples, and by lines through the near and the far neighbours. People
+    sample faster where change is fast, so a line over the samples' numbers counts as well as one in
+    time.
     """
     numbers = torch.arange(len(times), dtype=times.dtype)
     beside = values[_windows(len(times), 1)].transpose(0, 1)
@@ -82,25 +83,27 @@ def outliers(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matter
     for start in range(0, len(times), _BLOCK):
         first = max(0, start - 2 * _FAR)
         rows = slice(first, start + _BLOCK + 2 * _FAR)
-        found = _outliers_among(times[rows], values[rows], least_noise[rows], matters)
-        parts.append(found[start - first :][:_BLOCK])
+        flagged = _outliers_among(times[rows], values[rows], least_noise[rows], matters)
+        parts.append(flagged[start - first :][:_BLOCK])
     return torch.cat(parts)
 
 
 def _outliers_among(times: Tensor, values: Tensor, least_noise: Tensor, matters: Matters) -> Tensor:
-    found = torch.zeros(len(times), dtype=torch.bool)
+    flagged = torch.zeros(len(times), dtype=torch.bool)
     for _ in range(_ROUNDS):
-        kept = (~found).nonzero()[:, 0]
+        kept = (~flagged).nonzero()[:, 0]
         if len(kept) < _LEAST_SAMPLES:
             break
-        own = values[kept]
-        expected = own.clamp(*_expected(times[kept], own))
-        noise = _noise(own).fmax(least_noise[kept])
-        more = (((own - expected).abs() > _SIGNIFICANT * noise) & matters(own, expected)).any(1)
+        kept_values = values[kept]
+        expected = kept_values.clamp(*_expected(times[kept], kept_values))
+        noise = _noise(kept_values).fmax(least_noise[kept])
+        more = (
+            ((kept_values - expected).abs() > _SIGNIFICANT * noise) & matters(kept_values, expected)
+        ).any(1)
         if not more.any():
             break
-        found[kept[more]] = True
-    return found
+        flagged[kept[more]] = True
+    return flagged
 
 
 def what_is_done(*, drop: bool) -> str:

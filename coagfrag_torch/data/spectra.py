@@ -240,14 +240,16 @@ class Spectra:
                     totals=replace(totals, times=totals.times[kept], values=totals.values[kept]),
                 )
         if sizes is not None:
-            own = self.diameters / SIZE_UNITS[self.units[0]]
+            in_file_unit = self.diameters / SIZE_UNITS[self.units[0]]
             sizes = [
                 size_of(x, "data.sizes") / SIZE_UNITS[self.units[0]] if has_unit(x) else x  # type: ignore[arg-type, misc]
                 for x in pair(sizes, "sizes")
             ]
             if not all(x is None or is_plain_number(x) for x in sizes):
                 raise InputError(f"data.sizes is {list(sizes)}; give numbers, in {self.units[0]}.")
-            chosen = chosen.bins(within(own, sizes, "data.sizes", "bins", self.units[0], 2))
+            chosen = chosen.bins(
+                within(in_file_unit, sizes, "data.sizes", "bins", self.units[0], 2)
+            )
         return chosen
 
     def bins(self, kept: Tensor) -> "Spectra":
@@ -334,7 +336,7 @@ class Spectra:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of all scans, and of their totals or their percentiles."""
-        return shown("course_figures", "inspection_figure", self)
+        return shown("trajectory_figures", "inspection_figure", self)
 
     def to_xarray(self) -> Any:
         """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
@@ -423,23 +425,23 @@ class Spectra:
                 `Observations.combine` into one fit, where each has its own noise and gain.
         """
         if self.percentiles is None:
-            found = Observations(
+            observed = Observations(
                 self.times - self.zero, self.amounts.T, sensors=self.sensors(label)
             )
         else:
-            found = self._between_percentiles(label)
+            observed = self._between_percentiles(label)
         if self.totals is not None and (kept := self.totals.times >= self.zero).any():
             times, values = self.totals.times[kept] - self.zero, self.totals.values[kept]
             ends = (x and float(self.volumes(times.new_tensor(x))) for x in self.totals.sizes)
             counted = Observations(times, values[None], sensors=(Sensor.number(*ends),))
-            found = Observations.combine([found, counted])
+            observed = Observations.combine([observed, counted])
         context = {
             "dimension": self.dimension,
             "origin": self.zero + self.offset,
             "temperature": self.temperature,
             "pressure": self.pressure,
         }
-        return replace(found, context=context)
+        return replace(observed, context=context)
 
 
 def pair(ends: Sequence[Moment | None], name: str) -> Sequence[Moment | None]:

@@ -31,7 +31,7 @@ def spikes_in(times: Tensor, values: Tensor, stated: Tensor) -> Tensor:
 def screen_spikes(observations: Observations, *, drop: bool) -> Observations:
     """Give notice of spikes and, with `drop`, turn them into gaps."""
     series = observations.series.clone()
-    found: dict[str, list[float]] = {}
+    spike_times: dict[str, list[float]] = {}
     origin = observations.context.get("origin", 0.0)  # notices give the times of the file
     deviations = 0 * series if observations.deviations is None else observations.deviations
     for replicate, stated in zip(series, deviations, strict=True):
@@ -42,9 +42,9 @@ def screen_spikes(observations: Observations, *, drop: bool) -> Observations:
             spikes = measured[
                 spikes_in(observations.times[measured], row[measured], spread[measured])
             ]
-            found.setdefault(name, []).extend((observations.times[spikes] + origin).tolist())
+            spike_times.setdefault(name, []).extend((observations.times[spikes] + origin).tolist())
             row[spikes] = torch.nan
-    for name, times in found.items():
+    for name, times in spike_times.items():
         if times:
             shown = ", ".join(f"{t:.6g}" for t in times[:6]) + (", ..." if len(times) > 6 else "")
             notify(f"{name} has {len(times)} spike(s), at t = {shown}. {what_is_done(drop=drop)}")

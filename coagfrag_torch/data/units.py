@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
+from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.moved import names_moved_from
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9}
 GRAMS_A_MOLE = {"g/mol": 1.0, "kg/mol": 1e3}
@@ -40,32 +40,32 @@ def size_units(text: str) -> set[str]:
 
 def time_units(text: str) -> set[str]:
     text = plain(text)
-    found = {
+    spellings = {
         unit
         for unit, words in _TIME_WORDS.items()
         if re.search(rf"(?<![a-z])(?:{words})(?![a-z])", text)
     }
-    return found | ({"d"} if text == "d" else set())
+    return spellings | ({"d"} if text == "d" else set())
 
 
 def settle(path: Path, what: str, setting: str, given: str | None, *sources: Iterable[str]) -> str:
     """The unit from the first source that has any, checked against the user's setting."""
-    found = next((units for units in map(set, sources) if units), set())
-    if given is not None and (not found or given in found):
+    stated = next((units for units in map(set, sources) if units), set())
+    if given is not None and (not stated or given in stated):
         return given
     if given is not None:
         raise InputError(
-            f"{path} gives {what} in {' or '.join(sorted(found))}, but data.{setting} is {given}; "
+            f"{path} gives {what} in {' or '.join(sorted(stated))}, but data.{setting} is {given}; "
             "drop the setting, or correct the heading."
         )
-    if len(found) != 1:
-        fault = f"could be {' or '.join(sorted(found))}" if found else "is not stated"
+    if len(stated) != 1:
+        fault = f"could be {' or '.join(sorted(stated))}" if stated else "is not stated"
         examples = {"size_unit": NANOMETRES, "per": CUBIC_CENTIMETRES, "time_unit": SECONDS}
         raise InputError(
             f"{path}: the unit of {what} {fault}; put it in the heading, or set data.{setting} to "
             f"one of: {', '.join(examples[setting])}."
         )
-    return found.pop()
+    return stated.pop()
 
 
 __getattr__ = names_moved_from(__name__)

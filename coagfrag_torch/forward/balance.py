@@ -21,21 +21,21 @@ NOTICEABLE = 0.01
 
 def mass_that_left(terms: Terms, run: Run, times: Tensor) -> tuple[Tensor, Tensor]:
     """[..., time]: as fragments below the grid, and as mergers above it, by these `times`."""
-    marks = torch.cat([times.new_tensor(run.schedule.marks), times]).unique()
-    moments, weights = cell_quadrature(marks, 2)
+    breakpoints = torch.cat([times.new_tensor(run.schedule.breakpoints), times]).unique()
+    moments, weights = cell_quadrature(breakpoints, 2)
     states = sampled(run.record.detach(), run.schedule, moments)
     masses, rates = (terms.grid.weights * terms.grid.sizes).to(states), []
     keeps_mass = terms.model.loss == "conservative", terms.model.merges_spheres
     varies = terms.model.varies_in_time("coagulation", "fragmentation", "selection")
     for t, state in zip(moments.tolist(), states.unbind(-2), strict=True):
-        own, below = terms.at(t) if varies else terms, torch.zeros_like(state)
-        above = own.coagulation(state) if own.coagulation and keeps_mass[1] else below
-        if own.fragmentation is not None and keeps_mass[0]:
-            below = (state[..., None, :] @ own.fragmentation)[..., 0, :]
+        current, below = terms.at(t) if varies else terms, torch.zeros_like(state)
+        above = current.coagulation(state) if current.coagulation and keeps_mass[1] else below
+        if current.fragmentation is not None and keeps_mass[0]:
+            below = (state[..., None, :] @ current.fragmentation)[..., 0, :]
         rates.append(-torch.stack([below, above]).detach() @ masses)
     steps = (torch.stack(rates, -1) * weights.to(states)).unflatten(-1, (-1, 2)).sum(-1)
     left = torch.nn.functional.pad(steps.cumsum(-1), (1, 0)).clamp(min=0)
-    below, above = left[..., torch.searchsorted(marks, times).to(left.device)]
+    below, above = left[..., torch.searchsorted(breakpoints, times).to(left.device)]
     return below, above
 
 
@@ -44,8 +44,8 @@ def _missed(coefficient: Coefficient, partner: list[Tensor], grid: Grid, density
     sizes = grid.sizes[grid.sizes > 0]
 
     def values(at: Tensor) -> Tensor:
-        found = coefficient(at, *(x.expand_as(at) for x in partner), t=SCALED_HORIZON / 2)
-        return found.detach().reshape(-1, len(at))[0]
+        sampled = coefficient(at, *(x.expand_as(at) for x in partner), t=SCALED_HORIZON / 2)
+        return sampled.detach().reshape(-1, len(at))[0]
 
     def path(rows: Tensor, at: Tensor) -> tuple[list[Tensor], float]:
         return [at, *(x.expand_as(at) for x in partner)], SCALED_HORIZON / 2

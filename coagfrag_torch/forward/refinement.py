@@ -114,10 +114,10 @@ def solved_twice(problem: Problem, grid: Grid) -> Pair:
     if isinstance(grid, SizeGrid) or not gels(problem.model, grid.reach):
         return _refined(problem, grid, may_extend=True)
     shorter = [replace(grid, count=len(grid) - round(math.log(x) / grid.step)) for x in _GEL_CUTS]
-    for index, own in enumerate([grid, *shorter]):
+    for index, trial_grid in enumerate([grid, *shorter]):
         try:
             with collected_notices(repeat=False) as notices:
-                pair = _refined(problem, own, may_extend=not index)
+                pair = _refined(problem, trial_grid, may_extend=not index)
         except SolverError:
             continue
         for notice in notices:

@@ -76,11 +76,11 @@ class Sensor:
         for sensor in (*BOUNDARY, Sensor.number(), Sensor.volume()):
             if sensor.name == name:
                 return sensor
-        found = _NAMED.fullmatch(str(name))
+        match = _NAMED.fullmatch(str(name))
         try:
-            if found and (found[1] == "bin") == bool(found[3]):
-                sizes = [float(text) for text in found.groups()[1:] if text]
-                return getattr(Sensor, "value" if found[1] == "f" else found[1])(*sizes)
+            if match and (match[1] == "bin") == bool(match[3]):
+                sizes = [float(text) for text in match.groups()[1:] if text]
+                return getattr(Sensor, "value" if match[1] == "f" else match[1])(*sizes)
         except InputError:
             raise
         except ValueError:
@@ -167,10 +167,10 @@ BOUNDARY = (Sensor("phi_L", "value"), Sensor("psi_0", "slope", 0.0), Sensor("psi
 
 
 def as_sensors(sensors: Sequence[Sensor | str]) -> tuple[Sensor, ...]:
-    found = tuple(x if isinstance(x, Sensor) else Sensor.named(x) for x in sensors)
-    if not found or len({sensor.name for sensor in found}) < len(found):
+    parsed = tuple(x if isinstance(x, Sensor) else Sensor.named(x) for x in sensors)
+    if not parsed or len({sensor.name for sensor in parsed}) < len(parsed):
         raise InputError("give one sensor or more, and each of them once.")
-    return found
+    return parsed
 
 
 def sensor_matrix(sensors: Sequence[Sensor], grid: Grid) -> Tensor:

@@ -96,18 +96,18 @@ def _losses(terms: Terms, run: Run, moments: Tensor, fine: Tensor) -> list[Tenso
     """The mass that has left below and above the grid, with a notice; None for next to none."""
     mass = fine.detach() @ (terms.grid.weights * terms.grid.sizes).to(fine)
     left = balance.mass_that_left(terms, run, moments)
-    whole, found = (mass + sum(left)).amax(-1, keepdim=True), []
+    whole, reports = (mass + sum(left)).amax(-1, keepdim=True), []
     gelled = gels(terms.model, terms.grid.reach)
     causes = (
         "is lost to dust, below the smallest size of the grid",
         "is lost to gelation" if gelled else "has grown past the largest size of the grid",
     )
-    for own, cause in zip(left, causes, strict=True):
-        share = float((own / whole).max())
-        found.append(own if share > _LOST else None)
+    for lost, cause in zip(left, causes, strict=True):
+        share = float((lost / whole).max())
+        reports.append(lost if share > _LOST else None)
         if share > _LOST:
             notify(f"By the last time, {share:.1%} of the mass {cause}. The result leaves it out.")
-    return found
+    return reports
 
 
 @threads(pay=False)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.forward.profiles import Profile
-from coagfrag_torch.forward.switches import time_marks
+from coagfrag_torch.forward.switches import time_breakpoints
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.features import Cells, Places, on_each, resolved, size_features
@@ -52,9 +52,9 @@ def all_added(model: Model, horizon: float) -> Profile:
     source, reach = model.coefficients["source"], _REACH * model.length
     times, weights = torch.zeros(1).double(), torch.full((1,), horizon).double()
     if source.uses_time:
-        marks = time_marks(model, reach * torch.logspace(-20, 0, 600).double(), horizon)
+        breakpoints = time_breakpoints(model, reach * torch.logspace(-20, 0, 600).double(), horizon)
         edges = torch.cat(
-            [torch.linspace(0, horizon, 17).double(), weights.new_tensor(marks)]
+            [torch.linspace(0, horizon, 17).double(), weights.new_tensor(breakpoints)]
         ).unique()
         edges = torch.cat([edges[:-1][:: len(edges) // 128 + 1], edges[-1:]])
         times, weights = (edges[1:] + edges[:-1]) / 2, edges.diff()

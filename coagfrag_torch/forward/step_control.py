@@ -10,7 +10,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
 from coagfrag_torch.forward.stepper import Schedule, Stepper
-from coagfrag_torch.forward.switches import time_marks
+from coagfrag_torch.forward.switches import time_breakpoints
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import SCALED_HORIZON
 from coagfrag_torch.model.grid import Grid, LogGrid
@@ -52,20 +52,22 @@ def adaptive_run(
     the number out of the error.
     """
     stepper, grid = Stepper(terms), terms.grid
-    breaks = [*time_marks(terms.model, grid.sizes[1:-1], SCALED_HORIZON), SCALED_HORIZON]
+    breaks = [*time_breakpoints(terms.model, grid.sizes[1:-1], SCALED_HORIZON), SCALED_HORIZON]
     weights = total_weights(grid, by_mass=by_mass).to(initial)
     diffusion, logarithmic = terms.model.mean_diffusion(), isinstance(grid, LogGrid)
     first = SCALED_HORIZON / 2**10 / per_octave / max(diffusion, 1.0)
     state, largest = initial * terms.free, initial.detach().abs() @ weights
-    marks, stiffness, record = [0.0], [], []
+    breakpoints, stiffness, record = [0.0], [], []
     wanted, overflowed = SCALED_HORIZON / 8, False
     for _ in range(_MOST_STEPS + 4 * len(breaks)):
-        t = marks[-1]
+        t = breakpoints[-1]
         if diffusion and not logarithmic:
             wanted = min(wanted, max(first, t / per_octave), SCALED_HORIZON / 4 / per_octave)
         if halving:
-            own = bisect.bisect(halving.marks, t * (1 + 1e-9))
-            wanted = min(wanted, (halving.marks[own] - halving.marks[own - 1]) / 1.9)
+            interval = bisect.bisect(halving.breakpoints, t * (1 + 1e-9))
+            wanted = min(
+                wanted, (halving.breakpoints[interval] - halving.breakpoints[interval - 1]) / 1.9
+            )
         step = SCALED_HORIZON / 2 ** (math.ceil(2 * math.log2(SCALED_HORIZON / wanted) - 1e-9) / 2)
         arrives = t + 1.2 * step >= breaks[0]
         step = breaks[0] - t if arrives else step
@@ -83,14 +85,15 @@ def adaptive_run(
             continue
         record += torch.broadcast_tensors(state, *stages)
         state, largest = later, torch.maximum(largest, totals)
-        marks.append(breaks.pop(0) if arrives else t + step)
+        breakpoints.append(breaks.pop(0) if arrives else t + step)
         stiffness.append(stiff)
         if stop and stop(state.detach()):
             return None
         if not breaks:
-            return Run(Schedule(tuple(marks), tuple(stiffness)), torch.stack(record, dim=-2))
+            return Run(Schedule(tuple(breakpoints), tuple(stiffness)), torch.stack(record, dim=-2))
     raise SolverError(
         f"the forward solution {'overflows' if overflowed else 'cannot be followed'} past "
-        f"{marks[-1] / SCALED_HORIZON:.1%} of the time span; check the units of the rates and of "
+        f"{breakpoints[-1] / SCALED_HORIZON:.1%} of the time span; check the units of the rates "
+        "and of "
         "the density, or use a shorter time span."
     )

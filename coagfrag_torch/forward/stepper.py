@@ -56,7 +56,7 @@ Rate = Callable[[Terms, float, Tensor], Tensor]
 class Schedule:
     """The ends of the steps, from 0 on, and for each step whether coagulation is stiff in it."""
 
-    marks: tuple[float, ...]
+    breakpoints: tuple[float, ...]
     stiff: tuple[bool, ...]
 
     @staticmethod
@@ -68,27 +68,29 @@ class Schedule:
 
     def sampler(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """See `Sampler.rows`."""
-        return Sampler(times.new_tensor(self.marks), times.device).rows(times)
+        return Sampler(times.new_tensor(self.breakpoints), times.device).rows(times)
 
 
 class Sampler:
-    """Reads the record of a run at any times. `marks` are the ends of its steps."""
+    """Reads the record of a run at any times. `breakpoints` are the ends of its steps."""
 
-    def __init__(self, marks: Tensor, device: torch.device) -> None:
-        self.marks, self.dense = marks.to(device), _DENSE.to(device)
+    def __init__(self, breakpoints: Tensor, device: torch.device) -> None:
+        self.breakpoints, self.dense = breakpoints.to(device), _DENSE.to(device)
         self.offsets = torch.arange(ROWS_A_STEP, device=device)
 
     def rows(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """For each of the `times` [...], its rows in the record and their weights."""
-        marks = self.marks
-        step = (torch.searchsorted(marks, times.contiguous()) - 1).clamp(0, len(marks) - 2)
-        share = ((times - marks[step]) / marks.diff()[step])[..., None]
+        breakpoints = self.breakpoints
+        step = (torch.searchsorted(breakpoints, times.contiguous()) - 1).clamp(
+            0, len(breakpoints) - 2
+        )
+        share = ((times - breakpoints[step]) / breakpoints.diff()[step])[..., None]
         weights = [torch.ones_like(share), share ** self.offsets[1:STAGES] @ self.dense]
         return ROWS_A_STEP * step[..., None] + self.offsets, torch.cat(weights, dim=-1)
 
     def __call__(self, times: Tensor) -> Tensor:
         """The same as a matrix [..., row]."""
-        matrix = times.new_zeros(*times.shape, ROWS_A_STEP * (len(self.marks) - 1))
+        matrix = times.new_zeros(*times.shape, ROWS_A_STEP * (len(self.breakpoints) - 1))
         return matrix.scatter_(-1, *self.rows(times))
 
 
@@ -179,7 +181,7 @@ class Stepper:
         """The record of a run, five rows a step."""
         state = initial * self.terms.free
         for start, end, stiff in zip(
-            schedule.marks, schedule.marks[1:], schedule.stiff, strict=False
+            schedule.breakpoints, schedule.breakpoints[1:], schedule.stiff, strict=False
         ):
             later, stages = self.step(start, end - start, state, stiff, bundled)
             yield from torch.broadcast_tensors(state, *stages)

@@ -13,17 +13,19 @@ from coagfrag_torch.model.formula import Formula
 _FORMULA_TIMES, _CALLABLE_TIMES = 4096, 2**17
 _SCANNED_SIZES = 24
 _BISECTIONS = 45
-_MOST_MARKS = 1000
+_MOST_BREAKPOINTS = 1000
 _NOTICEABLE = 1e-3  # of a coefficient's largest value
 
 
-def time_marks(model: Model, sizes: Tensor, horizon: float, *, sharp: bool = False) -> list[float]:
+def time_breakpoints(
+    model: Model, sizes: Tensor, horizon: float, *, sharp: bool = False
+) -> list[float]:
     """Times before `horizon` at which a step must end, judged at these `sizes`.
 
     They are where a coefficient jumps, and after each stretch of change; if `sharp`, only after
     those stretches that are brief.
     """
-    marks: set[float] = set()
+    breakpoints: set[float] = set()
     for name, coefficient in model.coefficients.items():
         if coefficient.uses_time:
             points = [_telling_sizes(coefficient, name, sizes[sizes > 0], horizon)]
@@ -32,9 +34,11 @@ def time_marks(model: Model, sizes: Tensor, horizon: float, *, sharp: bool = Fal
             if sharp and len(stretches):
                 brief = stretches.diff() < horizon / 100
                 stretches = torch.cat([stretches[:-1][brief], stretches[1:][brief]])
-            marks.update(jumps.tolist(), stretches.tolist())
-    found = torch.tensor([0.0, *sorted(marks)], dtype=torch.float64)
-    return found[1:][(found.diff() > 1e-12 * horizon) & (found[1:] < horizon * (1 - 1e-9))].tolist()
+            breakpoints.update(jumps.tolist(), stretches.tolist())
+    moments = torch.tensor([0.0, *sorted(breakpoints)], dtype=torch.float64)
+    return moments[1:][
+        (moments.diff() > 1e-12 * horizon) & (moments[1:] < horizon * (1 - 1e-9))
+    ].tolist()
 
 
 def _telling_sizes(coefficient: Coefficient, name: str, sizes: Tensor, horizon: float) -> Tensor:
@@ -50,9 +54,9 @@ def _scanned_times(coefficient: Coefficient, points: list[Tensor], horizon: floa
     if not isinstance(coefficient.function, Formula):
         return torch.linspace(0, horizon, _CALLABLE_TIMES + 1, dtype=torch.float64)
     times = torch.linspace(0, horizon, _FORMULA_TIMES + 1, dtype=torch.float64)
-    own = [x[:: len(x) // 4 + 1] if coefficient.moves_in_time else x[:1] for x in points]
-    paths = times.expand(len(own[0]), -1)
-    near = features(coefficient, lambda rows, at: (own, at[:, None]), paths, in_time=True)
+    probes = [x[:: len(x) // 4 + 1] if coefficient.moves_in_time else x[:1] for x in points]
+    paths = times.expand(len(probes[0]), -1)
+    near = features(coefficient, lambda rows, at: (probes, at[:, None]), paths, in_time=True)
     close = near.graded().at
     close = torch.cat([close, torch.lerp(close[:-1], close[1:], 0.4)])
     return torch.cat([times, close.clamp(0, horizon)]).unique()
@@ -95,4 +99,4 @@ def _changes(
     quarters = (4 * change.masked_fill(sudden, 0.0).cumsum(0)).floor()
     faint = ((values.abs() * scale).amax(1) > _NOTICEABLE).int().diff() != 0
     smooth = times[1:-1][(quarters.diff() > 0) | (faint & ~sudden)[1:]]
-    return late, smooth[:: len(smooth) // _MOST_MARKS + 1]
+    return late, smooth[:: len(smooth) // _MOST_BREAKPOINTS + 1]

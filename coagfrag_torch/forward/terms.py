@@ -53,9 +53,9 @@ class Terms(nn.Module):
         self.source_rule: SourceRule | None = earlier and earlier.source_rule  # type: ignore[assignment]
 
         def source() -> Tensor:
-            own = model.coefficients["source"]
-            if self.source_rule is None or own.moves_in_time:
-                self.source_rule = SourceRule(own, grid, t)
+            source_term = model.coefficients["source"]
+            if self.source_rule is None or source_term.moves_in_time:
+                self.source_rule = SourceRule(source_term, grid, t)
             return self.source_rule(t)
 
         builders = {

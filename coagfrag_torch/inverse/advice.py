@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 
 from coagfrag_torch.errors import notify
-from coagfrag_torch.inverse.course.course import Course
-from coagfrag_torch.inverse.course.stage import CourseStage
 from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.inference.prediction import is_missed
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
+from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import GAIN
 
@@ -61,10 +61,13 @@ def _report_reach(result: Result) -> None:
         )
 
 
-def _report_background(course: Course) -> None:
-    for name, part in course.unknowns.at.items():
+def _report_background(trajectory: Trajectory) -> None:
+    for name, part in trajectory.unknowns.at.items():
         if name.startswith("background "):
-            level, variance = course.x[0, part.start], course.covariance[part.start, part.start]
+            level, variance = (
+                trajectory.x[0, part.start],
+                trajectory.covariance[part.start, part.start],
+            )
             if level > _CLEARLY * variance.sqrt():
                 notify(
                     "The smallest channels hold a background that does not follow the particles. "
@@ -74,7 +77,7 @@ def _report_background(course: Course) -> None:
 
 def report_on(
     result: Result,
-    fit: FitStage | CourseStage,
+    fit: FitStage | TrajectoryStage,
     process: Process,
     objections: Sequence[str],
     unknown: Sequence[str],
@@ -118,9 +121,9 @@ def report_on(
             {name: x.lower or 0.0 for name, x in result.parameters.items()}
         ):
             notify(doubt, grave=True)
-        if result.course:
+        if result.trajectory:
             _report_reach(result)
-            _report_background(result.course)
+            _report_background(result.trajectory)
     if shared := int(result.each.get("shared", torch.zeros(1)).sum()):
         notify(
             f"{shared} draws have their own estimates, but share the first draw's noise and sizes "

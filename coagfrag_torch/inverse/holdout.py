@@ -13,7 +13,7 @@ from coagfrag_torch.inverse import rules_of_thumb
 from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.preparation import prepared_scans
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.equation import as_process
@@ -39,28 +39,28 @@ class Comparison:
 
     @staticmethod
     def of(
-        result: Result,
+        result: SpectraResult,
         diameters: Tensor,
         values: Tensor,
         judged: Tensor | None = None,
         t: float = 0.0,
     ) -> "Comparison":
         """Of the `result` at the time `t`, with `values` at those `diameters` that are `judged`."""
-        found, lower, upper = on_bins(result, t, diameters)
+        predicted, lower, upper = on_bins(result, t, diameters)
         judged = values.isfinite() if judged is None else values.isfinite() & judged
         large = judged & (values > MAIN * values[judged].max())
         return Comparison(
-            relative_error(found[judged], values[judged]),
+            relative_error(predicted[judged], values[judged]),
             float(((lower <= values) & (values <= upper))[large].double().mean()),
             float(((upper - lower) / 2 / values)[large].median()),
         )
 
 
-def relative_error(found: Tensor, measured: Tensor) -> float:
-    return float((found - measured).norm() / measured.norm())
+def relative_error(predicted: Tensor, measured: Tensor) -> float:
+    return float((predicted - measured).norm() / measured.norm())
 
 
-def on_bins(result: Result, t: float, diameters: Tensor) -> Tensor:
+def on_bins(result: SpectraResult, t: float, diameters: Tensor) -> Tensor:
     """[(value, lower, upper), bin] at the time `t`, in the form of `Spectra.values`."""
     spectra = result.spectra
     spectrum = result.spectrum_at(t, spectra.weight if spectra and spectra.relative else "number")
@@ -81,7 +81,7 @@ class HeldOut:
     """
 
     hidden: str
-    result: Result
+    result: SpectraResult
     diameters: Tensor
     values: Tensor
     judged: Tensor

@@ -10,19 +10,21 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import sensor_units
+from coagfrag_torch.inverse.batch import Batch, join_batches, under_prefix, with_prefix
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
-from coagfrag_torch.inverse.course.informed import Informed
-from coagfrag_torch.inverse.course.stage import CourseStage
-from coagfrag_torch.inverse.ensemble.batch import Batch, join_batches, under_prefix, with_prefix
-from coagfrag_torch.inverse.ensemble.memory import Splitter, plan_chunks
 from coagfrag_torch.inverse.inference.history import Listener
+from coagfrag_torch.inverse.memory import Splitter, plan_chunks
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.inverse.series.search import Found
+from coagfrag_torch.inverse.results.kinds import result_class
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.series import SeriesResult
+from coagfrag_torch.inverse.series.search import SearchResult
 from coagfrag_torch.inverse.series.stage import FitStage, find_start
 from coagfrag_torch.inverse.series.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
+from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
@@ -33,7 +35,12 @@ _THREADED_FROM = 8  # realizations in a chunk
 
 @dataclass(frozen=True)
 class Request:
-    """All that determines the answer, in the user's units. `anchor` is a typical replicate."""
+    """All that determines the answer, in the user's units.
+
+    Attributes:
+        anchor: a typical replicate.
+        constant_start: a scaled f0 from which the fit of series begins, in place of Carleman's.
+    """
 
     process: Process
     observations: Observations
@@ -42,7 +49,8 @@ class Request:
     unknown: Sequence[str] = ()
     priors: Priors = field(default_factory=dict)
     anchor: int = 0
-    informed: Informed | None = None
+    cavity_prior: CavityPrior | None = None
+    constant_start: float | None = None
 
 
 class Pipeline:
@@ -73,22 +81,28 @@ class Pipeline:
         self.chunks = plan_chunks(problem, solver, device, chunk)
         self._splitter = Splitter(self.chunks, device)
         self.carleman: CarlemanStage | None = None
-        self.fit: FitStage | CourseStage | None = None
-        set_up = {"even": self._set_up_even, "log": self._set_up_course}[problem.space.name]
+        self.fit: FitStage | TrajectoryStage | None = None
+        set_up = {"even": self._set_up_even, "log": self._set_up_trajectory}[problem.space.name]
         set_up(listener, tick or (lambda: None))
 
-    def _set_up_course(self, listener: Listener | None, tick: Callable[[], object]) -> None:
+    def _set_up_trajectory(self, listener: Listener | None, tick: Callable[[], object]) -> None:
         settings = self.request.solver.refinement
-        self.fit = CourseStage(
-            self.problem, self.rates, settings, self.device, listener, tick, self.request.informed
+        self.fit = TrajectoryStage(
+            self.problem,
+            self.rates,
+            settings,
+            self.device,
+            listener,
+            tick,
+            self.request.cavity_prior,
         )
 
     def _set_up_even(self, listener: Listener | None, tick: Callable[[], object]) -> None:
         """The start is Carleman-Picard if the rates are known and it succeeds, else a search."""
         problem, solver, device = self.problem, self.request.solver, self.device
-        unknowns, start = Unknowns(self.rates), None
+        unknowns, start, constant = Unknowns(self.rates), None, self.request.constant_start
         if self.rates or not problem.channels:
-            start = find_start(problem, unknowns, device, listener, tick)
+            start = find_start(problem, unknowns, device, listener, tick, constant)
         if problem.channels:
             known = problem
             if start:
@@ -98,11 +112,15 @@ class Pipeline:
                 self.carleman = CarlemanStage(known, solver, device, listener)
         if not solver.refine:
             return
-        begin: Found | Tensor | None = start
+        begin: SearchResult | Tensor | None = start
         if begin is None:
             assert self.carleman is not None
             guess = self._guesses(self.carleman.estimates(self.carleman.first))
-            begin = guess if guess.any() else find_start(problem, unknowns, device, listener, tick)
+            begin = (
+                guess
+                if guess.any()
+                else find_start(problem, unknowns, device, listener, tick, constant)
+            )
         self.fit = FitStage(problem, unknowns, solver.refinement, device, begin, listener, tick)
 
     @property
@@ -112,8 +130,10 @@ class Pipeline:
 
     def _guesses(self, estimates: Batch) -> Tensor:
         density, sizes = estimates["density"], self.problem.space.sizes.to(self.device)
-        own = torch.linspace(0, 1, density.shape[1], dtype=sizes.dtype, device=sizes.device)
-        return interpolate(own * sizes[-1], density, sizes).clamp(min=0)
+        if self.request.constant_start is not None:
+            return density.new_full((len(density), len(sizes)), self.request.constant_start)
+        nodes = torch.linspace(0, 1, density.shape[1], dtype=sizes.dtype, device=sizes.device)
+        return interpolate(nodes * sizes[-1], density, sizes).clamp(min=0)
 
     def solve(self, start: int, stop: int) -> Batch:
         """Realizations `start` to `stop`, in scaled units and on the CPU."""
@@ -122,13 +142,13 @@ class Pipeline:
 
     def solve_rows(self, numbers: Tensor, series: Tensor) -> Batch:
         """`numbers` tell each realization's replicate, and which is the anchor."""
-        series, found = series.to(self.device), {}
+        series, solved = series.to(self.device), {}
         carleman, fit, guesses = self.carleman, self.fit, None
         if carleman:
             first = self._splitter.run(
                 "carleman", lambda rows: carleman.solve(series[rows], numbers[rows]), len(series)
             )
-            found, guesses = with_prefix("carleman", first), self._guesses(first)
+            solved, guesses = with_prefix("carleman", first), self._guesses(first)
         if fit:
 
             def refine(rows: slice) -> Batch:
@@ -136,8 +156,8 @@ class Pipeline:
                     series[rows], numbers[rows], None if guesses is None else guesses[rows]
                 )
 
-            found |= with_prefix("refined", self._splitter.run("refined", refine, len(series)))
-        return {name: values.cpu() for name, values in found.items()}
+            solved |= with_prefix("refined", self._splitter.run("refined", refine, len(series)))
+        return {name: values.cpu() for name, values in solved.items()}
 
     def result(self, parts: Sequence[Batch]) -> Result:
         """Join consecutive outputs of `solve`."""
@@ -155,7 +175,7 @@ class Pipeline:
         if carleman := self.carleman:
             each = under_prefix("carleman", joined)
             converged = int((each["status"] == Status.CONVERGED).sum())
-            first = Result(
+            first = SeriesResult(
                 carleman.window.problem.given,
                 self.solver,
                 observations,
@@ -170,13 +190,13 @@ class Pipeline:
             return first
         each = under_prefix("refined", joined)
         account = fit.account(each)
-        course = fit.course(each) if isinstance(fit, CourseStage) else None
+        trajectory = fit.trajectory(each) if isinstance(fit, TrajectoryStage) else None
         fields = {
             name: values if name == "correlations" else units * values
             for name, values in account.fields.items()
         }
-        return Result(
-            course.model if course else account.model,
+        return result_class(fit.history.sizes)(
+            trajectory.model if trajectory else account.model,
             self.solver,
             observations,
             fit.history.sizes,
@@ -187,7 +207,7 @@ class Pipeline:
             carleman=first,
             rates=account.rates,
             rivals=tuple(account.rivals),
-            course=course,
+            trajectory=trajectory,
         )
 
     def factors(self) -> dict[str, object]:

@@ -11,7 +11,7 @@ from coagfrag_torch.data.averaging import Averaging
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import CHANNELS, LEAST_SAMPLES, Observations
-from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY, sensor_units
 from coagfrag_torch.inverse.spaces.choice import choose_space
@@ -23,7 +23,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
 _SHORTEST, _LATEST_START = 0.02, 0.02
-_OUTLINED_SCANS = 400  # a longer record is averaged down to so many before it is looked at
+_SUMMARISED_SCANS = 400  # a longer record is averaged down to so many before it is looked at
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ScaledProblem:
 
     Attributes:
         physics: what the process states for these data, in the user's units.
-        outline: what the anchor's data show, in the user's units.
+        summary: what the anchor's data show, in the user's units.
         raw: the observations before averaging, to which noise is added.
         observations: what the solvers fit.
         channels: the boundary series for the Carleman stage; none if it does not run.
@@ -41,7 +41,7 @@ class ScaledProblem:
 
     process: Process
     physics: Physics
-    outline: Outline
+    summary: DataSummary
     raw: Observations
     averaging: Averaging
     observations: Observations
@@ -70,10 +70,10 @@ class ScaledProblem:
         observations = replace(observations, series=series)
         channels = _usable_channels(observations)
         brief = observations
-        if len(observations.times) > _OUTLINED_SCANS:
-            brief = Averaging.of(observations, 0.0, _OUTLINED_SCANS).applied(observations)
-        outline = Outline.of(brief.replicates([anchor]))
-        physics = process.physics(outline)
+        if len(observations.times) > _SUMMARISED_SCANS:
+            brief = Averaging.of(observations, 0.0, _SUMMARISED_SCANS).applied(observations)
+        summary = DataSummary.of(brief.replicates([anchor]))
+        physics = process.physics(summary)
         given = physics.equation
         space = choose_space(process, given, brief, grid, bool(channels))
 
@@ -93,7 +93,7 @@ class ScaledProblem:
         return ScaledProblem(
             process,
             physics,
-            outline,
+            summary,
             raw,
             averaging,
             averaged,
@@ -108,7 +108,7 @@ class ScaledProblem:
         """Those that the process leaves open, and then those with these `names`."""
         physics = self.physics
         gains = [gain_of(instrument) for instrument in self.observations.instruments]
-        offered = physics.offered(self.outline)
+        offered = physics.offered(self.summary)
         offered |= {gain.name: gain for gain in gains if gain.name not in offered}
         return choose_rates(offered, [*physics.unknown, *names], priors)
 

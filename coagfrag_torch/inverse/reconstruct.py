@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor
 
+from coagfrag_torch.compat.keywords import old_keywords
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.replicates import Agreement
@@ -14,15 +16,16 @@ from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
 from coagfrag_torch.inverse.advice import report_carleman_failures, report_on
-from coagfrag_torch.inverse.course.forecast import fitted_scans
-from coagfrag_torch.inverse.course.informed import Informed
-from coagfrag_torch.inverse.ensemble.chunks import ChunkStore, solve_chunks
+from coagfrag_torch.inverse.chunks import ChunkStore, solve_chunks
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
+from coagfrag_torch.inverse.trajectory.forecast import fitted_scans
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
@@ -30,7 +33,22 @@ from coagfrag_torch.processes.rates import Priors
 from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import threads
 
+AnyResult = TypeVar("AnyResult", bound=Result)
 
+
+@overload
+def reconstruct(
+    model: Model | Process, observations: Spectra, solver: Solver | str = ..., **options: Any
+) -> SpectraResult: ...
+
+
+@overload
+def reconstruct(
+    model: Model | Process, observations: Observations, solver: Solver | str = ..., **options: Any
+) -> Result: ...
+
+
+@old_keywords(informed="cavity_prior")  # type: ignore[misc]
 @torch.no_grad()
 @threads(pay=False)
 def reconstruct(
@@ -48,7 +66,7 @@ def reconstruct(
     unknown: Sequence[str] = (),
     priors: Priors | None = None,
     listener: Listener | None = None,
-    informed: Informed | None = None,
+    cavity_prior: CavityPrior | None = None,
 ) -> Result:
     """Recover f0 from observations. Whatever deserves attention is warned of as a `Notice`.
 
@@ -66,7 +84,7 @@ def reconstruct(
         unknown: rates to fit beside f0. The model's values are the first guesses.
         priors: for any of them, bounds (lower, upper) or a spread.
         listener: hears each iteration of the first realization as it ends.
-        informed: what other runs say of the rates; `Calibration.predict` passes this.
+        cavity_prior: what other runs say of the rates; `Calibration.predict` passes this.
     """
     solver = Solver.named(solver) if isinstance(solver, str) else solver
     kinds = ((model, Model | Process), (observations, Observations | Spectra), (solver, Solver))
@@ -98,7 +116,7 @@ def reconstruct(
     with collected_notices() as notices:
         objections: list[str] = []
         if spectra:
-            reach = informed.reach if informed else 0.0
+            reach = cavity_prior.reach if cavity_prior else 0.0
             spectra, used, data, objections = prepared_scans(
                 process, spectra, drop=drop_spikes, reach=reach
             )
@@ -108,7 +126,7 @@ def reconstruct(
         data = screen_spikes(data, drop=drop_spikes)
         agreement = Agreement.of(data)
         request = Request(
-            process, data, solver, noise, unknown, priors or {}, agreement.anchor, informed
+            process, data, solver, noise, unknown, priors or {}, agreement.anchor, cavity_prior
         )
         pipeline = set_up(request)
         pipeline.problem.given.check_drift()
@@ -138,11 +156,11 @@ def reconstruct(
 
 def with_scans(result: Result, spectra: Spectra, used: Tensor) -> Result:
     """With the scans that it was made from, which of them were `used`, and their fit."""
-    scans = {"fitted_spectra": fitted_scans(result.course, spectra), "used": used}
+    scans = {"fitted_spectra": fitted_scans(result.trajectory, spectra), "used": used}
     return replace(result, spectra=spectra, fields={**result.fields, **scans})
 
 
-def unexplained(result: Result) -> Result:
+def unexplained(result: AnyResult) -> AnyResult:
     return replace(
         result, each={**result.each, "explains": torch.zeros_like(result.each["explains"])}
     )
@@ -165,5 +183,5 @@ def _pooled(
         notify(f"The pooled replicates gave no result ({pooled.status}); f0 is the mean of theirs.")
         return result, pipeline
     return replace(
-        result, pooled=pooled, model=pooled.model, rates=pooled.rates, course=pooled.course
+        result, pooled=pooled, model=pooled.model, rates=pooled.rates, trajectory=pooled.trajectory
     ), together

@@ -126,10 +126,10 @@ class Coefficient:
         if uneven.any():
             *batch, i, j = uneven.nonzero()[int(uneven.sum()) // 2].tolist()
             v, w = self.size * sizes[i], self.size * sizes[j]
-            own = (values / before_points(self.factor, [sizes[:, None]]))[tuple(batch)]
+            without_factor = (values / before_points(self.factor, [sizes[:, None]]))[tuple(batch)]
             raise InputError(
-                f"{self.name} is not symmetric: it is {own[i, j]:.6g} at "
-                f"(v, w) = ({v:.4g}, {w:.4g}) but {own[j, i]:.6g} at "
+                f"{self.name} is not symmetric: it is {without_factor[i, j]:.6g} at "
+                f"(v, w) = ({v:.4g}, {w:.4g}) but {without_factor[j, i]:.6g} at "
                 f"({w:.4g}, {v:.4g}); give one that is unchanged when v and w swap."
             )
         return twice / 2

@@ -124,18 +124,20 @@ class Daughters:
     @staticmethod
     def parse(text: object, parameters: Mapping[str, Number] | None = None) -> "Daughters":
         """From text such as "uniform", "power(1.5)" or "austin(0.4, a, 4)"."""
-        found = _CALL.fullmatch(text) if isinstance(text, str) else None
-        if not found or found[1] not in LAWS:
+        match = _CALL.fullmatch(text) if isinstance(text, str) else None
+        if not match or match[1] not in LAWS:
             forms = (f"{x}({', '.join(p.name for p in law.parameters)})" for x, law in LAWS.items())
             raise InputError(f"kernel.daughters is {text!r}; give one of: {', '.join(forms)}.")
-        texts = found[2].split(",") if found[2] else []
-        wanted = [parameter.name for parameter in LAWS[found[1]].parameters]
+        texts = match[2].split(",") if match[2] else []
+        wanted = [parameter.name for parameter in LAWS[match[1]].parameters]
         if texts and len(texts) != len(wanted):
-            raise InputError(f"kernel.daughters is {text!r}; give {found[1]}({', '.join(wanted)}).")
-        formulas = tuple(Formula(own, (), parameters, "kernel.daughters") for own in texts)
+            raise InputError(f"kernel.daughters is {text!r}; give {match[1]}({', '.join(wanted)}).")
+        formulas = tuple(
+            Formula(argument, (), parameters, "kernel.daughters") for argument in texts
+        )
         if any(formula.uses_time for formula in formulas):
             raise InputError("kernel.daughters cannot change with time; put t in kernel.selection.")
-        return Daughters(found[1], formulas)
+        return Daughters(match[1], formulas)
 
     @property
     def law(self) -> Law:

@@ -50,7 +50,7 @@ class Cells(NamedTuple):
 
     @staticmethod
     def between(*marks: Places) -> "Cells":
-        rows, at = (torch.cat(own) for own in zip(*marks, strict=True))
+        rows, at = (torch.cat(column) for column in zip(*marks, strict=True))
         order = at.argsort()
         order = order[rows[order].argsort(stable=True)]
         rows, at = rows[order], at[order]
@@ -58,7 +58,7 @@ class Cells(NamedTuple):
         return Cells(rows[1:][kept], at[:-1][kept], at[1:][kept])
 
     def where(self, kept: Tensor) -> "Cells":
-        return Cells(*(own[kept] for own in self))
+        return Cells(*(column[kept] for column in self))
 
     def halves(self) -> "Cells":
         middle = (self.lower + self.upper) / 2
@@ -120,41 +120,46 @@ def features(
     Of a batch of parameters, the first stands for all. A path `in_time` gives one size for each
     path, and one time for each place.
     """
-    found, own = Places(samples.new_zeros(0).long(), samples.new_zeros(0)), coefficient.function
+    located, definition = (
+        Places(samples.new_zeros(0).long(), samples.new_zeros(0)),
+        coefficient.function,
+    )
     if coefficient.is_constant:
-        return found
+        return located
 
     def along(function: Callable[..., Tensor], size: float = 1.0, time: float = 1.0) -> Along:
         def values(rows: Tensor, at: Tensor) -> Tensor:
             sizes, t = path(rows, at)
-            found = function(*(size * x for x in sizes), t=time * t).detach()
+            located = function(*(size * x for x in sizes), t=time * t).detach()
             if in_time:  # the times are a batch, and each has all of the path's sizes
-                return found.reshape(len(at), -1)[torch.arange(len(at)), rows % found.shape[-1]]
-            return found.expand(*found.shape[:-1], len(at)).reshape(-1, len(at))[0]
+                return located.reshape(len(at), -1)[torch.arange(len(at)), rows % located.shape[-1]]
+            return located.expand(*located.shape[:-1], len(at)).reshape(-1, len(at))[0]
 
         return values
 
-    if not isinstance(own, Formula):
+    if not isinstance(definition, Formula):
         return _surveyed(along(coefficient), samples)
-    switches = [x.function for x in own.switches if (x.of_time if in_time else x.of_size)]
+    switches = [x.function for x in definition.switches if (x.of_time if in_time else x.of_size)]
     if not switches:
-        return found
+        return located
     cells = Cells.between(on_each(samples))
     # The second pass finds the zeros that lie close about those of the first: abs(t - 5) < 0.001.
     for _ in range(2):
         if not len(cells.rows):
             break
         parts = [
-            found,
+            located,
             *(
                 _zeros(along(switch, coefficient.size, coefficient.time), cells)
                 for switch in switches
             ),
         ]
-        found = Places(*(torch.cat(own) for own in zip(*parts, strict=True)))
-        cells = Cells.between(_within(found.graded(), samples))
-    pairs = torch.stack([found.rows.double(), found.at]).unique(dim=1) if len(found.at) else None
-    return found if pairs is None else Places(pairs[0].long(), pairs[1])
+        located = Places(*(torch.cat(definition) for definition in zip(*parts, strict=True)))
+        cells = Cells.between(_within(located.graded(), samples))
+    pairs = (
+        torch.stack([located.rows.double(), located.at]).unique(dim=1) if len(located.at) else None
+    )
+    return located if pairs is None else Places(pairs[0].long(), pairs[1])
 
 
 def _within(places: Places, samples: Tensor) -> Places:
@@ -173,8 +178,8 @@ def resolved(
     cells, done = Cells.between(on_each(edges), _within(seeds.graded(), edges)), []
     totals = edges.new_zeros(len(edges), 2)
 
-    def integrals(own: Cells) -> Tensor:
-        places, weights = own.quadrature(order)
+    def integrals(part: Cells) -> Tensor:
+        places, weights = part.quadrature(order)
         values = function(*places).abs() * weights
         return torch.stack([values, values * places.at], -1).view(-1, order, 2).sum(1)
 
@@ -196,16 +201,16 @@ def resolved(
             "it, or write it as a formula.",
             grave=True,
         )
-    return Cells(*(torch.cat(own) for own in zip(*done, cells, strict=True)))
+    return Cells(*(torch.cat(part) for part in zip(*done, cells, strict=True)))
 
 
 def size_features(
     coefficient: Coefficient, sizes: Tensor, times: Sequence[float] = (0.0,)
 ) -> Places:
     """Those of a function of one size, within the rising `sizes`, at any of the `times`."""
-    found = [
+    located = [
         features(coefficient, lambda rows, at, t=t: ([at], t), sizes[None]).at  # type: ignore[misc]
         for t in (times if coefficient.moves_in_time else times[:1])
     ]
-    at = torch.cat(found).unique()
+    at = torch.cat(located).unique()
     return Places(torch.zeros_like(at, dtype=torch.long), at)

@@ -168,17 +168,17 @@ class Formula:
     def switches(self) -> list["Switch"]:
         """The parts at whose zeros the formula may jump, or have a narrow peak."""
         parts = {ast.dump(x): x for node in ast.walk(self.tree) for x in _vanishing(node)}
-        found = []
+        conditions = []
         for part in parts.values():
             names = {
                 x.id for x in ast.walk(part) if isinstance(x, ast.Name)
             } - self.parameters.keys()
             of_size = bool(names & self.size_names)
             if of_size or "t" in names:
-                found.append(
+                conditions.append(
                     Switch(partial(self._part, self._read(part, 0)), of_size, "t" in names)
                 )
-        return found
+        return conditions
 
     def _part(self, term: _Term, *arguments: Tensor, t: Number = 0.0) -> Tensor:
         return term(self._values(arguments, t))

@@ -79,9 +79,9 @@ def _shared_rule(grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
 
 def _is_missed(kernel: Coefficient, grid: Grid, t: Number, rates: Tensor) -> bool:
     """Whether the shared rule's `rates` [..., parent] differ from those of an adaptive one."""
-    own = kernel.function
+    function = kernel.function
     if kernel.is_constant or (
-        isinstance(own, Formula) and not any(x.of_size for x in own.switches)
+        isinstance(function, Formula) and not any(x.of_size for x in function.switches)
     ):
         return False
     rows = torch.linspace(len(grid) // 8 + 1, len(grid) - 1, _PROBED_PARENTS).long().unique()

@@ -126,15 +126,15 @@ class LogGrid:
         rate = self.step * torch.as_tensor(power, dtype=torch.float64)
         offsets = share_offsets(place.device)
         unit = torch.eye(len(offsets), device=place.device)
-        own = torch.expm1(rate * place)[..., None]
+        partial_cell = torch.expm1(rate * place)[..., None]
         nodes = torch.expm1((rate[..., None] if rate.ndim else rate) * offsets.double())
-        gaps = own - nodes
+        gaps = partial_cell - nodes
         spans = (nodes[..., None] - nodes[..., None, :] + unit).prod(-1)
         # Products of the gaps before and after each node: no division by a gap that may be zero.
-        ones = torch.ones_like(own)
+        ones = torch.ones_like(partial_cell)
         before = torch.cat([ones, gaps[..., :-1]], -1).cumprod(-1)
         after = torch.cat([ones, gaps.flip(-1)[..., :-1]], -1).cumprod(-1).flip(-1)
-        return before * after * ((1 + nodes) ** 2 / spans) / (1 + own) ** 2
+        return before * after * ((1 + nodes) ** 2 / spans) / (1 + partial_cell) ** 2
 
     def shares(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """As for `SizeGrid`. The first node takes all that is smaller; what is larger is lost."""

@@ -19,9 +19,9 @@ def stencils(
     span = near[..., -1:] - near[..., :1]
     offsets = (near - points[..., None]) / span
     if derivative == 0:
-        own = powers[:, None] == powers
-        ratios = offsets[..., None, :] / (offsets[..., None, :] - offsets[..., :, None] + own)
-        return index, ratios.masked_fill(own, 1.0).prod(-1)
+        diagonal = powers[:, None] == powers
+        ratios = offsets[..., None, :] / (offsets[..., None, :] - offsets[..., :, None] + diagonal)
+        return index, ratios.masked_fill(diagonal, 1.0).prod(-1)
     moments = torch.zeros_like(offsets)
     moments[..., derivative] = math.factorial(derivative)
     weights = torch.linalg.solve(offsets[..., None, :] ** powers[:, None], moments[..., None])

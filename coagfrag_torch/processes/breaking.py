@@ -7,28 +7,23 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from coagfrag_torch.data.amounts import seconds_of, size_of
-from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
+from coagfrag_torch.priors import BREAKAGE
+from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
-_BREAKS, _BREAKS_SPREAD = 3.0, 3.0  # of a typical particle within the record, a priori
-_EXPONENT_SPREAD, _LAW_SPREAD = 0.35, 0.6  # of their logarithms
+_BREAKS, _BREAKS_SPREAD = BREAKAGE["breaks of a typical particle"]
+_STABLE_BELOW, _STABLE_SPREAD = BREAKAGE["stable_size"]
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
 _FAR_FROM_DATA = 3.0  # a reference size that lies so many times outside the classes is questioned
 SIZE_SETTINGS = ("reference_size", "stable_size", "detection_limit")
 TIME_SETTINGS = ("slowing_time",)
 _NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
-
-# The study `grindings` sets the sizes of these random functions.
-WANDER = Amplitude(0.15, 0.01, 1.0, unseen=0.15, weight=2)
-_SLIPS = Amplitude(0.15, 0.02, 1.0, unseen=0.15, weight=4)
-_HASTE = 0.55
-_STABLE_BELOW, _STABLE_SPREAD = 10.0, 1.0  # a priori, below the finest median that was measured
 
 
 @dataclass(frozen=True)
@@ -85,11 +80,11 @@ class Breaking(Process):
     def particle_density(self) -> float | None:
         return self.density
 
-    def _reference(self, outline: Outline) -> float:
+    def _reference(self, summary: DataSummary) -> float:
         """As a volume."""
         if self.reference_size is None:
-            return outline.typical_size
-        return outline.volume_of(self.reference_size)
+            return summary.typical_size
+        return summary.volume_of(self.reference_size)
 
     def prepared(self, spectra: Spectra) -> Spectra:
         """Masses count as the shares of each sample, which need no density."""
@@ -103,8 +98,8 @@ class Breaking(Process):
             )
         return spectra.as_shares() if spectra.density else spectra
 
-    def for_runs(self, outlines: Sequence[Outline]) -> "Breaking":
-        sizes = [outline.size_of(self._reference(outline)) for outline in outlines]
+    def for_runs(self, summaries: Sequence[DataSummary]) -> "Breaking":
+        sizes = [summary.size_of(self._reference(summary)) for summary in summaries]
         return replace(self, reference_size=statistics.median(sizes))
 
     def given(self) -> Model:
@@ -116,30 +111,37 @@ class Breaking(Process):
             )
         return super().given()
 
-    def _breakage_rates(self, outline: Outline, usual_exponent: float) -> list[Rate]:
-        size, unit = outline.size_of(self._reference(outline)), " nm" * (outline.dimension == 3)
+    def _breakage_rates(self, summary: DataSummary, usual_exponent: float) -> list[Rate]:
+        size, unit = summary.size_of(self._reference(summary)), " nm" * (summary.dimension == 3)
         where = f"{size / 1000:.4g} um" if unit and size >= 1000 else f"{size:.4g}{unit}"
         rates = [
             Rate(
                 "breakage_rate",
-                self.breakage_rate or _BREAKS / outline.horizon,
+                self.breakage_rate or _BREAKS / summary.horizon,
                 _BREAKS_SPREAD,
                 unit="1/s",
                 note=f"at a reference_size of {where}",
             ),
-            Rate("size_exponent", usual_exponent, _EXPONENT_SPREAD)
+            Rate("size_exponent", usual_exponent, BREAKAGE["spread of size_exponent"])
             if self.size_exponent is None
             else Rate("size_exponent", self.size_exponent, 1.0, linear=True, limits=(-1.0, 12.0)),
         ]
-        finest = outline.size_of(math.exp(min(outline.first.median, outline.last.median)))
+        finest = summary.size_of(math.exp(min(summary.first.median, summary.last.median)))
         stable = self.stable_size or finest / _STABLE_BELOW
         rates.append(Rate("stable_size", stable, _STABLE_SPREAD, unit=unit.strip()))
         for value, parameter in zip(self.law.values(), self.law.law.parameters, strict=True):
             limits = (parameter.lowest, parameter.highest)
-            rates.append(Rate(parameter.name, float(value), _LAW_SPREAD, limits=limits))
+            rates.append(
+                Rate(
+                    parameter.name,
+                    float(value),
+                    BREAKAGE["spread of the daughters' parameters"],
+                    limits=limits,
+                )
+            )
         return rates
 
-    def _daughters(self, outline: Outline) -> tuple[str, dict[str, float]]:
+    def _daughters(self, summary: DataSummary) -> tuple[str, dict[str, float]]:
         """The law as a formula, and the values of its parameters that are held.
 
         The laws' exponents refer to diameters. Here they refer to the data's own size.
@@ -151,13 +153,13 @@ class Breaking(Process):
                 text = f"({law.arguments[index].text})"
             elif law.arguments:
                 held[name] = float(law.values()[index])
-            is_scaled = name.endswith("exponent") and outline.dimension != 3
+            is_scaled = name.endswith("exponent") and summary.dimension != 3
             texts.append(f"3 * {text}" if is_scaled else text)
         return f"{law.name}({', '.join(texts)})", held
 
     def _breakage(
         self,
-        outline: Outline,
+        summary: DataSummary,
         rates: list[Rate],
         in_time: str,
         fields: Sequence[Field] = (),
@@ -168,32 +170,35 @@ class Breaking(Process):
 
         The errors change the rate of breaking, and never f itself. So mass is kept.
         """
-        reference, size = self._reference(outline), "d" if outline.dimension == 3 else "v"
-        fields = [*fields, Field("breakage_slips", "both", _SLIPS, length=3.0, rank=6)]
+        reference, size = self._reference(summary), "d" if summary.dimension == 3 else "v"
+        fields = [
+            *fields,
+            Field("breakage_noise", "both", BREAKAGE["noise of the selection"], length=3.0, rank=6),
+        ]
         selection = (
             str(self.selection)
             if self.selection
             else (
-                f"breakage_rate * (v / {reference!r})**(size_exponent / {outline.dimension})"
+                f"breakage_rate * (v / {reference!r})**(size_exponent / {summary.dimension})"
                 f" * {in_time} / (1 + (stable_size / {size})**4)"
             )
         )
-        errors = "breakage_slips(v, t)"
+        errors = "breakage_noise(v, t)"
         if self.breakage_rate is None and not self.selection:
-            fields.append(Field("breakage_wander", "time", WANDER))
+            fields.append(Field("breakage_wander", "time", BREAKAGE["wander of a rate"]))
             errors += " + breakage_wander(t)"
-        daughters, of_law = self._daughters(outline)
+        daughters, of_law = self._daughters(summary)
         physics = self.stated(
             rates,
             fields,
             {**of_law, **(held or {})},
             length=_LENGTH_OVER_REFERENCE * reference,
-            parameters={**self.parameters, "reference_size": outline.size_of(reference)},
+            parameters={**self.parameters, "reference_size": summary.size_of(reference)},
             selection=f"({selection}) * exp({errors})",
             daughters=daughters,
             **more_terms,
         )
-        return replace(physics, slips=None, haste=_HASTE)
+        return replace(physics, process_noise=None, early_speedup=BREAKAGE["early speed-up"])
 
 
 del Process.known["breaking"]  # it is only a base, and no value of model.name

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from coagfrag_torch.data.modes import separate_modes
-from coagfrag_torch.data.outline import Emission, Outline
 from coagfrag_torch.data.periods import periods_of
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.summary import DataSummary, Emission
 from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.priors import CHAMBER
 from coagfrag_torch.processes.formula_rates import fractal_dimension
-from coagfrag_torch.processes.process import NO_TERMS, Amplitude, Field, Physics, Process
+from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
 ROOM_TEMPERATURE, SEA_LEVEL_PRESSURE = 293.15, 101.325
@@ -28,28 +29,13 @@ TYPICAL_RATES = {
 }
 """Of a small drum."""
 
-BARREL_WALL_EXPONENT = 0.74
-"""Wall loss goes as the diffusivity to the power 1 - 1/n, where the eddy diffusivity grows as the
-n-th power of the distance from the wall. n = 2 gives 0.5. The 0.74 is that of the barrel of Tian
-et al. (2017), from the chamber scenario of PartMC."""
+BARREL_WALL_EXPONENT = CHAMBER["wall_exponent beside a given wall_loss"]
 
-_LOSSES = {"dilution": 0.4, "wall_loss": 0.1, "settling": 0.05}  # prior shares of the decay seen
-_LOSS_SPREAD = 2.0
 # In 1/s: a change of air every 10 s; and ten times the wall loss of a small, stirred vessel.
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
-_COAGULATION_SPREAD = 0.6  # charge and van der Waals forces change the kernel by a factor near 2
 _HOUR = 3600.0
 _USUAL_PRESSURE = 500.0  # in kPa, at most
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
-
-# The study `decays` sets the sizes of these random functions.
-_LOSS_WANDER = Amplitude(0.3, 0.15, 1.0, unseen=0.15)
-_GROWTH_WANDER = Amplitude(0.05, 0.003, 0.15)
-_OUTSIDE_SHAPE = Amplitude(0.5, 0.5, 0.5)
-_SLIPS, _HASTE = Amplitude(0.1, 0.02, 2.0, 0.1), 0.25
-_EMISSION_SHAPE, _EMISSION_WIDTHS = Amplitude(0.5, 0.2, 3.0), 4.0  # its length, in widths of a mode
-_EMISSION_STRENGTH = Amplitude(0.2, 0.05, 1.0, unseen=1.5)
-_EMISSION_TILT = Amplitude(0.1, 0.02, 1.0)
 
 _AIR = "temperature, pressure"
 KERNEL = f"coagulation_factor * fuchs(dv, dw, {_AIR}, density)"
@@ -184,7 +170,7 @@ class Chamber(Process):
             pressure: likewise, in kPa.
         """
         rough = {"dilution": 1e-4, "wall_loss": 1e-5, "settling": 1e-5}
-        physics = self.physics(Outline(temperature=temperature, pressure=pressure))
+        physics = self.physics(DataSummary(temperature=temperature, pressure=pressure))
         return physics.model_with(rough | self.plain | physics.given | {"outside_air": 0.0}, {})
 
     def given(self) -> Model:
@@ -193,39 +179,44 @@ class Chamber(Process):
         report_ignored(sources, "a simulation takes all that enters from model.source")
         return Process.given(replace(self, outside_air=0.0))
 
-    def _rates(self, outline: Outline) -> tuple[Rate, ...]:
-        conditions = self._conditions(outline.temperature, outline.pressure)
+    def _rates(self, summary: DataSummary) -> tuple[Rate, ...]:
+        conditions = self._conditions(summary.temperature, summary.pressure)
+        least, most = CHAMBER["range of wall_exponent"]
         wall = Rate("wall_exponent", 0.0, 1.0, linear=True, limits=(0.0, 1.0))
         losses = [
             Rate(
                 name,
-                getattr(self, name) or share * outline.decay_rate,
-                _LOSS_SPREAD,
+                getattr(self, name) or share * summary.decay_rate,
+                CHAMBER["spread of each loss"],
                 unit="1/s",
                 plausible=_PLAUSIBLE_LOSSES.get(name),
             )
-            for name, share in _LOSSES.items()
+            for name, share in CHAMBER["shares of the losses"].items()
         ]
-        level = 0.5 if _has_background(outline) else 0.05
+        level = 0.5 if _has_background(summary) else 0.05
         outside = Rate("outside_air", 0.0, 1.0, linear=True, start=level, may_vanish=True)
         outside = replace(outside, one_sided=True, shared=False)
         if self.outside_air:
             outside = outside.with_prior(1.5)
             outside = replace(outside, centre=self.outside_air)
         return (
-            Rate("coagulation_factor", self.coagulation_factor or 1.0, _COAGULATION_SPREAD),
+            Rate(
+                "coagulation_factor",
+                self.coagulation_factor or 1.0,
+                CHAMBER["spread of coagulation_factor"],
+            ),
             *losses,
             fractal_dimension(self.fractal_dimension or 2.5),
             Rate(
                 "condensation",
                 self.condensation or 0.0,
-                _crossing_speed(outline),
+                _crossing_speed(summary),
                 linear=True,
                 unit="nm/h",
                 may_vanish=True,
                 shared=False,
             ),
-            wall.between(0.5, 0.8, self.wall_exponent or 2 / 3),
+            wall.between(least, most, self.wall_exponent or 2 / 3),
             outside,
             Rate("temperature", conditions["temperature"], 0.05, unit="K"),
             Rate("pressure", conditions["pressure"], 0.1, unit="kPa"),
@@ -240,39 +231,47 @@ class Chamber(Process):
             held.append(f"exp(loss_wander(t)) * ({' + '.join(fitted)})")
         return " + ".join(held)
 
-    def physics(self, outline: Outline) -> Physics:
-        held = self._conditions(outline.temperature, outline.pressure)
+    def physics(self, summary: DataSummary) -> Physics:
+        held = self._conditions(summary.temperature, summary.pressure)
         if not self._may_be_fractal:
             held["fractal_dimension"] = 3.0
         if self.wall_loss is not None:
             held["wall_exponent"] = BARREL_WALL_EXPONENT
         fields, loss, speed = [], self._loss(), "condensation"
         if "loss_wander" in loss:
-            fields.append(Field("loss_wander", "time", _LOSS_WANDER))
+            fields.append(Field("loss_wander", "time", CHAMBER["wander of the loss"]))
         starts: tuple[dict[str, float], ...] = ()
         if self.condensation is None:
-            fields.append(Field("growth_wander", "time", _GROWTH_WANDER))
-            speed = f"(condensation + {_crossing_speed(outline)!r} * growth_wander(t))"
-            if outline.shift > _GROWING_FROM:
-                starts = ({"condensation": outline.shift / 3},)
+            fields.append(Field("growth_wander", "time", CHAMBER["wander of the growth"]))
+            speed = f"(condensation + {_crossing_speed(summary)!r} * growth_wander(t))"
+            if summary.shift > _GROWING_FROM:
+                starts = ({"condensation": summary.shift / 3},)
 
         # Air from outside makes up for the losses of a steady background.
         steady, sources = "", []
         if self.outside_air != 0:
             modes = tuple(
-                separate_modes(outline.first if _has_background(outline) else outline.last)
+                separate_modes(summary.first if _has_background(summary) else summary.last)
             )
-            fields.append(Field("outside", "size", _OUTSIDE_SHAPE, modes=modes, keeps_total=True))
-            steady = f"outside_air * exp(outside(v)) / v**{1 + outline.last.weight}"
+            fields.append(
+                Field(
+                    "outside",
+                    "size",
+                    CHAMBER["shape of outside air"],
+                    modes=modes,
+                    keeps_total=True,
+                )
+            )
+            steady = f"outside_air * exp(outside(v)) / v**{1 + summary.last.weight}"
             sources.append(f"{steady} * ({loss})")
         is_wanted = self.emission or (self.emission is None and not self.source)
         emitted = []
-        for number, emission in enumerate(outline.emissions if is_wanted else (), 1):
+        for number, emission in enumerate(summary.emissions if is_wanted else (), 1):
             formula, its_fields = _emission(emission, number)
             emitted.append(formula)
             fields += its_fields
         physics = self.stated(
-            self._rates(outline),
+            self._rates(summary),
             fields,
             held,
             coagulation=KERNEL,
@@ -282,7 +281,7 @@ class Chamber(Process):
         )
         further = replace(
             NO_TERMS,
-            length=outline.typical_size,
+            length=summary.typical_size,
             parameters={**self.parameters, **physics.equation.parameters},
             sink=self.sink,
             source=self.source,
@@ -297,9 +296,9 @@ class Chamber(Process):
             emitted=" + ".join(emitted),
             volume=self.volume,
             starts=starts,
-            slips=_SLIPS,
+            process_noise=CHAMBER["process noise"],
             has_edges=False,
-            haste=_HASTE,
+            early_speedup=CHAMBER["early speed-up"],
         )
 
     def prepared(self, spectra: Spectra) -> Spectra:
@@ -326,9 +325,9 @@ class Chamber(Process):
         return self.emission
 
 
-def _has_background(outline: Outline) -> bool:
+def _has_background(summary: DataSummary) -> bool:
     """Whether the air was scanned before any source was on."""
-    return bool(outline.emissions) and outline.emissions[0].knots[0] >= outline.start
+    return bool(summary.emissions) and summary.emissions[0].knots[0] >= summary.start
 
 
 def _emission(emission: Emission, number: int) -> tuple[str, list[Field]]:
@@ -337,16 +336,23 @@ def _emission(emission: Emission, number: int) -> tuple[str, list[Field]]:
     modes = tuple(mode._replace(height=mode.height / (off - on)) for mode in separate_modes(added))
     main = max(modes, key=lambda mode: mode.height)
     shape = Field(
-        f"emission_{number}", "size", _EMISSION_SHAPE, _EMISSION_WIDTHS * main.width, 16, modes
+        f"emission_{number}",
+        "size",
+        CHAMBER["shape of an emission"],
+        CHAMBER["its length"] * main.width,
+        16,
+        modes,
     )
-    strength = Field(f"strength_{number}", "time", _EMISSION_STRENGTH, knots=emission.knots)
-    tilt = Field(f"tilt_{number}", "time", _EMISSION_TILT, knots=emission.knots)
+    strength = Field(
+        f"strength_{number}", "time", CHAMBER["strength of an emission"], knots=emission.knots
+    )
+    tilt = Field(f"tilt_{number}", "time", CHAMBER["tilt of an emission"], knots=emission.knots)
     side = f"tanh((log(v) - {main.centre!r}) / {2 * main.width!r})"
     logarithm = f"{shape.name}(v) + {strength.name}(t) + {tilt.name}(t) * {side}"
     formula = f"({on!r} <= t < {off!r}) * exp({logarithm}) / v**{1 + added.weight}"
     return formula, [shape, strength, tilt]
 
 
-def _crossing_speed(outline: Outline) -> float:
+def _crossing_speed(summary: DataSummary) -> float:
     """The growth in nm/h that adds a typical diameter within the record."""
-    return (6 / math.pi * outline.typical_size) ** (1 / 3) * _HOUR / outline.horizon
+    return (6 / math.pi * summary.typical_size) ** (1 / 3) * _HOUR / summary.horizon

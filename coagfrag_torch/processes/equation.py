@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Physics, Process
@@ -23,7 +23,7 @@ class Equation(Process):
     grid = "auto"
     advice = "Check the kernels, drift, diffusion, units and any stated noise."
 
-    def physics(self, outline: Outline) -> Physics:
+    def physics(self, summary: DataSummary) -> Physics:
         return Physics(self.model)
 
     def given(self) -> Model:

@@ -5,15 +5,13 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.summary import DataSummary
+from coagfrag_torch.priors import MILL
 from coagfrag_torch.processes.breaking import Breaking
-from coagfrag_torch.processes.process import Amplitude, Physics
+from coagfrag_torch.processes.process import Physics
 from coagfrag_torch.processes.rates import Rate
 
-_USUAL_EXPONENT = 1.3
 _GROUND_FAR = 2.0  # the fall of the median in ln v, from which a faster start is tried too
-
-_SCATTER = Amplitude(0.15, 0.05, 0.4, weight=4)  # the study `grindings` sets this
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,27 @@ class Mill(Breaking):
     }
     sampled_by = "volume"
 
-    def physics(self, outline: Outline) -> Physics:
-        slowing = 0.5 if self.slowing_exponent is None else self.slowing_exponent
+    def physics(self, summary: DataSummary) -> Physics:
+        (records, time_spread), (slowing, spread) = MILL["slowing_time"], MILL["slowing_exponent"]
+        if self.slowing_exponent is not None:
+            slowing = self.slowing_exponent
         rates = [
-            *self._breakage_rates(outline, _USUAL_EXPONENT),
-            Rate("slowing_time", self.slowing_time or outline.horizon / 2, 1.5, unit="s"),
-            Rate("slowing_exponent", slowing, 0.5, linear=True),
+            *self._breakage_rates(summary, MILL["size_exponent"]),
+            Rate(
+                "slowing_time",
+                self.slowing_time or records * summary.horizon,
+                time_spread,
+                unit="s",
+            ),
+            Rate("slowing_exponent", slowing, spread, linear=True),
         ]
-        held = {"slowing_time": outline.horizon} if self.slowing_exponent == 0 else {}
+        held = {"slowing_time": summary.horizon} if self.slowing_exponent == 0 else {}
         slowing_law = "(1 + t / slowing_time)**-slowing_exponent"
-        physics = self._breakage(outline, rates, slowing_law, held=held)
+        physics = self._breakage(summary, rates, slowing_law, held=held)
         # From too slow a start, a fit explains a fast mill by shattering, and stays there.
-        starts = ({"breakage_rate": 1.0},) if -outline.shift > _GROUND_FAR else ()
-        return replace(physics, scatter=_SCATTER, starts=starts)
+        starts = ({"breakage_rate": 1.0},) if -summary.shift > _GROUND_FAR else ()
+        return replace(physics, scatter=MILL["scatter between samples"], starts=starts)
 
-    def clock(self, outline: Outline, elapsed: Tensor) -> Tensor:
+    def clock(self, summary: DataSummary, elapsed: Tensor) -> Tensor:
         """Sizes fall as a power of time, so each doubling of it brings as much change."""
-        return (elapsed / outline.first_step).log1p()
+        return (elapsed / summary.first_step).log1p()

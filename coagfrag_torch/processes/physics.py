@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from coagfrag_torch.data.modes import Mode
-from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.model.algebra import simplified
 from coagfrag_torch.model.equation import COEFFICIENTS, Model
 from coagfrag_torch.model.formula import Formula
 from coagfrag_torch.model.spline import Spline
+from coagfrag_torch.priors import ANY_PROCESS, Amplitude
 from coagfrag_torch.processes.formula_rates import formula_rates, held_rate_names
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Term
@@ -18,23 +19,7 @@ from coagfrag_torch.processes.terms import Term
 NO_TERMS = Model(coagulation=0.0, fragmentation=0.0, drift=0.0, diffusion=0.0)
 
 
-class Amplitude(NamedTuple):
-    """The standard deviation of a random function, which the evidence chooses within limits.
-
-    Attributes:
-        unseen: its least value at times that no sample saw, since the record cannot vouch for them.
-        weight: `first` counts for as much as so many measured values of that size. Without it, a
-            short record would take an error that it happens not to show for absent.
-    """
-
-    first: float
-    least: float
-    most: float
-    unseen: float = 0.0
-    weight: float = 0.0
-
-
-USUAL_SLIPS = Amplitude(0.1, 0.01, 2.0, 0.1)
+USUAL_PROCESS_NOISE = ANY_PROCESS["process noise"]
 
 
 class Field(NamedTuple):
@@ -75,8 +60,8 @@ class Physics:
         terms: operators that add to the equation, for what no formula can say.
         fields: its random functions.
         starts: further places from which to start the fit, each as z of some rates.
-        slips: the size of a random loss or gain of particles: the standard deviation that ln f
-            gathers over the length of the record. None for a process that keeps its mass.
+        process_noise: the size of a random loss or gain of particles: the standard deviation that
+            ln f gathers over the length of the record. None for a process that keeps its mass.
         has_edges: whether f0 may have sharp edges, as a sieved feed does. Where the process
             smooths f, such freedom mostly magnifies noise on the way back.
         further: terms that the user adds. Names such as "sink" in `unknown` then mean these.
@@ -84,7 +69,7 @@ class Physics:
         emitted: a formula for that part of the source which is reported as an emission.
         detected: a formula for the share of particles that an instrument sees.
         scatter: the spread of ln(time that a sample was treated for, over its stated time).
-        haste: before the record, change may have been faster. This is the spread of that
+        early_speedup: before the record, change may have been faster. This is the spread of that
             further change, over the change that the equation has there.
         volume: of the room in m^3, if it is known.
     """
@@ -95,14 +80,14 @@ class Physics:
     terms: tuple[Term, ...] = ()
     fields: tuple[Field, ...] = ()
     starts: tuple[dict[str, float], ...] = ()
-    slips: Amplitude | None = USUAL_SLIPS
+    process_noise: Amplitude | None = USUAL_PROCESS_NOISE
     has_edges: bool = True
     further: Model | None = None
     steady: str = ""
     emitted: str = ""
     detected: str = ""
     scatter: Amplitude | None = None
-    haste: float = 0.0
+    early_speedup: float = 0.0
     volume: float | None = None
 
     @property
@@ -135,15 +120,15 @@ class Physics:
         """For each emission, the times at which its source may change."""
         return list(dict.fromkeys(item.knots for item in self.fields if item.knots))
 
-    def offered(self, outline: Outline) -> dict[str, Rate]:
+    def offered(self, summary: DataSummary) -> dict[str, Rate]:
         """Every rate that could be fitted, with its default prior."""
-        own = {rate.name: rate for rate in self.rates if rate.name in self.used_names}
-        written = formula_rates(self.models[-1], outline.horizon)
-        return own | {name: rate for name, rate in written.items() if name not in own}
+        named = {rate.name: rate for rate in self.rates if rate.name in self.used_names}
+        written = formula_rates(self.models[-1], summary.horizon)
+        return named | {name: rate for name, rate in written.items() if name not in named}
 
-    def releasable(self, outline: Outline) -> list[Rate]:
+    def releasable(self, summary: DataSummary) -> list[Rate]:
         """The rates to probe, should the model not explain the data."""
-        offered = self.offered(outline)
+        offered = self.offered(summary)
         names = [rate.name for rate in self.rates if rate.name in offered]
         if self.further or not self.rates:
             names += held_rate_names(self.models[-1])
@@ -155,11 +140,11 @@ class Physics:
 
         A field without a curve is zero.
         """
-        own = self.equation
+        equation = self.equation
         if self.further is None:
-            model = _with_values(own, values, COEFFICIENTS)
+            model = _with_values(equation, values, COEFFICIENTS)
             return _pruned(model, curves) if self.rates or model.curves else model
-        model = _pruned(_with_values(own, values, ()), curves)
+        model = _pruned(_with_values(equation, values, ()), curves)
         return model.plus(_with_values(self.further, values, COEFFICIENTS))
 
 

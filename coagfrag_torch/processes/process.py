@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.spline import Spline
@@ -18,6 +18,7 @@ from coagfrag_torch.processes.terms import Values
 
 __all__ = ["NO_TERMS", "Amplitude", "Field", "Physics", "Process"]
 
+_BUILT_IN = ("chamber", "equation", "mill", "tank")
 _LARGEST_VOLUME = 5e14  # in nm^3: a sphere of about 100 um
 
 
@@ -43,10 +44,17 @@ class Process:
     sampled_by: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
-        Process.known[cls.__name__.lower()] = cls
+        Process.known[cls.registered_name()] = cls
 
-    def physics(self, outline: Outline) -> Physics:
-        """Its equation and its priors. `outline` is what the data show without any fit."""
+    @classmethod
+    def registered_name(cls) -> str:
+        """Its key in `known`. A user's class never takes the place of a built-in one."""
+        name = cls.__name__.lower()
+        is_built_in = cls.__module__.startswith("coagfrag_torch.processes.")
+        return f"user.{name}" if name in _BUILT_IN and not is_built_in else name
+
+    def physics(self, summary: DataSummary) -> Physics:
+        """Its equation and its priors. `summary` is what the data show without any fit."""
         raise NotImplementedError
 
     def stated(
@@ -76,12 +84,12 @@ class Process:
         }
         return Physics(replace(NO_TERMS, **terms), tuple(rates), given, fields=tuple(fields))
 
-    def fitted_model(self, outline: Outline, values: dict[str, float]) -> Model:
+    def fitted_model(self, summary: DataSummary, values: dict[str, float]) -> Model:
         """The equation with these `values` of all rates, and without any random function.
 
         Only a process that is written in operators must define this. The fit checks it.
         """
-        physics = self.physics(outline)
+        physics = self.physics(summary)
         if physics.terms:
             raise InputError(
                 f"{type(self).__name__} has operators among its terms, so it needs a method "
@@ -95,9 +103,9 @@ class Process:
 
     def given(self) -> Model:
         """The equation, for a simulation: its rates must be given."""
-        physics = self.physics(Outline())
+        physics = self.physics(DataSummary())
         values = self.plain | physics.given
-        model = self.fitted_model(Outline(), values)
+        model = self.fitted_model(DataSummary(), values)
         needed = Physics(model, terms=physics.terms, rates=physics.rates).used_names
         if missing := [x for x in physics.unknown if x in needed and x not in values]:
             raise InputError(
@@ -111,11 +119,11 @@ class Process:
         missing = {name: x for name, x in self.typical.items() if getattr(self, name) is None}
         return replace(self, **missing), missing  # type: ignore[type-var]
 
-    def for_runs(self, outlines: Sequence[Outline]) -> "Process":
+    def for_runs(self, summaries: Sequence[DataSummary]) -> "Process":
         """With every setting fixed that would else give a rate another meaning in each run."""
         return self
 
-    def clock(self, outline: Outline, elapsed: Tensor) -> Tensor:
+    def clock(self, summary: DataSummary, elapsed: Tensor) -> Tensor:
         """The time by which errors gather, in any unit; `elapsed` counts from the fit's start."""
         return elapsed
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import is_plain_number
+from coagfrag_torch.priors import ANY_PROCESS
 
 Priors = Mapping[str, float | Sequence[float]]
 """By name, bounds (lower, upper) or a spread: the standard deviation of the rate's logarithm, or
 of the value itself for an exponent, a drift or a growth rate."""
 
 GAIN = "gain_"
-_GAIN_SPREAD = 0.3
 _INSIDE = 0.9  # a guess on a bound starts this far from the middle, where z is still finite
 
 
@@ -72,7 +72,7 @@ class Rate:
     def guess(self) -> float:
         return float(self.value(torch.tensor(self.start, dtype=torch.float64)))
 
-    def bend(self, z: Tensor) -> Tensor:
+    def curvature(self, z: Tensor) -> Tensor:
         """The curvature that Gauss-Newton would miss where the data push against the prior."""
         if self.bounded:
             return z**2
@@ -94,17 +94,17 @@ class Rate:
         if self.one_sided:  # a user's spread is that of the logarithm, about the first guess
             plain = replace(self, centre=self.guess, start=0.0, linear=False, one_sided=False)
             return plain.with_prior(prior)
-        own = replace(self, may_vanish=False)
+        lasting = replace(self, may_vanish=False)
         if isinstance(prior, list | tuple) and len(prior) == 2 and _ordered(*prior):
             low, high = self.limits or (-math.inf, math.inf)
             if prior[0] < low or prior[1] > high:
                 raise InputError(
                     f"priors.{self.name} is {list(prior)}; give bounds within {low:g} to {high:g}."
                 )
-            return own.between(prior[0], prior[1], self.guess)
+            return lasting.between(prior[0], prior[1], self.guess)
         if isinstance(prior, int | float) and _ordered(0, prior):
             centre = self.guess if self.bounded else self.centre
-            return replace(own, centre=centre, width=prior, bounded=False, start=0.0)
+            return replace(lasting, centre=centre, width=prior, bounded=False, start=0.0)
         raise InputError(
             f"priors.{self.name} is {prior!r}; give a spread > 0, or bounds [lower,upper]."
         )
@@ -112,7 +112,7 @@ class Rate:
 
 def gain_of(instrument: str) -> Rate:
     """A factor on all that this instrument reads."""
-    return Rate(GAIN + instrument, 1.0, _GAIN_SPREAD, shared=False)
+    return Rate(GAIN + instrument, 1.0, ANY_PROCESS["spread of an instrument's gain"], shared=False)
 
 
 def _normal_share(z: float) -> float:

@@ -7,21 +7,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.outline import Outline
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
-from coagfrag_torch.processes.breaking import WANDER, Breaking
-from coagfrag_torch.processes.process import Amplitude, Field, Physics
+from coagfrag_torch.priors import BREAKAGE, TANK
+from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.process import Field, Physics
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.steps import read_steps
 
-_USUAL_EXPONENT, _USUAL_SHEAR_EXPONENT = 2.0, 1.6
-_MERGERS, _MERGERS_SPREAD = 5.0, 2.5  # merging x G x the record's length, a priori
-
-# The study `flocs` sets the sizes of these random functions.
-_STICKING = Amplitude(0.3, 0.01, 2.0)
+_USUAL_SHEAR_EXPONENT, _SHEAR_SPREAD = TANK["shear_exponent"]
+_MERGERS, _MERGERS_SPREAD = TANK["mergers"]
+_WIDTH, _WIDTH_SPREAD = TANK["detection_width"]
 
 DETECTED = "1 / (1 + exp(min(log(detection_limit / d) / detection_width, 300)))"
 
@@ -90,40 +89,43 @@ class Tank(Breaking):
     def _shear(self, origin: float) -> Coefficient:
         return Coefficient.define("model.shear_rate", self._shear_formula(origin), ())
 
-    def _shear_at(self, outline: Outline, times: Tensor) -> Tensor:
+    def _shear_at(self, summary: DataSummary, times: Tensor) -> Tensor:
         point = torch.ones(1, dtype=torch.float64)
-        return self._shear(outline.origin)(point, t=times.cpu())[..., 0].expand(len(times))
+        return self._shear(summary.origin)(point, t=times.cpu())[..., 0].expand(len(times))
 
-    def _usual_shear(self, outline: Outline) -> tuple[float, bool]:
+    def _usual_shear(self, summary: DataSummary) -> tuple[float, bool]:
         """G0, and whether G changes within the record."""
-        shear = self._shear_at(outline, torch.linspace(0, outline.horizon, 1000).double())
+        shear = self._shear_at(summary, torch.linspace(0, summary.horizon, 1000).double())
         if not shear.any():
             raise InputError("model.shear_rate is 0 throughout the record; give G in 1/s.")
         return float(shear[shear > 0][0]), bool(shear.max() > shear.min())
 
-    def physics(self, outline: Outline) -> Physics:
-        usual, changes = self._usual_shear(outline)
-        smallest = outline.size_of(outline.smallest)
+    def physics(self, summary: DataSummary) -> Physics:
+        usual, changes = self._usual_shear(summary)
+        smallest = summary.size_of(summary.smallest)
         exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
         detection = Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm")
         if self.detection_limit is None:  # above the median, it would hide most of the flocs
-            median = max(outline.size_of(outline.typical_size), 2 * smallest)
+            median = max(summary.size_of(summary.typical_size), 2 * smallest)
             detection = detection.between(smallest / 10, median, smallest)
         rates = [
-            Rate("merging", self.merging or _MERGERS / usual / outline.horizon, _MERGERS_SPREAD),
-            *self._breakage_rates(outline, _USUAL_EXPONENT),
-            Rate("shear_exponent", exponent, 0.7, linear=True, limits=(0.0, 8.0)),
+            Rate("merging", self.merging or _MERGERS / usual / summary.horizon, _MERGERS_SPREAD),
+            *self._breakage_rates(summary, TANK["size_exponent"]),
+            Rate("shear_exponent", exponent, _SHEAR_SPREAD, linear=True, limits=(0.0, 8.0)),
             detection,
-            Rate("detection_width", self.detection_width or 0.2, 0.4),
+            Rate("detection_width", self.detection_width or _WIDTH, _WIDTH_SPREAD),
         ]
         held = {} if changes else {"shear_exponent": _USUAL_SHEAR_EXPONENT}
-        shear = f"({self._shear_formula(outline.origin)})"
-        kernel, fields = f"merging * {shear} * (dv + dw)**3 / {6 * outline.volume!r}", []
+        shear = f"({self._shear_formula(summary.origin)})"
+        kernel, fields = f"merging * {shear} * (dv + dw)**3 / {6 * summary.volume!r}", []
         if self.merging is None:  # large flocs deflect each other, and stick far less often
-            fields = [Field("merging_wander", "time", WANDER), Field("sticking", "size", _STICKING)]
+            fields = [
+                Field("merging_wander", "time", BREAKAGE["wander of a rate"]),
+                Field("sticking", "size", TANK["sticking against size"]),
+            ]
             kernel += " * exp(merging_wander(t)) * exp((sticking(v) + sticking(w)) / 2)"
         by_shear = f"({shear} / {usual!r})**shear_exponent"
-        physics = self._breakage(outline, rates, by_shear, fields, held, coagulation=kernel)
+        physics = self._breakage(summary, rates, by_shear, fields, held, coagulation=kernel)
         return replace(
             physics,
             detected="" if self.detection_limit == 0 else DETECTED,

@@ -48,8 +48,8 @@ def _stated_median(table: Wide, spectra: Spectra) -> Tensor | None:
     if len(table.scans) == 1:
         stated += [(str(x.cells[0]), _numbers(x.cells[1:2])) for x in table.above if x.cells[1:]]
     for label, values in stated:
-        found = _PERCENTILE.fullmatch(units.plain(label).strip())
-        if found and found[1].replace(",", ".").rstrip("0") in ("5", "0.5") and values.gt(0).all():
+        match = _PERCENTILE.fullmatch(units.plain(label).strip())
+        if match and match[1].replace(",", ".").rstrip("0") in ("5", "0.5") and values.gt(0).all():
             unit = units.size_units(split_unit(label)[1]) or {spectra.units[0]}
             return values * units.SIZE_UNITS[unit.pop()]
     return None

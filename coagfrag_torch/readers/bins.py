@@ -67,14 +67,14 @@ class Bins:
     def kind(self, layout: TableFormat) -> str:
         text, given = units.plain(" ".join(self.size_texts[:2])), layout.kind
         named = (kind for kind, words in _KIND_WORDS.items() if re.search(words, text))
-        found = self.export.kind or next(named, None)
-        if found == "mobility":  # an SMPS export says no more than "diameter"
-            found = None
-        if found and given not in (None, found) and (found, given) != ("optical", "diameter"):
+        stated = self.export.kind or next(named, None)
+        if stated == "mobility":  # an SMPS export says no more than "diameter"
+            stated = None
+        if stated and given not in (None, stated) and (stated, given) != ("optical", "diameter"):
             raise InputError(
-                f"{self.path} gives sizes as {found}, but data.size_kind is {given}; drop it."
+                f"{self.path} gives sizes as {stated}, but data.size_kind is {given}; drop it."
             )
-        return found or given or "diameter"
+        return stated or given or "diameter"
 
     @cached_property
     def unit(self) -> ValueUnit:
@@ -87,15 +87,15 @@ class Bins:
         named = [x for text in self.value_texts if (x := Quantity.named(text))]
         # "Sample number" may stand beside a title, so what is more specific comes first.
         named.sort(key=lambda x: x.per == "bin" and not x.shares)
-        found = self.export.quantity or next(iter(named), None)
-        if found and found.per == "bin" and not found.shares and unit.measures:
-            found = replace(found, weight=unit.measures)
-        if given and found and not _agree(given, found):
+        stated = self.export.quantity or next(iter(named), None)
+        if stated and stated.per == "bin" and not stated.shares and unit.measures:
+            stated = replace(stated, weight=unit.measures)
+        if given and stated and not _agree(given, stated):
             raise InputError(
                 f"{self.path} does not hold {layout.quantity}, as data.quantity says, but "
-                f"{'shares' if found.shares else 'amounts'} by {found.weight}; drop the setting."
+                f"{'shares' if stated.shares else 'amounts'} by {stated.weight}; drop the setting."
             )
-        quantity = given or found
+        quantity = given or stated
         if not quantity or quantity.weight is None or (layout.quantity and not given):
             raise InputError(
                 f"{self.path} does not say what its values are; set data.quantity to {EXAMPLES}."
@@ -123,27 +123,27 @@ class Bins:
             raise InputError(f"{path}: a size must be positive, and two or more are needed.")
         values = without_fills(path, self.values)
         if sizes.ndim == 2:
-            found = classes.from_edges(path, sizes, values, quantity)
+            from_edges = classes.from_edges(path, sizes, values, quantity)
         elif quantity.per in ("retained", *CUMULATIVE) or self._has_pan(layout):
             return self._sieves(sizes, values, quantity)
         else:
             first = int(self.open_first)
-            found = classes.from_centres(sizes[first:], values[:, first:], quantity)
+            from_edges = classes.from_centres(sizes[first:], values[:, first:], quantity)
         if self.open_first:
-            upper, ratio = found.edges[0, 0], found.edges[0, 1] / found.edges[0, 0]
+            upper, ratio = from_edges.edges[0, 0], from_edges.edges[0, 1] / from_edges.edges[0, 0]
             wide = torch.stack([upper / ratio**_OPEN_CHANNELS, upper])[None]
             above = self.above if self._is_relative(layout) and quantity.per == "bin" else None
-            return found.with_ends(quantity.amounts(values[:, :1], wide)[:, 0], above)
+            return from_edges.with_ends(quantity.amounts(values[:, :1], wide)[:, 0], above)
         if quantity.per in CUMULATIVE:
-            return found
+            return from_edges
         if self._is_relative(layout) and quantity.per in ("bin", "retained"):
-            return found.with_ends(self.below, self.above)
+            return from_edges.with_ends(self.below, self.above)
         if self.open_labels and not self.export.fixed_layout:
             notify(
                 f"{path}: {len(self.open_labels)} heading(s) from {self.open_labels[0]!r} on look "
                 "like sizes, but are left out. An open class has no width."
             )
-        return found
+        return from_edges
 
     def _has_pan(self, layout: TableFormat) -> bool:
         """A class <45 beside a size of 45 makes the sizes those of sieves."""
@@ -174,8 +174,8 @@ class Bins:
 
     def in_own_units(self, layout: TableFormat) -> tuple[Tensor, Tensor, Tensor]:
         """Diameters [bin], their edges [bin, 2], and the amount in each bin [scan, bin]."""
-        found = self.classes(layout)
-        return found.centres, found.edges, found.amounts * self.unit.factor
+        size_classes = self.classes(layout)
+        return size_classes.centres, size_classes.edges, size_classes.amounts * self.unit.factor
 
     def _is_relative(self, layout: TableFormat) -> bool:
         """Whether the values give the shape of each sample, and no concentration."""
@@ -193,22 +193,24 @@ class Bins:
     def _size_unit(self, layout: TableFormat) -> str:
         stated, usual = [units.size_units(text) for text in self.size_texts], self.export.size_unit
         fallback = [usual] if usual and not layout.size_unit else []
-        found = units.settle(
+        settled = units.settle(
             self.path, "the sizes", "size_unit", layout.size_unit, *stated, fallback
         )
         if fallback and not any(stated) and not self.export.fixed_layout:
             notify(
                 f"{self.path} names no unit for its diameters; as in other exports of this layout, "
-                f"it is taken as {found}. If not, set data.size_unit."
+                f"it is taken as {settled}. If not, set data.size_unit."
             )
         kind = self.kind(layout)
-        if kind != "diameter" and (found in GRAMS_A_MOLE) != (kind == "molar mass"):
-            raise InputError(f"{self.path}: its sizes cannot be in {found}; correct the unit.")
-        return found
+        if kind != "diameter" and (settled in GRAMS_A_MOLE) != (kind == "molar mass"):
+            raise InputError(f"{self.path}: its sizes cannot be in {settled}; correct the unit.")
+        return settled
 
-    def _shares(self, found: Classes, quantity: Quantity) -> Tensor:
+    def _shares(self, size_classes: Classes, quantity: Quantity) -> Tensor:
         """Each sample over its own sum. Rounding leaves tiny negative values in many tables."""
-        amounts = found.amounts.where(found.amounts.isnan() | (found.amounts > 0), 0.0)
+        amounts = size_classes.amounts.where(
+            size_classes.amounts.isnan() | (size_classes.amounts > 0), 0.0
+        )
         sums = amounts.nansum(1, keepdim=True)
         whole = torch.minimum((sums - 1).abs(), (sums / 100 - 1).abs()) < _WHOLE_WITHIN
         stated_whole = self.unit.percent and quantity.per in ("bin", "retained")
@@ -221,20 +223,20 @@ class Bins:
         return amounts / sums
 
     def _concentrations(
-        self, found: Classes, size_unit: str, layout: TableFormat
+        self, size_classes: Classes, size_unit: str, layout: TableFormat
     ) -> tuple[Tensor, dict[str, Any]]:
         """Particles per cm^3 in each class, and what `Spectra` keeps of the file's own units."""
         path, export, unit, quantity = self.path, self.export, self.unit, self.quantity(layout)
-        amounts = found.amounts * unit.factor
+        amounts = size_classes.amounts * unit.factor
         if unit.size:
             amounts = amounts * SIZE_UNITS[size_unit] / unit.size
         _check_totals(path, amounts.nansum(1), export.totals)
         if export.air is not None:
             return amounts / export.air, {"units": (size_unit, "cm3")}
         per = units.settle(path, "the concentration", "per", layout.per, unit.air_names)
-        air, own = unit.air or CUBIC_CENTIMETRES[per], {"units": (size_unit, per)}
+        air, attributes = unit.air or CUBIC_CENTIMETRES[per], {"units": (size_unit, per)}
         if quantity.weight == "number":
-            return amounts / air, own
+            return amounts / air, attributes
         if not unit.measures or (
             unit.measures == "mass" and export.kind and export.density is None
         ):
@@ -243,7 +245,7 @@ class Bins:
                 f"{' and the density' * (quantity.weight == 'mass')}; export it weighted by number."
             )
         power = {"diameter": 1, "surface": 2}.get(unit.measures, 3)
-        diameters = found.edges.prod(1).sqrt() * SIZE_UNITS[size_unit]
+        diameters = size_classes.edges.prod(1).sqrt() * SIZE_UNITS[size_unit]
         each = {1: 1.0, 2: math.pi, 3: math.pi / 6}[power] * diameters**power
         # Without a density of its own, a mass is read as that of 1 g/cm^3, until a process says.
         is_provisional = unit.measures == "mass" and export.density is None
@@ -252,8 +254,8 @@ class Bins:
             each = each * export.density
         counts = amounts * unit.amount / per_volume / each / air
         if export.kind or not (unit.measures == "volume" or is_provisional):  # a sizer counts
-            return counts, own
-        return counts, own | {
+            return counts, attributes
+        return counts, attributes | {
             "weight": "volume",
             "amount_unit": (unit.text, unit.factor * unit.amount / per_volume / air),
             "density": 1.0 if is_provisional else None,
@@ -261,26 +263,33 @@ class Bins:
 
     def spectra(self, layout: TableFormat, times: Tensor) -> Spectra:
         path, export, quantity = self.path, self.export, self.quantity(layout)
-        size_unit, found, kind = self._size_unit(layout), self.classes(layout), self.kind(layout)
+        size_unit, size_classes, kind = (
+            self._size_unit(layout),
+            self.classes(layout),
+            self.kind(layout),
+        )
         kind = "molar mass" if size_unit in GRAMS_A_MOLE else kind
         kind = "length" if size_unit in units.CHAIN_UNITS else kind
-        sizes, edges = found.centres * SIZE_UNITS[size_unit], found.edges * SIZE_UNITS[size_unit]
-        own: dict[str, Any]
+        sizes, edges = (
+            size_classes.centres * SIZE_UNITS[size_unit],
+            size_classes.edges * SIZE_UNITS[size_unit],
+        )
+        attributes: dict[str, Any]
         if relative := self._is_relative(layout) or kind in ADDITIVE:
             if quantity.weight not in ("number", "volume", "mass"):
                 raise InputError(f"{path} is weighted by {quantity.weight}; use number or volume.")
-            counts = self._shares(found, quantity)
+            counts = self._shares(size_classes, quantity)
             weight = "number" if quantity.weight == "number" else "volume"
-            own = {"units": (size_unit, "cm3"), "weight": weight, "relative": True}
+            attributes = {"units": (size_unit, "cm3"), "weight": weight, "relative": True}
         else:
-            counts, own = self._concentrations(found, size_unit, layout)
+            counts, attributes = self._concentrations(size_classes, size_unit, layout)
         if kind not in ADDITIVE and not (sizes[0] > 0.1 and sizes[-1] < (2e9 if relative else 2e7)):
             raise InputError(
                 f"{path}: its diameters would run from {sizes[0]:.3g} to {sizes[-1]:.3g} "
                 "nm, which no particles do; check the unit."
             )
         if kind in ("diameter", "radius"):
-            kind = "geometric" if relative or "weight" in own else "mobility"
+            kind = "geometric" if relative or "weight" in attributes else "mobility"
         uncounted = self.open_first and not relative
         offset, (times, order) = float(times.min()), (times - times.min()).sort(stable=True)
         flags = [export.flags[i] for i in order.tolist()] if export.flags else []
@@ -294,10 +303,10 @@ class Bins:
             pressure=export.pressure,
             flags={t: text for t, text in zip(times.tolist(), flags, strict=False) if text},
             open_bins=int(uncounted),
-            open_ends=(False, False) if uncounted else found.open_ends,
+            open_ends=(False, False) if uncounted else size_classes.open_ends,
             origin=-offset,
             offset=offset,
-            **own,
+            **attributes,
         )
         filled = counts.isfinite().any(0)
         if filled.sum() < 2:
@@ -305,12 +314,12 @@ class Bins:
         return spectra.bins(filled)
 
 
-def _agree(given: Quantity, found: Quantity) -> bool:
+def _agree(given: Quantity, stated: Quantity) -> bool:
     """A word such as "concentration" leaves open what the values are per. All else must match."""
-    if found.per != given.per and (found.per != "bin" or (found.shares and not given.shares)):
+    if stated.per != given.per and (stated.per != "bin" or (stated.shares and not given.shares)):
         return False
-    weights = {given.weight, found.weight} - {None}
-    says_little = found == Quantity("bin")
+    weights = {given.weight, stated.weight} - {None}
+    says_little = stated == Quantity("bin")
     return len(weights) < 2 or weights == {"volume", "mass"} or says_little
 
 

@@ -32,10 +32,10 @@ class Classes:
         for side, amount in ((0, below), (-1, above)):
             if amount is not None:
                 inner, outer = self.edges[side] if side else self.edges[side].flip(0)
-                own = torch.stack([outer, outer**2 / inner]).sort().values[None]
+                end_class = torch.stack([outer, outer**2 / inner]).sort().values[None]
                 place = len(edges) if side else 0
-                edges.insert(place, own)
-                centres.insert(place, own.prod(1).sqrt())
+                edges.insert(place, end_class)
+                centres.insert(place, end_class.prod(1).sqrt())
                 amounts.insert(place, amount[:, None])
         ends = (self.open_ends[0] or below is not None, self.open_ends[1] or above is not None)
         return Classes(torch.cat(centres), torch.cat(edges), torch.cat(amounts, dim=1), ends)

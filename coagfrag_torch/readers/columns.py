@@ -79,7 +79,7 @@ def has_columns(
     schema = Schema(aliases, needs, layout.for_columns(aliases).columns)
     if source.arrays is not None:
         names = [
-            name if name in schema.own.values() else name.rpartition(".")[2]
+            name if name in schema.chosen.values() else name.rpartition(".")[2]
             for name in source.arrays
         ]
         return not schema.lacking(schema.candidates(names))
@@ -92,12 +92,12 @@ def _headings(row: Row) -> list[str]:
 
 def _merit(row: Row, schema: Schema) -> tuple[bool, int, int]:
     """How much a row looks like the header; with columns given by position, the first data row."""
-    found = schema.candidates(_headings(row))
-    if schema.positions and found.keys() == schema.positions.keys():
+    matches = schema.candidates(_headings(row))
+    if schema.positions and matches.keys() == schema.positions.keys():
         inside = [row.cells[i] for i in schema.positions.values() if i < len(row.cells)]
-        numeric = len(inside) == len(found) and all(is_number(x) or is_missing(x) for x in inside)
-        return numeric and not schema.lacking(found), 0, 0
-    return not schema.lacking(found), len(found), len(row.cells) * (not found)
+        numeric = len(inside) == len(matches) and all(is_number(x) or is_missing(x) for x in inside)
+        return numeric and not schema.lacking(matches), 0, 0
+    return not schema.lacking(matches), len(matches), len(row.cells) * (not matches)
 
 
 def _from_cells(source: Source, schema: Schema, layout: TableFormat) -> Table:
@@ -213,8 +213,10 @@ def _one_record(
     """By plain names. Of several structs, the one that holds the columns has the first word."""
     groups: dict[str, dict[str, np.ndarray | None]] = {}
     for name, array in arrays.items():
-        owner, _, own = ("", "", name) if name in schema.own.values() else name.rpartition(".")
-        groups.setdefault(owner, {})[own] = array
+        owner, _, field_name = (
+            ("", "", name) if name in schema.chosen.values() else name.rpartition(".")
+        )
+        groups.setdefault(owner, {})[field_name] = array
     if layout.sheet is not None:
         require_choice("data.sheet", layout.sheet, groups)
         return groups[layout.sheet]
@@ -226,15 +228,15 @@ def _one_record(
     merged = dict(groups[whole[0]]) if whole else {}
     owners = dict.fromkeys(schema.candidates(list(merged)), "")
     for name, group in groups.items():
-        found = schema.candidates(list(group))
-        if whole and found.keys() & owners.keys():  # a record of something else
+        matches = schema.candidates(list(group))
+        if whole and matches.keys() & owners.keys():  # a record of something else
             continue
-        for column in found.keys() & owners.keys():
+        for column in matches.keys() & owners.keys():
             raise InputError(
                 f"{path}: {owners[column] or 'the top level'} and {name} both hold {column}; name "
-                f"one, as in data.columns.{column}={name}.{list(group)[found[column][0]]}."
+                f"one, as in data.columns.{column}={name}.{list(group)[matches[column][0]]}."
             )
-        owners |= dict.fromkeys(found, name)
+        owners |= dict.fromkeys(matches, name)
         merged = group | merged
     return merged
 

@@ -47,7 +47,7 @@ def read_spectra(
     """
     settings = TableFormat(**layout)
     paths = path if isinstance(path, list | tuple) else [path]
-    spectra = spectra_of([open_source(own, settings) for own in paths], settings)
+    spectra = spectra_of([open_source(file, settings) for file in paths], settings)
     return with_counter(spectra, totals, totals_sizes, settings)
 
 
@@ -97,12 +97,12 @@ def _sample_times(sources: Sequence[Source], layout: TableFormat) -> list[float]
 def _time_in_name(path: Path) -> float:
     """In s, from 10min, 2.5min, 2,5min, 2p5min, 1h30 or 1m30s."""
     times = []
-    for found in _TIME_IN_NAME.finditer(path.stem):
-        parts = {unit: found[unit] for unit in ("h", "min", "s") if found[unit]}
-        if not parts or (found["rest"] and found["s"]):
+    for match in _TIME_IN_NAME.finditer(path.stem):
+        parts = {unit: match[unit] for unit in ("h", "min", "s") if match[unit]}
+        if not parts or (match["rest"] and match["s"]):
             continue
-        if found["rest"]:
-            parts["s" if found["min"] else "min"] = found["rest"]
+        if match["rest"]:
+            parts["s" if match["min"] else "min"] = match["rest"]
         numbers = {unit: float(re.sub("[,pP]", ".", text)) for unit, text in parts.items()}
         times.append(sum(number * units.SECONDS[unit] for unit, number in numbers.items()))
     if not times and any(map(is_feed, re.split(r"[^a-zA-Z]+", path.stem))):

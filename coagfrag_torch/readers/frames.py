@@ -64,7 +64,7 @@ def frame_rows(frame: Any, title: str = "") -> list[Row]:
     )
     if index.name or not is_numbering:
         name = "time" if index.dtype.kind in "mM" else index.name or "time"
-        rows = [[own, *row] for own, row in zip([name, *index], rows, strict=True)]
+        rows = [[label, *row] for label, row in zip([name, *index], rows, strict=True)]
     titles = [[title]] if title else []
     return [Row(number, list(map(_cell, row))) for number, row in enumerate(titles + rows, 1)]
 
@@ -150,14 +150,14 @@ def own_spectra(data: Any) -> "Spectra":
     def tensor(name: str) -> torch.Tensor:
         return torch.tensor(np.array(data[name].values, dtype=np.float64))
 
-    own = json.loads(data.attrs[OWN])
-    own.pop("lower_edges", None)
-    start, flags, counted = own.pop("start"), own.pop("flags"), own.pop("totals_sizes")
-    own = {name: tuple(x) if isinstance(x, list) else x for name, x in own.items()}
+    stored = json.loads(data.attrs[OWN])
+    stored.pop("lower_edges", None)
+    start, flags, counted = stored.pop("start"), stored.pop("flags"), stored.pop("totals_sizes")
+    stored = {name: tuple(x) if isinstance(x, list) else x for name, x in stored.items()}
     if "total" in data:
-        own["totals"] = Totals(tensor("total_time"), tensor("total"), sizes=tuple(counted))
+        stored["totals"] = Totals(tensor("total_time"), tensor("total"), sizes=tuple(counted))
     if "percentiles" in data:
-        own["percentiles"] = tensor("percentiles")
+        stored["percentiles"] = tensor("percentiles")
     return Spectra(
         tensor("time"),
         tensor("diameter" if "diameter" in data.coords else "size"),
@@ -165,5 +165,5 @@ def own_spectra(data: Any) -> "Spectra":
         torch.stack([tensor("lower_edge"), tensor("upper_edge")], dim=1),
         Clock(start and datetime.fromisoformat(start)),
         flags=dict(flags),
-        **own,
+        **stored,
     )

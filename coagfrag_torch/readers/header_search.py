@@ -70,14 +70,14 @@ def readings(source: Source) -> Iterator[Reading]:
 
 def first_found(source: Source, what: str, find: Callable[[Reading], Found | None]) -> Found | None:
     """What `find` makes of the first reading that suits it. Only one sheet may hold `what`."""
-    found = {}
+    tables = {}
     for reading in readings(source):
-        if (own := find(reading)) is not None:
-            found[reading.sheet] = own
+        if (table := find(reading)) is not None:
+            tables[reading.sheet] = table
             if reading.sheet is None:
                 break
-    if len(found) > 1:
+    if len(tables) > 1:
         raise InputError(
-            f"{source.path}: sheets {list(found)} all hold {what}; pick one with data.sheet."
+            f"{source.path}: sheets {list(tables)} all hold {what}; pick one with data.sheet."
         )
-    return next(iter(found.values()), None)
+    return next(iter(tables.values()), None)

@@ -34,12 +34,12 @@ def report_left_out(path: Path, headings: Sequence[object]) -> None:
 
 def split_unit(heading: str) -> tuple[str, str]:
     """The headings "t [s]", "t (s)" and "t / s" all give ("t", "s")."""
-    found = _UNIT.search(heading[:_LONGEST])
-    if not found:
+    match = _UNIT.search(heading[:_LONGEST])
+    if not match:
         return heading.strip(), ""
-    unit = next(group for group in found.groups() if group is not None).strip()
+    unit = next(group for group in match.groups() if group is not None).strip()
     # In "phi_L(t)" and "f0(v)" the brackets hold an argument.
-    return heading[: found.start()].strip(), "" if unit in ("t", "v") else unit
+    return heading[: match.start()].strip(), "" if unit in ("t", "v") else unit
 
 
 def bare_unit(cell: object) -> str:
@@ -62,15 +62,15 @@ class Schema:
     Attributes:
         aliases: for each column, other headings that it may go by.
         needs: a header must hold at least one column of each of these groups.
-        own: the user's heading, or position from 1, for any column.
+        chosen: the user's heading, or position from 1, for any column.
     """
 
     aliases: Mapping[str, Sequence[str]]
     needs: Sequence[Sequence[str]]
-    own: Mapping[str, str | int] = field(default_factory=dict)
+    chosen: Mapping[str, str | int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, heading in self.own.items():
+        for name, heading in self.chosen.items():
             if name not in self.aliases:
                 raise InputError(
                     f"columns maps {name!r}, which is no column here; write name: your heading, "
@@ -81,12 +81,12 @@ class Schema:
 
     @property
     def positions(self) -> dict[str, int]:
-        return {name: own - 1 for name, own in self.own.items() if isinstance(own, int)}
+        return {name: chosen - 1 for name, chosen in self.chosen.items() if isinstance(chosen, int)}
 
     def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
         """For each column that is there, the positions of the headings that could be it."""
         places: dict[str, list[int]] = {}
-        mapped = set(self.own.values())
+        mapped = set(self.chosen.values())
         for i, heading in enumerate(headings):
             if heading in mapped or not _NUMERAL.fullmatch(heading[:40]):
                 for key in {heading_key(heading), heading_key(split_unit(heading)[0])}:
@@ -95,46 +95,48 @@ class Schema:
         def named(wanted: Sequence[str]) -> list[int]:
             return sorted({i for name in wanted for i in places.get(heading_key(name), ())})
 
-        found = {}
-        for name, own in self.own.items():
-            exact = [i for i, heading in enumerate(headings) if heading == own]
-            found[name] = [own - 1] if isinstance(own, int) else exact or named([own])
-        claimed = {position for positions in found.values() for position in positions}
+        matches = {}
+        for name, chosen in self.chosen.items():
+            exact = [i for i, heading in enumerate(headings) if heading == chosen]
+            matches[name] = [chosen - 1] if isinstance(chosen, int) else exact or named([chosen])
+        claimed = {position for positions in matches.values() for position in positions}
         for name, aliases in self.aliases.items():
-            if name not in found and places:
-                found[name] = [i for i in named([name]) or named(aliases) if i not in claimed]
-                found[name] = found[name][: 1 if name in CLOCK_COLUMNS else None]
+            if name not in matches and places:
+                matches[name] = [i for i in named([name]) or named(aliases) if i not in claimed]
+                matches[name] = matches[name][: 1 if name in CLOCK_COLUMNS else None]
         if any(ANY_SENSOR in group for group in self.needs):
             for i, heading in enumerate(headings):
                 if "@" in heading and _SENSOR.fullmatch(name := split_unit(heading)[0]):
-                    found.setdefault(name, []).append(i)
-        return {name: positions for name, positions in found.items() if positions}
+                    matches.setdefault(name, []).append(i)
+        return {name: positions for name, positions in matches.items() if positions}
 
-    def lacking(self, found: Mapping[str, object]) -> list[str]:
-        names = {ANY_SENSOR if "@" in name else name for name in found}
+    def lacking(self, matches: Mapping[str, object]) -> list[str]:
+        names = {ANY_SENSOR if "@" in name else name for name in matches}
         groups = [
             " or ".join(name for name in group[:4] if name not in CLOCK_COLUMNS)
             for group in self.needs
             if not names & set(group)
         ]
-        return [repr(own) for name, own in self.own.items() if name not in found] or groups
+        return [
+            repr(chosen) for name, chosen in self.chosen.items() if name not in matches
+        ] or groups
 
     def resolve(self, headings: Sequence[str], where: str) -> dict[str, int]:
-        found = self.candidates(headings)
-        if lacking := self.lacking(found):
+        matches = self.candidates(headings)
+        if lacking := self.lacking(matches):
             shown = ", ".join(repr(heading[:30]) for heading in headings[:12])
             raise InputError(
                 f"{where}: no column {' and no column '.join(lacking)} among {shown}; rename "
                 f"them, or map your own headings, as in data.columns.{self.needs[0][0]}=Elapsed "
                 "(positions from 1 also serve)."
             )
-        for name, positions in found.items():
+        for name, positions in matches.items():
             if len(positions) > 1:
                 raise InputError(
                     f"{where}: columns {positions[0] + 1} and {positions[1] + 1} could both be "
                     f"{name}; rename one, or pick one with data.columns.{name}={positions[0] + 1}."
                 )
-        chosen = {name: positions[0] for name, positions in found.items()}
+        chosen = {name: positions[0] for name, positions in matches.items()}
         if len(set(chosen.values())) < len(chosen):
             raise InputError(f"{where}: two names are mapped to one column; correct the mapping.")
         return chosen

@@ -66,8 +66,8 @@ class Export:
 
 
 def _number(cell: object) -> float:
-    found = _LEADING_NUMBER.match(str(cell))
-    return float(found[0].replace(",", ".")) if found else torch.nan
+    match = _LEADING_NUMBER.match(str(cell))
+    return float(match[0].replace(",", ".")) if match else torch.nan
 
 
 def _values(table: Wide, *names: str) -> tuple[Tensor | None, str]:
@@ -120,8 +120,8 @@ def read_export(table: Wide) -> Export:
     )
     if is_export and quantity and not unit and (label is not None or table.setting("Weight")):
         unit = (_SMPS_UNITS if label is None else _APS_UNITS).get(quantity.weight or "", "#/cm3")
-    density, own = _values(table, "Density")[0], table.instrument
-    complaints = (*_FLAGS, *(own.flags if own else ()))
+    density, instrument = _values(table, "Density")[0], table.instrument
+    complaints = (*_FLAGS, *(instrument.flags if instrument else ()))
     columns = [table.column(x) for x in map(table.find, complaints) if x is not None]
     flags = [
         "; ".join(str(x) for x in row if not _ALL_WELL.fullmatch(plain(str(x))))
@@ -143,7 +143,7 @@ def read_export(table: Wide) -> Export:
         pressure=pressure,
         flags=flags,
     )
-    return _completed(export, table, own) if own else export
+    return _completed(export, table, instrument) if instrument else export
 
 
 def _check_corrections(table: Wide) -> None:
@@ -175,14 +175,14 @@ def _sampled_air(table: Wide, flow: float) -> Tensor:
 def _edges(table: Wide, names: tuple[str, str]) -> Tensor | None:
     """From rows above the header. Those "with RI" hold if a refractive index was applied."""
     suffix = " with RI" * (plain(table.setting("Refractive Index Applied") or "") == "yes")
-    found = []
+    edge_rows = []
     for name in names:
         for row in table.above:
             if name + suffix in row.cells:
-                own = row.cells[row.cells.index(name + suffix) + 1 :]
-                found.append([_number(cell) for cell in own if cell != ""])
-    whole = [len(own) for own in found] == [len(table.bins)] * 2
-    return torch.tensor(found, dtype=torch.float64).T if whole else None
+                listed = row.cells[row.cells.index(name + suffix) + 1 :]
+                edge_rows.append([_number(cell) for cell in listed if cell != ""])
+    whole = [len(listed) for listed in edge_rows] == [len(table.bins)] * 2
+    return torch.tensor(edge_rows, dtype=torch.float64).T if whole else None
 
 
 def _completed(export: Export, table: Wide, layout: Layout) -> Export:

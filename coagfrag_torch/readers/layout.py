@@ -54,7 +54,7 @@ class TableFormat:
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 require_choice(f"data.{name}", getattr(self, name), choices)
-        if not all(isinstance(own, str | int) for own in self.columns.values()):
+        if not all(isinstance(column, str | int) for column in self.columns.values()):
             raise InputError("columns must map each name to a heading, or a position from 1.")
 
     @property
@@ -64,7 +64,9 @@ class TableFormat:
 
     def for_columns(self, known: Collection[str]) -> "TableFormat":
         """Without the headings that are mapped for another kind of table."""
-        return replace(self, columns={x: own for x, own in self.columns.items() if x in known})
+        return replace(
+            self, columns={x: column for x, column in self.columns.items() if x in known}
+        )
 
     @property
     def kind(self) -> str | None:

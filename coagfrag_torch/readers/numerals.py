@@ -131,10 +131,10 @@ def _doubtful_mark(cells: Sequence[Cell], width: int, mark: str) -> int | None:
             continue
         hundreds = (i for i in part if _HUNDREDS.fullmatch(text(i)))
         if mark == ".":
-            doubted = any(i % width for i in hundreds)
+            unexplained_runs = any(i % width for i in hundreds)
         else:
-            doubted = part is everything or next(hundreds, None) is not None
-        if doubted and (marked := [i for i in part if mark in text(i)]):
+            unexplained_runs = part is everything or next(hundreds, None) is not None
+        if unexplained_runs and (marked := [i for i in part if mark in text(i)]):
             return marked[0]
     return None
 

@@ -36,7 +36,10 @@ def _picture(sizes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     logs = torch.cat([ends[:, :1], logs, ends[:, 1:]], dim=1)
     scores = torch.cat([scores.new_tensor([-_TAIL]), scores, scores.new_tensor([_TAIL])])
     edges = torch.linspace(float(logs.min()), float(logs.max()), _CLASSES + 1, dtype=logs.dtype)
-    at_edges = [interpolate(own, scores, edges.clamp(own[0], own[-1])) for own in logs]
+    at_edges = [
+        interpolate(of_sample, scores, edges.clamp(of_sample[0], of_sample[-1]))
+        for of_sample in logs
+    ]
     shares = torch.special.ndtr(torch.stack(at_edges)).diff()
     return edges.exp().unfold(0, 2, 1).clone(), shares / shares.sum(1, keepdim=True)
 
@@ -51,9 +54,11 @@ def percentiles_in(source: Source, layout: TableFormat) -> Spectra:
             f"{table.path} has one percentile, which says nothing of a width; add D10 or D90."
         )
     stated = [units.size_units(f"[{table.units.get(name, '')}]") for name in names]
-    own = [units.settle(table.path, "the sizes", "size_unit", layout.size_unit, x) for x in stated]
+    of_columns = [
+        units.settle(table.path, "the sizes", "size_unit", layout.size_unit, x) for x in stated
+    ]
     columns = [
-        table.columns[name] * units.SIZE_UNITS[x] for name, x in zip(names, own, strict=True)
+        table.columns[name] * units.SIZE_UNITS[x] for name, x in zip(names, of_columns, strict=True)
     ]
     sizes, levels = torch.stack(columns, dim=1), [_LEVELS[name] for name in names]
     rising = (sizes[:, 0] > 0) & (sizes.diff() > 0).all(1)
@@ -62,7 +67,7 @@ def percentiles_in(source: Source, layout: TableFormat) -> Spectra:
     times, order = seconds_of(table, layout).sort(stable=True)
     edges, shares = _picture(sizes[order], sizes.new_tensor(levels))
     given = layout.quantity and Quantity.named(layout.quantity)
-    kind = "molar mass" if own[0] in units.GRAMS_A_MOLE else layout.kind
+    kind = "molar mass" if of_columns[0] in units.GRAMS_A_MOLE else layout.kind
     spectra = Spectra(
         times - times[0],
         edges.prod(1).sqrt(),
@@ -71,7 +76,7 @@ def percentiles_in(source: Source, layout: TableFormat) -> Spectra:
         origin=-float(times[0]),
         offset=float(times[0]),
         kind=kind if kind in ("length", "molar mass") else "geometric",
-        units=(own[0], "cm3"),
+        units=(of_columns[0], "cm3"),
         weight="number" if given and given.weight == "number" else "volume",
         relative=True,
         percentiles=sizes[order],

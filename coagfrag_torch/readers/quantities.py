@@ -46,18 +46,18 @@ class Quantity:
     @staticmethod
     def named(text: str) -> "Quantity | None":
         """The quantity that a heading, a title or data.quantity names, if any."""
-        if found := _ISO_9276.search(text[:2000]):
-            per = {"Q": "passing", "p": "bin", "q": "log10" if found[3] else "diameter"}[found[1]]
-            return Quantity(per, "number" if found[2] == "0" else "volume", shares=True)
+        if match := _ISO_9276.search(text[:2000]):
+            per = {"Q": "passing", "p": "bin", "q": "log10" if match[3] else "diameter"}[match[1]]
+            return Quantity(per, "number" if match[2] == "0" else "volume", shares=True)
         words, text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text[:2000]), plain(text)
-        if (found := _DERIVATIVE.search(text)) and (found[2] or found[3]):
-            linear = "radius" if (found[3] or "").startswith("r") else "diameter"
-            per = {None: linear, "ln": "ln"}.get(found[2], "log10")
-            if found[1] == "w" and (found[3] or "").startswith("m"):  # as chromatographs write it
+        if (match := _DERIVATIVE.search(text)) and (match[2] or match[3]):
+            linear = "radius" if (match[3] or "").startswith("r") else "diameter"
+            per = {None: linear, "ln": "ln"}.get(match[2], "log10")
+            if match[1] == "w" and (match[3] or "").startswith("m"):  # as chromatographs write it
                 return Quantity(per, "mass", shares=True)
-            return Quantity(per, WEIGHTS[found[1]])
-        if found := re.fullmatch(r"d([dsvm])", text):
-            return Quantity("bin", WEIGHTS[found[1]])
+            return Quantity(per, WEIGHTS[match[1]])
+        if match := re.fullmatch(r"d([dsvm])", text):
+            return Quantity("bin", WEIGHTS[match[1]])
         return _in_words(_NO_AMOUNT.sub("", plain(words).replace("_", " ")))
 
     def amounts(self, values: Tensor, edges: Tensor) -> Tensor:

@@ -148,10 +148,10 @@ def _replicates(
         raise InputError(
             "data.totals goes with one file; give each replicate a column total_number."
         )
-    own = layout.for_columns(OBSERVATION_COLUMNS) if layout.columns.keys() & {"N"} else layout
+    of_series = layout.for_columns(OBSERVATION_COLUMNS) if layout.columns.keys() & {"N"} else layout
     parts = []
     for source in sources:
-        table = read_table(source, OBSERVATION_COLUMNS, _NEEDS, own)
+        table = read_table(source, OBSERVATION_COLUMNS, _NEEDS, of_series)
         table.refuse(
             "t", table.columns["t"].isnan(), "the time is missing; fill it in, or delete the row"
         )

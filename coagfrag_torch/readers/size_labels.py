@@ -54,13 +54,13 @@ class SizeLabel:
         if pan := _PAN.fullmatch(cell[:60].strip()):
             edge = pan[1] or pan[2]
             return SizeLabel.of(f"<{edge}") if edge else SizeLabel(0.0, open=True)
-        if not (found := _SIZE.fullmatch(cell[:60].replace("\u2264", "<").replace("\u2265", ">"))):
+        if not (match := _SIZE.fullmatch(cell[:60].replace("\u2264", "<").replace("\u2265", ">"))):
             return None
-        size, upper = (_number(x) if x else None for x in found.group(2, 3))
+        size, upper = (_number(x) if x else None for x in match.group(2, 3))
         if not (size or upper):
             return None
         return SizeLabel(
-            size or 0.0, upper, plain(found[4] or ""), found[1] == "<", found[1] == ">"
+            size or 0.0, upper, plain(match[4] or ""), match[1] == "<", match[1] == ">"
         )
 
     def in_nanometres(self) -> "SizeLabel":

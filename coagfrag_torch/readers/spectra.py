@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.data import units
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.readers.accounting import checked_spectra
 from coagfrag_torch.readers.bins import Bins, bins_of
 from coagfrag_torch.readers.cells import Cell
@@ -129,15 +129,22 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
     factors = {}
     if times is None:
         factors = {
-            own: SECONDS[
+            texts_of_scan: SECONDS[
                 units.settle(
-                    path, "time", "time_unit", layout.time_unit, *map(units.time_units, own)
+                    path,
+                    "time",
+                    "time_unit",
+                    layout.time_unit,
+                    *map(units.time_units, texts_of_scan),
                 )
             ]
-            for own in set(map(tuple, each_text))
+            for texts_of_scan in set(map(tuple, each_text))
         }
         plain = to_numbers(columns["t"], 1, lambda scan: place("t", scan), layout.decimal_mark)
-        seconds = [x * factors[tuple(own)] for x, own in zip(plain, each_text, strict=True)]
+        seconds = [
+            x * factors[tuple(texts_of_scan)]
+            for x, texts_of_scan in zip(plain, each_text, strict=True)
+        ]
         times = torch.tensor(seconds, dtype=torch.float64)
     for scan in times.isnan().nonzero()[:1, 0].tolist():
         raise InputError(
@@ -203,8 +210,8 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
             f"{table.path} has several open classes, as a running sum has; give classes that do "
             "not overlap, or plain sizes under the title 'Cumulative passing (%)'."
         )
-    own = [[sizes[i].size, sizes[i].upper] if edged else sizes[i].size for i in order]
-    given = torch.tensor(own, dtype=torch.float64) if export.edges is None else export.edges
+    bounds = [[sizes[i].size, sizes[i].upper] if edged else sizes[i].size for i in order]
+    given = torch.tensor(bounds, dtype=torch.float64) if export.edges is None else export.edges
     titles = [" ".join(map(str, row.cells)).strip() for row in reversed(table.above)]
     beside = [label for label in reversed(labels[: bins.start]) if label]
     return Bins(
@@ -257,12 +264,12 @@ def with_counter(
 
 
 def totals_table(path: Tabular, layout: TableFormat) -> Table:
-    own = {name: x for name, x in layout.columns.items() if name == "N"}
+    of_totals = {name: x for name, x in layout.columns.items() if name == "N"}
     table = read_table(
         path,
         TOTALS_COLUMNS,
         TOTALS_NEEDS,
-        replace(layout, columns=own, sheet=None),
+        replace(layout, columns=of_totals, sheet=None),
     )
     table.refuse(
         "t", table.columns["t"].isnan(), "the time is missing; fill it in, or delete the row"

@@ -48,7 +48,9 @@ class ValueUnit:
         """The name that results use for this volume of air; cm3 for any unusual one."""
         if self.air is None:
             return set()
-        return {x for x, own in CUBIC_CENTIMETRES.items() if math.isclose(own, self.air)} or {"cm3"}
+        return {x for x, volume in CUBIC_CENTIMETRES.items() if math.isclose(volume, self.air)} or {
+            "cm3"
+        }
 
     def _times(self, name: str, power: int) -> "ValueUnit | None":
         """None if the unit cannot take this part."""
@@ -73,7 +75,7 @@ class ValueUnit:
         """The unit, or else the first part of it that is not understood."""
         unit, below = ValueUnit(text.strip()), False
         for token in _TOKEN.findall(plain(text)):
-            found = re.fullmatch(r"([a-z]+)(-?\d)?", token)
+            match = re.fullmatch(r"([a-z]+)(-?\d)?", token)
             if token in ("/", "per"):
                 below = True
             elif token in ("%", "percent"):
@@ -82,8 +84,8 @@ class ValueUnit:
                 number = _WORDS.get(token) or float(token)
                 unit = replace(unit, factor=unit.factor * (1 / number if below else number))
             elif not (token in "()" or _SAY_NOTHING.fullmatch(token)):
-                power = int(found[2] or 1) if found else 0
-                longer = found and unit._times(found[1], -abs(power) if below else power)
+                power = int(match[2] or 1) if match else 0
+                longer = match and unit._times(match[1], -abs(power) if below else power)
                 if not longer:
                     return token
                 unit = longer
@@ -94,10 +96,12 @@ def _phrases(text: str) -> list[str]:
     """What may be units in a heading or a title: brackets, or else the words about a "per"."""
     text = plain(text)
     inside = [square or round_ for square, round_ in _BRACKETS.findall(text)]
-    if found := [x for x in inside if _DENOMINATOR.search(x) or x.strip() == "cm3"]:
+    if denominators := [x for x in inside if _DENOMINATOR.search(x) or x.strip() == "cm3"]:
         # A power of ten may stand before the brackets, or in a pair of its own.
-        scale = re.search(r"(?:[x\u00d7*] ?|(?=1e))(1e[-+]?\d+|10+)\b", _without(found[0], text))
-        phrase = "1/cm3" if found[0].strip() == "cm3" else found[0]
+        scale = re.search(
+            r"(?:[x\u00d7*] ?|(?=1e))(1e[-+]?\d+|10+)\b", _without(denominators[0], text)
+        )
+        phrase = "1/cm3" if denominators[0].strip() == "cm3" else denominators[0]
         return [f"{scale[1]} {phrase}" if scale else phrase]
     words = re.sub(r"(?<=[a-z\d])_|\\", " ", text).split()
     fits = [not isinstance(ValueUnit.parse(word), str) for word in words]

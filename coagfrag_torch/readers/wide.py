@@ -82,12 +82,12 @@ class Wide:
 
 
 def _clocks(labels: Sequence[Cell], layout: TableFormat) -> dict[str, int]:
-    own = layout.columns.get("t")
-    if isinstance(own, int):
-        return {"t": own - 1}
-    names = _CLOCKS | ({heading_key(split_unit(own)[0]): "t"} if own else {})
-    found = [names.get(heading_key(split_unit(str(cell))[0])) for cell in labels]
-    return {name: found.index(name) for name in found if name}
+    time_column = layout.columns.get("t")
+    if isinstance(time_column, int):
+        return {"t": time_column - 1}
+    names = _CLOCKS | ({heading_key(split_unit(time_column)[0]): "t"} if time_column else {})
+    roles = [names.get(heading_key(split_unit(str(cell))[0])) for cell in labels]
+    return {name: roles.index(name) for name in roles if name}
 
 
 def _as_rows(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
@@ -178,7 +178,9 @@ def _with_ranges(reading: Reading) -> Reading:
 
     def has_edges(row: Row) -> bool:
         edges = zip(row.cells, EDGE_HEADINGS.items(), strict=False)
-        return len(row.cells) > 2 and all(_is_among(x, (name, *own)) for x, (name, own) in edges)
+        return len(row.cells) > 2 and all(
+            _is_among(x, (name, *aliases)) for x, (name, aliases) in edges
+        )
 
     if not (header := next(filter(has_edges, reading.head), None)):
         return reading
@@ -225,7 +227,7 @@ def _at_one_time(path: Path, reading: Reading, time: float) -> Reading:
         return reading
     index = reading.head.index(header)
     named = [Quantity.named(str(cell)) for cell in header.cells]
-    usable = [i for i, own in enumerate(named) if i and own]
+    usable = [i for i, label in enumerate(named) if i and label]
     column = min(usable, key=lambda i: named[i].per in CUMULATIVE, default=1)  # type: ignore[union-attr]
     _name_left_out(path, [cell for i, cell in enumerate(header.cells) if i not in (0, column)])
 
@@ -334,7 +336,7 @@ def find_wide(source: Source, layout: TableFormat, time: float | None = None) ->
             return _as_columns(source.path, _at_one_time(source.path, reading, time), layout)
         if instrument := recognised(reading.head):
             reading = replace(reading, head=instrument.headed(reading.head))
-        found = _as_rows(source.path, reading, layout) or _as_columns(source.path, reading, layout)
-        return found and replace(found, instrument=instrument)
+        table = _as_rows(source.path, reading, layout) or _as_columns(source.path, reading, layout)
+        return table and replace(table, instrument=instrument)
 
     return first_found(source, "spectra", find)

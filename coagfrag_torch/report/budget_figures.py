@@ -3,15 +3,15 @@
 import torch
 from matplotlib.figure import Figure
 
-from coagfrag_torch.inverse.emissions import MassBalance
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.emissions import MassBalance
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import draw_band, panels
-from coagfrag_torch.report.course_figures import clock_of, time_label
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, draw_spectrum, frame
+from coagfrag_torch.report.trajectory_figures import clock_of, time_label
 
 
-def emission_figure(result: Result) -> Figure:
+def emission_figure(result: SpectraResult) -> Figure:
     """Against size, and against time."""
     spectra = result.spectra
     assert spectra is not None
@@ -40,7 +40,7 @@ def emission_figure(result: Result) -> Figure:
     return figure
 
 
-def mass_figure(result: Result, balance: MassBalance) -> Figure:
+def mass_figure(result: SpectraResult, balance: MassBalance) -> Figure:
     spectra = result.spectra
     assert spectra is not None
     figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)

@@ -1,11 +1,14 @@
 """A `Calibration` as one .npz file of plain arrays, like a `Result`."""
 
 from pathlib import Path
+from typing import cast
 
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.calibration.conditions import Conditions
+from coagfrag_torch.compat import format_4
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.ensemble.batch import under_prefix, with_prefix
+from coagfrag_torch.inverse.batch import under_prefix, with_prefix
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.layout import PathLike
 from coagfrag_torch.report import storage
@@ -14,7 +17,7 @@ from coagfrag_torch.report.records import record_of, restored
 CALIBRATION_FILE = "calibration.npz"
 
 _ARRAYS = ("mean", "covariance", "departures")
-_LISTS = ("names", "strangers", "notices")
+_LISTS = ("names", "outlying_runs", "notices")
 
 
 def save_calibration(calibration: Calibration, path: PathLike) -> None:
@@ -31,7 +34,7 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
         arrays |= with_prefix(f"run {index}", run_arrays)
     header = {
         "process": record_of(calibration.process, arrays, "process"),
-        "informed": record_of(calibration.informed, arrays, "informed"),
+        "cavity_prior": record_of(calibration.cavity_prior, arrays, "cavity_prior"),
         "conditions": calibration.conditions.values,
         "runs": runs,
         **{name: getattr(calibration, name) for name in _LISTS},
@@ -47,6 +50,8 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
         process: needed only if the calibration's own held a Python callable.
     """
     with storage.opened(path, CALIBRATION_FILE, "calibration") as (header, arrays):
+        if header["format_version"] == 4:
+            header = format_4.calibration_header(header)
         process = restored(header["process"], arrays) or process
         if process is None:
             raise InputError(
@@ -54,8 +59,11 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
                 "name it in model.name, or pass it to load_calibration."
             )
         runs = tuple(
-            storage.rebuilt_result(
-                run, under_prefix(f"run {index}", arrays), process, header["format_version"]
+            cast(
+                SpectraResult,
+                storage.rebuilt_result(
+                    run, under_prefix(f"run {index}", arrays), process, header["format_version"]
+                ),
             )
             for index, run in enumerate(header["runs"])
         )
@@ -65,10 +73,10 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
             Conditions(values, len(runs)),
             runs,
             tuple(header["names"]),
-            restored(header["informed"], arrays),
+            restored(header["cavity_prior"], arrays),
             arrays["mean"],
             arrays["covariance"],
             arrays["departures"],
-            tuple(header["strangers"]),
+            tuple(header["outlying_runs"]),
             tuple(header["notices"]),
         )

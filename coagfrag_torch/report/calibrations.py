@@ -40,12 +40,12 @@ def _effect_records(calibration: Calibration, rate: Rate) -> dict[str, Record]:
 
 def calibration_metrics(calibration: Calibration) -> dict[str, Any]:
     """Its part of metrics.json."""
-    rates, conditions = calibration.informed.rates, calibration.conditions
+    rates, conditions = calibration.cavity_prior.rates, calibration.conditions
     runs = [
         {
             "name": name,
             "conditions": conditions.of_run(index),
-            "belongs": index not in calibration.strangers,
+            "belongs": index not in calibration.outlying_runs,
             "explains_data": result.explains_data,
             "notices": result.notices,
             **(loss_records(result) if result.converged.any() else {}),
@@ -91,7 +91,7 @@ def _draw_rate(axis: Axes, calibration: Calibration, rate: Rate, condition: str 
     for index, (place, run) in enumerate(zip(places, calibration.runs, strict=True)):
         if run.converged.any() and rate.name in run.parameters:
             value, lower, upper = run.parameters[rate.name]
-            colour = _ORANGE if index in calibration.strangers else "0.2"
+            colour = _ORANGE if index in calibration.outlying_runs else "0.2"
             axis.plot([place] * 2, np.array([lower, upper]), color=colour, lw=0.8)
             axis.plot(place, value, "o", color=colour, ms=4)
     axis.set(xlabel=plain_text(condition or "run, from 0"), ylabel=labelled(rate.name, rate.unit))
@@ -107,7 +107,7 @@ def _draw_rate(axis: Axes, calibration: Calibration, rate: Rate, condition: str 
 def rates_figure(calibration: Calibration) -> Figure:
     """Each shared rate against each condition, with the runs' own values."""
     conditions: list[Any] = list(calibration.conditions.values) or [None]
-    pairs = [(rate, name) for name in conditions for rate in calibration.informed.rates]
+    pairs = [(rate, name) for name in conditions for rate in calibration.cavity_prior.rates]
     figure, axes = panels(math.ceil(len(pairs) / _COLUMNS), _COLUMNS, 2.6, 3.0)
     for axis, (rate, condition) in zip(axes, pairs, strict=False):
         _draw_rate(axis, calibration, rate, condition)

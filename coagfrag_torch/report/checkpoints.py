@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from coagfrag_torch.compat.formats_1_2 import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY
-from coagfrag_torch.inverse.ensemble.batch import Batch
+from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.inverse.settings import Refinement, Solver
 from coagfrag_torch.model.equation import COEFFICIENTS, SCALED_HORIZON, mean_times
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.layout import PathLike
 from coagfrag_torch.report.files import json_text, write_arrays, write_json
-from coagfrag_torch.report.migration import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.report.records import record_of
 from coagfrag_torch.report.storage import FORMAT_VERSION, solver_record
 
@@ -132,10 +132,14 @@ class Checkpoints:
         return solver
 
     def open(self, pipeline: Pipeline) -> dict[int, int]:
-        signature, own, earlier = _signature(pipeline), self.folder / _SIGNATURE, self._earlier()
+        signature, signature_file, earlier = (
+            _signature(pipeline),
+            self.folder / _SIGNATURE,
+            self._earlier(),
+        )
         self._like = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
         sources = [file for file in earlier if _matches(file, signature)]
-        outdated = any(_stored(file).get("version") in (2, 3) for file in earlier)
+        outdated = any(_stored(file).get("version") in (2, 3, 4) for file in earlier)
         if outdated and not sources and not pipeline.problem.space.keeps_format_2:
             notify(
                 f"The chunks in {self.resume} come from an earlier fit of spectra, under other "
@@ -147,13 +151,13 @@ class Checkpoints:
                 f"{self.resume} holds {fault}; repeat the first command exactly, adding "
                 "ensemble.resume=<its folder>."
             )
-        if not own.exists():
-            write_json(own, signature)
-        elif not _matches(own, signature):
+        if not signature_file.exists():
+            write_json(signature_file, signature)
+        elif not _matches(signature_file, signature):
             raise InputError(
                 f"{self.folder} holds chunks of other data or settings; choose another folder."
             )
-        for source in [*sources, own]:
+        for source in [*sources, signature_file]:
             for file in source.parent.iterdir():
                 if span := re.fullmatch(r"(\d+)-(\d+)\.npz", file.name):
                     self.files[int(span[1]), int(span[2])] = file

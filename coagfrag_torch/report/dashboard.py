@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
-from coagfrag_torch.inverse.ensemble.batch import Batch
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.simulation import Truth
 
 _TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient", "seconds")

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.readers.frames import OWN, xarray
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.files import json_text
@@ -63,32 +64,32 @@ def spectra_dataset(spectra: Spectra) -> Any:
         coordinates["total_time"] = _variable(["total_time"], totals.times, "s")
     if spectra.percentiles is not None:
         variables["percentiles"] = _variable(("time", "level"), spectra.percentiles, size_unit)
-    own = {name: getattr(spectra, name) for name in _PLAIN} | {
+    stored = {name: getattr(spectra, name) for name in _PLAIN} | {
         "start": spectra.clock.start and spectra.clock.start.isoformat(),
         "lower_edges": spectra.edges[:, 0],
         "flags": list(spectra.flags.items()),
         "totals_sizes": totals and totals.sizes,
     }
-    return xarray().Dataset(variables, coordinates, {OWN: json_text(own)})
+    return xarray().Dataset(variables, coordinates, {OWN: json_text(stored)})
 
 
-def _of_spectra(result: Result, times: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
+def _of_spectra(result: SpectraResult, times: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
     weight, (axis, size_unit, size_name) = (
         Display.of(result.spectra).weight,
         _size_axis(result.spectra),
     )
-    found, (unit, name) = result.answers.spectra(times, weight), _amount(result.spectra, weight)
-    curves = torch.stack([torch.stack(own[1:]) for own in found], dim=1)
+    spectra, (unit, name) = result.answers.spectra(times, weight), _amount(result.spectra, weight)
+    curves = torch.stack([torch.stack(curve[1:]) for curve in spectra], dim=1)
     variables = {
-        key: _variable(("time", axis), own, unit, name)
-        for key, own in zip(("spectrum", "lower", "upper"), curves, strict=True)
+        key: _variable(("time", axis), curve, unit, name)
+        for key, curve in zip(("spectrum", "lower", "upper"), curves, strict=True)
     }
-    course = result.answers.statistics(times, "measured")
-    for key, own_unit in result.answers.lens.statistic_units(size_unit).items():
-        rows = [[torch.nan if x is None else x for x in own[key]] for own in course]
+    in_time = result.answers.statistics(times, "measured")
+    for key, its_unit in result.answers.view.statistic_units(size_unit).items():
+        rows = [[torch.nan if x is None else x for x in curve[key]] for curve in in_time]
         values = torch.tensor(rows, dtype=torch.float64)
-        variables[key] = _variable(("time", "estimate"), values, own_unit * bool(result.spectra))
-    return variables, {axis: _variable([axis], found[0].diameters, size_unit, size_name)}
+        variables[key] = _variable(("time", "estimate"), values, its_unit * bool(result.spectra))
+    return variables, {axis: _variable([axis], spectra[0].diameters, size_unit, size_name)}
 
 
 def _of_densities(result: Result, times: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -104,13 +105,18 @@ def result_dataset(result: Result, times: Sequence[float] | Tensor | None) -> An
     """See `Result.to_xarray`."""
     library, sampled = xarray(), result.observations.times
     if times is None:
-        most = _MOST_TIMES if result.course else 2  # without a course, each time is a new solution
+        most = (
+            _MOST_TIMES if result.trajectory else 2
+        )  # without a trajectory, each time is a new solution
         picked = sampled[torch.linspace(0, len(sampled) - 1, most).round().long()]
-        times = torch.cat([sampled.new_zeros(1), picked[0 if result.course else 1 :]]).unique()
+        times = torch.cat([sampled.new_zeros(1), picked[0 if result.trajectory else 1 :]]).unique()
     moments = torch.as_tensor(times, dtype=torch.float64).reshape(-1)
-    variables, coordinates = (_of_spectra if result.space.has_spectra else _of_densities)(
-        result, moments
-    )
+    origin = "t = 0"
+    if isinstance(result, SpectraResult):
+        variables, coordinates = _of_spectra(result, moments)
+        origin = origin_record(result)["text"] if result.spectra else origin
+    else:
+        variables, coordinates = _of_densities(result, moments)
     for name, interval in result.parameters.items():
         values = torch.tensor(interval, dtype=torch.float64)
         variables[f"rate_{name}"] = _variable(["estimate"], values, result.rates[name].unit)
@@ -119,7 +125,7 @@ def result_dataset(result: Result, times: Sequence[float] | Tensor | None) -> An
     attributes = {
         "status": result.status,
         "explains_data": str(result.explains_data).lower(),
-        "origin": origin_record(result)["text"] if result.spectra else "t = 0",
+        "origin": origin,
         "notices": "\n".join(result.notices),
     }
     return library.Dataset(variables, coordinates | {"estimate": list(_ENDS)}, attributes)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS, SIZE_UNITS
-from coagfrag_torch.inverse.distributions import CUBIC_MICROMETRES
+from coagfrag_torch.inverse.results.distributions import CUBIC_MICROMETRES
 
 _SIZE_NAMES = {"length": ("length", "L"), "molar mass": ("molar mass", "M")}
 _LONG = 3  # a time is given in a larger unit once it has so many of them
@@ -57,8 +57,8 @@ class Display:
         if spectra.relative:
             unit, factor = "%", 100.0
         elif spectra.weight == "volume":
-            unit, own = spectra.amount_unit or ("um3/cm3", 1 / CUBIC_MICROMETRES)
-            factor = 1 / CUBIC_MICROMETRES / own
+            unit, unit_size = spectra.amount_unit or ("um3/cm3", 1 / CUBIC_MICROMETRES)
+            factor = 1 / CUBIC_MICROMETRES / unit_size
         size_name, symbol = _SIZE_NAMES.get(spectra.kind, ("Dp", "Dp"))
         letter = "M" if spectra.density else "V" if spectra.weight == "volume" else "N"
         return Display(

@@ -11,9 +11,10 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
-from coagfrag_torch.inverse.distributions import Spectrum
-from coagfrag_torch.inverse.emissions import MassBalance
-from coagfrag_torch.inverse.result import Result, quantiles
+from coagfrag_torch.inverse.results.distributions import Spectrum
+from coagfrag_torch.inverse.results.emissions import MassBalance
+from coagfrag_torch.inverse.results.result import Result, quantiles
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.display import Display, with_unit
@@ -51,7 +52,7 @@ def as_spectra(sizes: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def write_initial_spectrum(path: Path, result: Result) -> None:
+def write_initial_spectrum(path: Path, result: SpectraResult) -> None:
     """The first four columns are by number, and have no unit in their headings, as scripts expect.
 
     The next are in the data's own weighting, and the last tells the moment.
@@ -59,12 +60,12 @@ def write_initial_spectrum(path: Path, result: Result) -> None:
     spectra, display = result.spectra, Display.of(result.spectra)
     assert spectra is not None
     sizes, by_number = result.spectrum[0], torch.stack(result.spectrum[1:])
-    own = display.amounts(torch.stack(result.spectrum_at(0.0, display.weight)[1:]))
+    shown = display.amounts(torch.stack(result.spectrum_at(0.0, display.weight)[1:]))
     air = 1.0 if spectra.relative else CUBIC_CENTIMETRES[spectra.units[1]]
     columns = {"Dp": display.sizes(sizes)}
     columns |= zip(("dN/dlogDp", "lower", "upper"), air * by_number, strict=True)
     columns[with_unit("size", display.size_unit)] = display.sizes(sizes)
-    columns |= _with_band(f"recovered {display.amount_name}", display.amount_unit, own)
+    columns |= _with_band(f"recovered {display.amount_name}", display.amount_unit, shown)
     write_columns(path, columns | {_FILE_TIME: 0 * sizes + spectra.zero + spectra.offset})
 
 
@@ -92,7 +93,7 @@ def _long_table(times: Tensor, sizes: Tensor, amounts: Tensor, like: Spectra) ->
     return {"t [s]": t, display.size_label: d, display.amount_label: amounts.flatten()}
 
 
-def write_fitted_spectra(path: Path, result: Result) -> None:
+def write_fitted_spectra(path: Path, result: SpectraResult) -> None:
     """Its `t` is on the clock of the data's file."""
     spectra, fitted = result.spectra, result.fields["fitted_spectra"]
     assert spectra is not None
@@ -104,23 +105,23 @@ def write_fitted_spectra(path: Path, result: Result) -> None:
 def write_forecast(path: Path, spectra: Spectra, times: Tensor, later: Sequence[Spectrum]) -> None:
     """Its `t` counts from the origin."""
     display = Display.of(spectra)
-    curves = display.amounts(torch.stack([torch.stack(own[1:]) for own in later], dim=1))
+    curves = display.amounts(torch.stack([torch.stack(curve[1:]) for curve in later], dim=1))
     table = _long_table(times, later[0].diameters, curves[0], spectra)
     table |= _with_band(display.amount_name, display.amount_unit, curves)
     write_columns(path, table | _clocks(spectra, table["t [s]"]))
 
 
-def write_statistics(path: Path, result: Result, times: Tensor) -> None:
+def write_statistics(path: Path, result: SpectraResult, times: Tensor) -> None:
     """One row for each of the `times` from the origin, and each quantity."""
     assert result.spectra is not None
     clocks, rows = _clocks(result.spectra, times), []
     for index, records in enumerate(statistics_over_time(result, times.tolist())):
-        moment = {name: float(own[index]) for name, own in clocks.items()}
+        moment = {name: float(clock[index]) for name, clock in clocks.items()}
         rows += [moment | {"quantity": name} | record for name, record in records.items()]
     write_rows(path, rows)
 
 
-def write_losses(folder: Path, result: Result) -> None:
+def write_losses(folder: Path, result: SpectraResult) -> None:
     """Nothing is written for a process that removes no particles."""
     display, spectra = Display.of(result.spectra), result.spectra
     unit = "1/s" if spectra else ""
@@ -135,7 +136,7 @@ def write_losses(folder: Path, result: Result) -> None:
         write_columns(folder / "loss_history.csv", times | rates)
 
 
-def write_emission(folder: Path, result: Result) -> None:
+def write_emission(folder: Path, result: SpectraResult) -> None:
     """Against size, and against time."""
     spectra, display = result.spectra, Display.of(result.spectra)
     assert spectra is not None

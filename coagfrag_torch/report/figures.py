@@ -13,7 +13,8 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.carleman.tuning import Choice
 from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS, RateFinding
-from coagfrag_torch.inverse.result import Result, quantiles
+from coagfrag_torch.inverse.results.result import Result, quantiles
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.canvas import COLOURS, Picture, labelled, panels
 from coagfrag_torch.report.display import Display
@@ -99,11 +100,11 @@ def fit_figure(result: Result) -> Figure:
 
 def _as_drawn(result: Result, sizes: Tensor, densities: Tensor) -> tuple[Tensor, Tensor]:
     """Densities [..., point] as they are, or as spectra where the result has such."""
-    if not result.space.has_spectra:
+    if not isinstance(result, SpectraResult):
         return sizes, densities
-    display, lens = Display.of(result.spectra), result.answers.lens
-    curves = lens.as_spectrum(sizes, densities, display.weight)
-    return display.sizes(lens.size_of(sizes)), display.amounts(curves)
+    display, view = Display.of(result.spectra), result.answers.view
+    curves = view.as_spectrum(sizes, densities, display.weight)
+    return display.sizes(view.size_of(sizes)), display.amounts(curves)
 
 
 def ensemble_figure(result: Result, truth: Truth | None) -> Figure:

@@ -2,30 +2,38 @@
 
 from matplotlib.figure import Figure
 
-from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.report import course_figures, figures, spectra_figures
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.report import figures, spectra_figures, trajectory_figures
 from coagfrag_torch.report.budget_figures import emission_figure
 from coagfrag_torch.simulation import Truth
 
 
 def main_figure(result: Result, truth: Truth | None) -> Figure:
     """f0 with its band."""
-    if result.space.has_spectra and result.converged.any():
+    if isinstance(result, SpectraResult) and result.converged.any():
         return spectra_figures.spectrum_figure(result, truth)
     return figures.reconstruction_figure(result, truth)
+
+
+def _of_spectra(result: SpectraResult) -> dict[str, Figure]:
+    drawn = {}
+    if result.spectra:
+        drawn["fit"] = trajectory_figures.maps_figure(result)
+    if result.trajectory and (losses := spectra_figures.loss_figure(result)):
+        drawn["loss_rate"] = losses
+    if result.spectra and result.emission_periods and result.converged.any():
+        drawn["emission"] = emission_figure(result)
+    return drawn
 
 
 def figures_of(result: Result, truth: Truth | None) -> dict[str, Figure]:
     """All but the forecast, by the names of their files."""
     drawn = {"reconstruction": main_figure(result, truth)}
-    if result.spectra:
-        drawn["fit"] = course_figures.maps_figure(result)
-    elif result.refined:
+    if result.refined and not result.spectra:
         drawn["fit"] = figures.fit_figure(result.best)
-    if result.course and (losses := spectra_figures.loss_figure(result)):
-        drawn["loss_rate"] = losses
-    if result.spectra and result.emission_periods and result.converged.any():
-        drawn["emission"] = emission_figure(result)
+    if isinstance(result, SpectraResult):
+        drawn |= _of_spectra(result)
     if result.rates and result.converged.any():
         drawn["rates"] = figures.rates_figure(result)
     if result.converged.sum() > 1:

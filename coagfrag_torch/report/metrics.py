@@ -3,9 +3,10 @@
 from collections import Counter
 from typing import Any
 
-from coagfrag_torch.inverse.result import Result, quantiles
+from coagfrag_torch.compat.modules import names_moved_from
+from coagfrag_torch.inverse.results.result import Result, quantiles
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
-from coagfrag_torch.moved import names_moved_from
 from coagfrag_torch.report.statistics import spectra_metrics
 from coagfrag_torch.simulation import Truth
 
@@ -51,7 +52,7 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
         metrics["fit"]["prediction"] = result.prediction
         if result.spectra:
             metrics["fit"]["samples"] = int(result.fields["used"].sum())
-    if result.spectra and result.space.has_spectra:
+    if result.spectra and isinstance(result, SpectraResult):
         metrics |= spectra_metrics(result)
     return metrics
 

@@ -173,8 +173,8 @@ def _tables(metrics: Metrics) -> Iterator[str]:
         yield _table("Modes", modes)
         outside = {
             f"{name} {side} them": record
-            for side, own in metrics["extrapolation"].items()
-            for name, record in own.items()
+            for side, of_side in metrics["extrapolation"].items()
+            for name, record in of_side.items()
         }
         yield _table(
             "Outside the measured sizes: an extrapolation", _intervals(outside, "quantity")
@@ -242,13 +242,12 @@ def write_report(folder: Path, metrics: Metrics) -> None:
 def write_sweep_report(folder: Path, rows: Rows, jobs: Mapping[str, Metrics]) -> None:
     """From the `rows` of its summary, and the metrics of its `jobs` by their folders' names."""
     failed = sum(job.get("status") != "converged" for job in jobs.values())
-    doubted = sum(not job.get("fit", {}).get("explains_data", True) for job in jobs.values())
-    verdict = (
-        f"{len(jobs)} jobs: {failed} failed, and in {doubted} the model does not explain the data."
-    )
+    misfits = sum(not job.get("fit", {}).get("explains_data", True) for job in jobs.values())
+    verdict = f"{len(jobs)} jobs: {failed} failed, and in {misfits} the model does not "
+    verdict += "explain the data."
     filled = [name for name in rows[0] if any(row.get(name) not in (None, "") for row in rows)]
     parts = [
-        _element("p", verdict, "bad" if failed or doubted else "good"),
+        _element("p", verdict, "bad" if failed or misfits else "good"),
         _table("Summary", [{name: row.get(name) for name in filled} for row in rows]),
     ]
     for index, (name, job) in enumerate(jobs.items()):

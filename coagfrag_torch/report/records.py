@@ -1,4 +1,4 @@
-"""Models, processes and courses as plain values and arrays, and the way back.
+"""Models, processes and trajectories as plain values and arrays, and the way back.
 
 Only the package's own plain classes are built from a record, and processes that are imported
 already. So opening a file runs none of its content.
@@ -6,40 +6,23 @@ already. So opening a file runs none of its content.
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import Any
 
 from torch import Tensor
 
-from coagfrag_torch.data.modes import Mode
-from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.outline import Curve, Emission, Outline
 from coagfrag_torch.errors import notify
-from coagfrag_torch.forward.sensors import Sensor
-from coagfrag_torch.inverse.course.course import Course
-from coagfrag_torch.inverse.course.informed import Informed
-from coagfrag_torch.inverse.course.setting import Conventions, Message, Setting
-from coagfrag_torch.inverse.ensemble.batch import Batch
-from coagfrag_torch.inverse.settings import Refinement
-from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
+from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.trajectory.setting import Setting
+from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.spline import Spline
-from coagfrag_torch.model.tabulated import TabulatedCoefficient
 from coagfrag_torch.processes.equation import as_process
-from coagfrag_torch.processes.physics import Amplitude, Field, Physics
+from coagfrag_torch.processes.physics import Physics
 from coagfrag_torch.processes.process import Process
-from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.report.stored_names import KIND_NAMED, KIND_OF
 
 Header = dict[str, Any]
 
-_KINDS = {
-    kind.__name__: kind
-    for kind in (
-        *(Amplitude, Conventions, Course, Curve, Emission, Field, LogSpace, Message, Mode, Model),
-        *(Observations, Outline, Physics, Rate, Refinement, Sensor, Setting, Spline),
-        *(Informed, TabulatedCoefficient),
-    )
-}
 _MAY_HOLD_CODE = (Model, Physics, Process)
 
 
@@ -47,21 +30,20 @@ class _HoldsCodeError(Exception):
     pass
 
 
-def _entries(value: Any) -> dict[str, Any]:
-    if is_dataclass(value):
-        return {item.name: getattr(value, item.name) for item in fields(value) if item.init}
-    return dict(value._asdict())
-
-
 def _encoded(value: Any, arrays: Batch, key: str) -> Any:
     if isinstance(value, Tensor):
         arrays[key] = value.detach().cpu()
         return {"array": key}
-    if isinstance(value, Process) or type(value) in _KINDS.values():
-        write = record_of if isinstance(value, Course | Setting) else _encoded
-        entries = {x: write(item, arrays, f"{key}.{x}") for x, item in _entries(value).items()}
-        tag = "process" if isinstance(value, Process) else "kind"
-        return {tag: type(value).__name__, "entries": entries}
+    if isinstance(value, Process):
+        settings = {item.name: getattr(value, item.name) for item in fields(value) if item.init}  # type: ignore[arg-type]
+        return {"process": value.registered_name(), **_encoded(settings, arrays, key)}
+    if kind := KIND_OF.get(type(value)):
+        write = record_of if isinstance(value, Trajectory | Setting) else _encoded
+        entries = {
+            name: write(getattr(value, attribute), arrays, f"{key}.{name}")
+            for name, attribute in kind.attributes.items()
+        }
+        return {"kind": kind.name, "entries": entries}
     if isinstance(value, Mapping):
         return {"entries": {x: _encoded(item, arrays, f"{key}.{x}") for x, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -77,7 +59,7 @@ def record_of(value: Any, arrays: Batch, key: str) -> Any:
     """Tensors go into `arrays`, under names that begin with `key`. None for what holds code."""
     try:
         return _encoded(value, arrays, key)
-    except (_HoldsCodeError, AttributeError):  # the second for a process that is no dataclass
+    except (_HoldsCodeError, TypeError):  # the second for a process that is no dataclass
         if not isinstance(value, _MAY_HOLD_CODE):
             raise
         return None
@@ -95,21 +77,24 @@ def restored(record: Any, arrays: Batch) -> Any:
         return float(record["number"])
     entries = {name: restored(item, arrays) for name, item in record["entries"].items()}
     if "process" in record:
-        kind = Process.known.get(record["process"].lower())
-        return kind and kind(**entries)
-    return _KINDS[record["kind"]](**entries) if "kind" in record else entries
+        process = Process.known.get(record["process"])
+        return process and process(**entries)
+    if "kind" not in record:
+        return entries
+    kind = KIND_NAMED[record["kind"]]
+    return kind.built(**{kind.attributes[name]: value for name, value in entries.items()})
 
 
-def completed(course: Course, given: Model | Process | None) -> Course | None:
+def completed(trajectory: Trajectory, given: Model | Process | None) -> Trajectory | None:
     """With the terms that could not be stored, from its own process or the `given` one."""
-    setting = course.setting
+    setting = trajectory.setting
     if setting.physics is not None:
-        return course
+        return trajectory
     if not (process := setting.process or (given and as_process(given))):
         report_missing_process()
         return None
-    physics = process.physics(setting.outline)
-    return replace(course, setting=replace(setting, process=process, physics=physics))
+    physics = process.physics(setting.summary)
+    return replace(trajectory, setting=replace(setting, process=process, physics=physics))
 
 
 def report_missing_process() -> None:

@@ -8,10 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from coagfrag_torch.inverse.distributions import Spectrum
+from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.holdout import HeldOut
-from coagfrag_torch.inverse.result import Result
-from coagfrag_torch.moved import names_moved_from
+from coagfrag_torch.inverse.results.distributions import Spectrum
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.simulation import Truth
@@ -30,7 +30,7 @@ def label_spectrum(axis: Axes, display: Display) -> None:
     log_axis(axis)
 
 
-def moment_title(result: Result, t: float = 0.0) -> str:
+def moment_title(result: SpectraResult, t: float = 0.0) -> str:
     spectra = result.spectra
     return spectra.moment(spectra.zero + t) if spectra else f"t = {t:.6g}"
 
@@ -42,10 +42,10 @@ def draw_spectrum(
     draw_band(axis, sizes, curves, colour, label)
 
 
-def frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
+def frame(axis: Axes, result: SpectraResult, spectra: Sequence[Spectrum]) -> float:
     """Limits, labels, and grey where no instrument looked. Returns the peak at measured sizes."""
     display, sizes = Display.of(result.spectra), spectra[0].diameters
-    low, high = result.answers.lens.measured_sizes
+    low, high = result.answers.view.measured_sizes
     inside = (sizes >= low) & (sizes <= high)
     peak, top = (float(max(x[k][inside].nan_to_num(0.0).max() for x in spectra)) for k in (1, 3))
     everywhere = float(max(x.values.max() for x in spectra))
@@ -60,16 +60,16 @@ def frame(axis: Axes, result: Result, spectra: Sequence[Spectrum]) -> float:
     return peak * display.amount_factor
 
 
-def _draw_estimate(axis: Axes, result: Result, t: float = 0.0) -> float:
+def _draw_estimate(axis: Axes, result: SpectraResult, t: float = 0.0) -> float:
     display = Display.of(result.spectra)
     spectrum = result.spectrum_at(t, display.weight)
     draw_spectrum(axis, display, spectrum, BLUE, "recovered, 90 % band")
     return frame(axis, result, [spectrum])
 
 
-def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
+def spectrum_figure(result: SpectraResult, truth: Truth | None) -> Figure:
     figure, axes = panels(1, 2, 4.0, 5.5, plain=True)
-    display, lens = Display.of(result.spectra), result.answers.lens
+    display, view = Display.of(result.spectra), result.answers.view
     for axis in axes:
         peak = _draw_estimate(axis, result)
         if spectra := result.spectra:
@@ -79,8 +79,8 @@ def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
             values = display.scans(spectra, spectra.values[first])
             axis.plot(display.sizes(spectra.diameters), values, ".", color="0.3", ms=4, label=label)
         if truth:
-            values = display.amounts(lens.as_spectrum(truth.sizes, truth.values, display.weight))
-            axis.plot(display.sizes(lens.size_of(truth.sizes)), values, "k--", lw=1, label="truth")
+            values = display.amounts(view.as_spectrum(truth.sizes, truth.values, display.weight))
+            axis.plot(display.sizes(view.size_of(truth.sizes)), values, "k--", lw=1, label="truth")
     axes[1].set_ylim(1e-4 * peak, 4 * peak)
     log_axis(axes[1], "y")
     axes[0].legend(frameon=False, fontsize=8)
@@ -88,7 +88,9 @@ def spectrum_figure(result: Result, truth: Truth | None) -> Figure:
     return figure
 
 
-def forecast_figure(result: Result, times: Sequence[float], later: Sequence[Spectrum]) -> Figure:
+def forecast_figure(
+    result: SpectraResult, times: Sequence[float], later: Sequence[Spectrum]
+) -> Figure:
     """`later` has a spectrum for each of the `times`."""
     figure, (axis,) = panels(1, 1, 4.0, 6.5, plain=True)
     display = Display.of(result.spectra)
@@ -115,7 +117,7 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
         sizes = display.sizes(trial.diameters)[judged]
         scale = torch.full_like(sizes, display.amount_factor)
         if display.weight == "volume" and not spectra.relative:
-            scale = scale * trial.result.answers.lens.cubic_micrometres(trial.diameters[judged])
+            scale = scale * trial.result.answers.view.cubic_micrometres(trial.diameters[judged])
         axis.plot(sizes, scale * trial.values[judged], ".", color=ORANGE, ms=4, label="hidden")
         if trial.thumb is not None:
             axis.plot(sizes, scale * trial.thumb[judged], ":", color="0.3", label="rule of thumb")
@@ -127,7 +129,7 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
     return figure
 
 
-def loss_figure(result: Result) -> Figure | None:
+def loss_figure(result: SpectraResult) -> Figure | None:
     """None if the process removes no particles."""
     if not (by_size := result.loss_rate()):
         return None

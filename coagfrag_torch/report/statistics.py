@@ -4,34 +4,34 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from coagfrag_torch.data.units import SECONDS
-from coagfrag_torch.inverse.answers import Interval
-from coagfrag_torch.inverse.distributions import PERCENTILES
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.answers import Interval
+from coagfrag_torch.inverse.results.distributions import PERCENTILES
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.display import Display, duration
 
 Records = dict[str, dict[str, Any]]
 
 
-def _records(result: Result, found: Mapping[str, Interval]) -> Records:
+def _records(result: SpectraResult, intervals: Mapping[str, Interval]) -> Records:
     """Sizes are in the unit of the data's file."""
     display = Display.of(result.spectra)
-    units = result.answers.lens.statistic_units(display.size_unit)
+    units = result.answers.view.statistic_units(display.size_unit)
     records = {}
-    for name, interval in found.items():
+    for name, interval in intervals.items():
         factor = display.size_factor if units[name] == display.size_unit else 1.0
-        own = {end: x and x / factor for end, x in interval._asdict().items()}
-        records[name] = own | {"unit": units[name]}
-        if name in PERCENTILES and result.answers.lens.is_outside(interval.value):
+        ends = {end: x and x / factor for end, x in interval._asdict().items()}
+        records[name] = ends | {"unit": units[name]}
+        if name in PERCENTILES and result.answers.view.is_outside(interval.value):
             records[name]["extrapolated"] = True
     return records
 
 
-def statistics_over_time(result: Result, times: Sequence[float]) -> list[Records]:
+def statistics_over_time(result: SpectraResult, times: Sequence[float]) -> list[Records]:
     """Over the measured sizes, at each of the `times` from the origin."""
-    return [_records(result, own) for own in result.answers.statistics(times, "measured")]
+    return [_records(result, at_time) for at_time in result.answers.statistics(times, "measured")]
 
 
-def origin_record(result: Result) -> dict[str, Any]:
+def origin_record(result: SpectraResult) -> dict[str, Any]:
     """The moment that f0 is for, on the clock of the data's file."""
     spectra = result.spectra
     assert spectra is not None
@@ -44,39 +44,39 @@ def origin_record(result: Result) -> dict[str, Any]:
     }
 
 
-def _extrapolation(result: Result) -> dict[str, Records]:
+def _extrapolation(result: SpectraResult) -> dict[str, Records]:
     """The number and the volume on each side of the measured sizes, as far as the grid goes."""
-    lens = result.answers.lens
-    if lens.relative:
+    view = result.answers.view
+    if view.relative:
         return {}
-    (low, high), (first, last) = lens.measured_sizes, lens.size_of(result.sizes[[0, -1]]).tolist()
+    (low, high), (first, last) = view.measured_sizes, view.size_of(result.sizes[[0, -1]]).tolist()
     sides = {"below": (first, low), "above": (high, last)}
-    found = {
+    by_side = {
         side: result.answers.statistics([0.0], ends)[0]
         for side, ends in sides.items()
         if ends[1] > 1.01 * ends[0]
     }
     return {
-        side: _records(result, {name: own[name] for name in ("number", "volume")})
-        for side, own in found.items()
+        side: _records(result, {name: of_side[name] for name in ("number", "volume")})
+        for side, of_side in by_side.items()
     }
 
 
-def loss_records(result: Result) -> Records:
+def loss_records(result: SpectraResult) -> Records:
     """The total loss rate, and with the volume of the room its flow; empty without losses."""
-    if not (result.course and (rate := result.total_loss_rate())):
+    if not (result.trajectory and (rate := result.total_loss_rate())):
         return {}
-    rate, volume = rate.times(SECONDS["h"]), result.course.setting.physics.volume
+    rate, volume = rate.times(SECONDS["h"]), result.trajectory.setting.physics.volume
     records = {"loss_rate": rate._asdict() | {"unit": "1/h"}}
     if volume:
         records["loss_flow"] = rate.times(volume)._asdict() | {"unit": "m3/h"}
     return records
 
 
-def _emission_record(result: Result) -> dict[str, Any]:
-    spectra, lens = result.spectra, result.answers.lens
+def _emission_record(result: SpectraResult) -> dict[str, Any]:
+    spectra, view = result.spectra, result.answers.view
     assert spectra is not None
-    assert result.course is not None
+    assert result.trajectory is not None
     periods = [[t + spectra.zero for t in period] for period in result.emission_periods]
     record: dict[str, Any] = {
         "periods": [[t + spectra.offset for t in period] for period in periods],
@@ -84,11 +84,11 @@ def _emission_record(result: Result) -> dict[str, Any]:
         "statistics": _records(result, result.emitted()),
         "each": [_records(result, result.emitted(period=i)) for i in range(len(periods))],
     }
-    first, low = float(lens.size_of(result.sizes[0])), lens.measured_sizes[0]
+    first, low = float(view.size_of(result.sizes[0])), view.measured_sizes[0]
     if low > 1.01 * first:
         below = _records(result, result.emitted((first, low)))["number"]
         record["below"] = below | {"extrapolated": True}
-    if result.course.setting.physics.volume:
+    if result.trajectory.setting.physics.volume:
         record["totals"] = {
             name: interval._asdict() | {"unit": "ug" if "mass" in name else ""}
             for name, interval in result.emission_totals().items()
@@ -96,11 +96,11 @@ def _emission_record(result: Result) -> dict[str, Any]:
     return record
 
 
-def _sizes_record(result: Result) -> dict[str, Any]:
+def _sizes_record(result: SpectraResult) -> dict[str, Any]:
     """An open class, such as the pan of a stack of sieves, has no measured end."""
-    display, lens = Display.of(result.spectra), result.answers.lens
-    resolved = lens.size_of(result.sizes.new_tensor(lens.resolved)).tolist()
-    low, high = (size / display.size_factor for size in lens.measured_sizes)
+    display, view = Display.of(result.spectra), result.answers.view
+    resolved = view.size_of(result.sizes.new_tensor(view.resolved)).tolist()
+    low, high = (size / display.size_factor for size in view.measured_sizes)
     first, last = (size / display.size_factor for size in resolved)
     text = f"{first:.4g} to {last:.4g} {display.size_unit}, as measured"
     if first > 1.01 * low or last < high / 1.01:
@@ -108,7 +108,7 @@ def _sizes_record(result: Result) -> dict[str, Any]:
     return {"from": low, "to": high, "unit": display.size_unit, "text": text}
 
 
-def spectra_metrics(result: Result) -> dict[str, Any]:
+def spectra_metrics(result: SpectraResult) -> dict[str, Any]:
     """What a fit of spectra adds to metrics.json. The statistics are those of the origin."""
     spectra = result.spectra
     assert spectra is not None
@@ -121,7 +121,7 @@ def spectra_metrics(result: Result) -> dict[str, Any]:
         "modes": [_records(result, mode) for mode in result.modes()],
         "model_gap": result.model_gap,
     }
-    if result.course and spectra.relative and len(spectra.times) > 1:
+    if result.trajectory and spectra.relative and len(spectra.times) > 1:
         metrics["final"] = statistics_over_time(result, [result.observations.horizon])[0]
     if result.emission_periods:
         metrics["emission"] = _emission_record(result)

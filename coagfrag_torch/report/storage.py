@@ -11,27 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.compat import format_3, format_4
+from coagfrag_torch.compat.formats_1_2 import from_format_1, from_format_2
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.inverse.batch import Batch, under_prefix, with_prefix
 from coagfrag_torch.inverse.carleman.tuning import Choice
-from coagfrag_torch.inverse.course.course import Course, fitted_model
-from coagfrag_torch.inverse.ensemble.batch import Batch, under_prefix, with_prefix
 from coagfrag_torch.inverse.inference.identifiability import RateFinding
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.kinds import result_class
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
+from coagfrag_torch.inverse.trajectory.trajectory import Trajectory, fitted_model
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.layout import PathLike
-from coagfrag_torch.report import format_3
 from coagfrag_torch.report.files import json_text, write_arrays
-from coagfrag_torch.report.migration import from_format_1, from_format_2
 from coagfrag_torch.report.records import Header, completed, record_of, restored
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RESULT_FILE = "result.npz"
 
 _GROUPS = ("each", "history", "fields")
@@ -76,7 +77,7 @@ def result_record(result: Result) -> tuple[Header, Batch]:
         "spectra": _spectra_record(result.spectra, arrays),
         "context": result.observations.context,
         "pooled": None,
-        "course": record_of(result.course, arrays, "course"),
+        "trajectory": record_of(result.trajectory, arrays, "trajectory"),
     }
     if result.pooled:
         header["pooled"], inner = result_record(result.pooled)
@@ -114,6 +115,8 @@ def opened(path: PathLike, name: str, what: str) -> Iterator[tuple[Header, Batch
                     f"up to {FORMAT_VERSION}; upgrade coagfrag_torch."
                 )
             arrays = {key: torch.from_numpy(archive[key]) for key in archive if key != "header"}
+        if header["format_version"] <= 4:
+            arrays = format_4.renamed_arrays(arrays)
         yield header, arrays
     except InputError:
         raise
@@ -137,33 +140,44 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
             header, arrays = from_format_1(header, arrays)
         if header["format_version"] <= 2:
             header = from_format_2(header)
+        if header["format_version"] == 4:
+            header = format_4.result_header(header)
         result = rebuilt_result(header, arrays, model, header["format_version"])
     if model is None or not result.converged.any():
         return result
-    if result.course and result.course.model is None:  # it held a callable, and is now to be had
-        course = replace(result.course, model=fitted_model(result.course.unknowns, result.course.x))
-        return replace(result, model=course.model, course=course)
+    if (
+        result.trajectory and result.trajectory.model is None
+    ):  # it held a callable, and is now to be had
+        trajectory = replace(
+            result.trajectory, model=fitted_model(result.trajectory.unknowns, result.trajectory.x)
+        )
+        return replace(result, model=trajectory.model, trajectory=trajectory)
     if not isinstance(model, Model):
         return result
     names = [*model.parameters, *vars(model)]
     fitted = {name: x.value for name, x in result.parameters.items() if name in names}
     model = model.with_values(fitted) if fitted else model
     return replace(
-        result, model=model, course=result.course and replace(result.course, model=model)
+        result,
+        model=model,
+        trajectory=result.trajectory and replace(result.trajectory, model=model),
     )
 
 
-def _model_and_course(
+def _model_and_trajectory(
     header: Header, arrays: Batch, given: Model | Process | None, version: int
-) -> tuple[Model | None, Course | None]:
+) -> tuple[Model | None, Trajectory | None]:
     if version > 3:
-        model, course = restored(header["model"], arrays), restored(header["course"], arrays)
-        return model, course and completed(course, given)
+        model, trajectory = (
+            restored(header["model"], arrays),
+            restored(header["trajectory"], arrays),
+        )
+        return model, trajectory and completed(trajectory, given)
     model = header["model"] and format_3.with_davies_slip(
         format_3.settings_of(Model, header["model"], arrays)
     )
     stored = header["course"]
-    return model, stored and format_3.course_of(
+    return model, stored and format_3.trajectory_of(
         stored, under_prefix("course", arrays), given, model
     )
 
@@ -189,7 +203,7 @@ def _spectra(record: Header | None, arrays: Batch) -> Spectra | None:
 def rebuilt_result(
     header: Header, arrays: Batch, given: Model | Process | None, version: int
 ) -> Result:
-    model, course = _model_and_course(header, arrays, given, version)
+    model, trajectory = _model_and_trajectory(header, arrays, given, version)
     model = given if isinstance(given, Model) else model
     record = header["solver"]
     nested = {
@@ -206,7 +220,7 @@ def rebuilt_result(
         if f"{name}.sizes" not in arrays:
             return None
         each, history, stage_fields = (under_prefix(f"{name}.{group}", arrays) for group in _GROUPS)
-        return Result(
+        return result_class(arrays[f"{name}.sizes"])(
             model,
             Solver(**record | nested),
             Observations(
@@ -241,5 +255,5 @@ def rebuilt_result(
         spectra=_spectra(header["spectra"], arrays),
         pooled=header["pooled"]
         and rebuilt_result(header["pooled"], under_prefix("pooled", arrays), given, version),
-        course=course,
+        trajectory=trajectory,
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
 from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.headlines import (
@@ -90,8 +90,8 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
             for name, x in shown.items()
         )
         lines.append((f"mode {index}", ", ".join(facts)))
-    for side, own in metrics["extrapolation"].items():
-        edge, amount = sizes["from" if side == "below" else "to"], own[metrics["weight"]]
+    for side, of_side in metrics["extrapolation"].items():
+        edge, amount = sizes["from" if side == "below" else "to"], of_side[metrics["weight"]]
         text = f"an extrapolation: {metrics['weight']} {interval_text(amount)}"
         lines.append((f"{side} {edge:.4g} {sizes['unit']}", text))
     return lines

@@ -5,7 +5,7 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.simulation import PROFILES, Truth, simulate

@@ -8,7 +8,7 @@ import torch
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import MOMENTS, Result
+from coagfrag_torch.inverse.results.result import MOMENTS, Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.simulation import Truth, simulate
 from coagfrag_torch.studies.accuracy import covered_share, median_error
@@ -97,8 +97,8 @@ def coverage(options: Options) -> Findings:
                 }
             runs.append(row)
 
-    def summary(name: str, own: list[Row]) -> Row:
-        done = [row for row in own if not row["failed"]]
+    def summary(name: str, group: list[Row]) -> Row:
+        done = [row for row in group if not row["failed"]]
         shares = {
             key: float(np.mean([float(row[key]) for row in done]))
             for key in ("f0", *MOMENTS, "false alarm")
@@ -106,8 +106,8 @@ def coverage(options: Options) -> Findings:
         error = float(np.median([float(row["error"]) for row in done]))
         return {
             "profiles": name,
-            "count": len(own),
-            "failed": len(own) - len(done),
+            "count": len(group),
+            "failed": len(group) - len(done),
             "median error": error,
             **shares,
         }

@@ -7,7 +7,7 @@ laboratories is scored on that one.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from coagfrag_torch.data.outline import Outline
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.physics import Amplitude, Physics
 from coagfrag_torch.studies.decays import (
@@ -27,8 +27,8 @@ def _changed(change: Callable[[Physics], Physics]) -> Chamber:
 
     @dataclass(frozen=True)
     class Variant(Chamber):
-        def physics(self, outline: Outline) -> Physics:
-            return change(super().physics(outline))
+        def physics(self, summary: DataSummary) -> Physics:
+            return change(super().physics(summary))
 
     Chamber.known.pop("variant")  # it is no process that a user could name
     return Variant()
@@ -43,37 +43,39 @@ VARIANTS: dict[str, Chamber] = {
     "as shipped": Chamber(),
     "a steady loss rate": _changed(_with_steady_losses),
     "no outside air": Chamber(outside_air=0.0),
-    "no slips": _changed(lambda physics: replace(physics, slips=_NONE)),
+    "no process noise": _changed(lambda physics: replace(physics, process_noise=_NONE)),
 }
 
 
-def left_out(found: dict[str, list[Row]]) -> tuple[list[Row], list[Row]]:
+def left_out(by_variant: dict[str, list[Row]]) -> tuple[list[Row], list[Row]]:
     """The variant chosen without each laboratory, and all laboratories' rows under theirs."""
     choices: list[Row] = []
     rows: list[Row] = []
-    for laboratory in dict.fromkeys(map(laboratory_of, found["as shipped"])):
+    for laboratory in dict.fromkeys(map(laboratory_of, by_variant["as shipped"])):
         errors = {
-            name: geometric_mean([x for x in own if laboratory_of(x) != laboratory] or own, "error")
-            for name, own in found.items()
+            name: geometric_mean(
+                [x for x in cuts if laboratory_of(x) != laboratory] or cuts, "error"
+            )
+            for name, cuts in by_variant.items()
         }
         chosen = min(errors, key=errors.__getitem__)
         choices.append({"left out": laboratory, "chosen on the others": chosen})
-        rows += [row for row in found[chosen] if laboratory_of(row) == laboratory]
+        rows += [row for row in by_variant[chosen] if laboratory_of(row) == laboratory]
     return choices, rows
 
 
-def findings_of(found: dict[str, list[Row]]) -> Findings:
+def findings_of(by_variant: dict[str, list[Row]]) -> Findings:
     """From the rows of all cuts under each variant."""
     table: list[Row] = []
-    for name, own in found.items():
+    for name, cuts in by_variant.items():
         row: Row = {"variant": name}
-        for part in summary(own):
+        for part in summary(cuts):
             row |= {
                 str(part["hidden"]): part["error"],
                 f"{part['hidden']}, covered": part["covered"],
             }
         table.append(row)
-    choices, rows = left_out(found)
+    choices, rows = left_out(by_variant)
     ratio = geometric_mean(rows, "error") / geometric_mean(rows, "rule of thumb")
     return Findings(
         [Check("on a laboratory left out: error over the rule of thumb", ratio, 0.75)],

@@ -17,7 +17,7 @@ from coagfrag_torch.inverse import rules_of_thumb
 from coagfrag_torch.inverse.holdout import Comparison, on_bins, relative_error, without_sizes
 from coagfrag_torch.inverse.inference.prediction import MAIN
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.distributions import read_spectra
@@ -27,7 +27,7 @@ FIRST, SMALL, LAST = "first scans", "small sizes", "last scans"
 # The scan that is asked for, and the first that is given, as shares of the record's length.
 _GAPS = ((0.0, 0.2), (0.1, 0.2), (0.25, 0.45))
 _HIDDEN_NUMBER, _HIDDEN_END = 0.4, 0.3
-_HASTES, _WANTED_COVERAGE = (0.0, 0.125, 0.25, 0.375, 0.5), 0.9
+_SPEEDUPS, _WANTED_COVERAGE = (0.0, 0.125, 0.25, 0.375, 0.5), 0.9
 LEAST_RULE_ERROR = 0.02  # where one bin is hidden the rule is exact, and would rule any mean
 # The most error, the least coverage and the most width.
 _LIMITS = {FIRST: (0.1, 0.85, 1.95), SMALL: (0.05, 0.8, None), LAST: (0.13, 0.85, 1.9)}
@@ -47,34 +47,34 @@ class Cut:
     hidden: Tensor
     thumb: Tensor
 
-    def _covered_with(self, result: Result, haste: float) -> float:
-        """The haste changes only the band, so it needs no new fit."""
-        assert result.course is not None
-        setting = result.course.setting
-        setting = replace(setting, physics=replace(setting.physics, haste=haste))
-        other = replace(result, course=replace(result.course, setting=setting))
+    def _covered_with(self, result: SpectraResult, early_speedup: float) -> float:
+        """The early speed-up changes only the band, so it needs no new fit."""
+        assert result.trajectory is not None
+        setting = result.trajectory.setting
+        setting = replace(setting, physics=replace(setting.physics, early_speedup=early_speedup))
+        other = replace(result, trajectory=replace(result.trajectory, setting=setting))
         return Comparison.of(other, self.diameters, self.hidden, t=self.t).covered
 
-    def score(self, process: Process, device: str = "cpu", hastes: Sequence[float] = ()) -> Row:
-        """A fit that fails has the error 1, and covers nothing. A gap also tries the `hastes`."""
+    def score(self, process: Process, device: str = "cpu", speedups: Sequence[float] = ()) -> Row:
+        """A fit that fails has the error 1, and covers nothing. A gap also tries the `speedups`."""
         row: Row = {"explained": False}
         try:
             result = reconstruct(process, self.given, device=device)
-            found, lower, upper = on_bins(result, self.t, self.diameters)
+            predicted, lower, upper = on_bins(result, self.t, self.diameters)
             row["explained"] = bool(result.explains_data)
-            for haste in hastes if self.kind == FIRST else ():
-                row[f"haste {haste}"] = self._covered_with(result, haste)
+            for early_speedup in speedups if self.kind == FIRST else ():
+                row[f"early speed-up {early_speedup}"] = self._covered_with(result, early_speedup)
         except CoagfragError:
-            found = lower = upper = torch.zeros_like(self.hidden)
+            predicted = lower = upper = torch.zeros_like(self.hidden)
         main = self.hidden > MAIN * self.hidden.max()
         held = (lower <= self.hidden) & (self.hidden <= upper)
         return {
             "hidden": self.kind,
-            "error": relative_error(found, self.hidden),
+            "error": relative_error(predicted, self.hidden),
             "rule of thumb": max(relative_error(self.thumb, self.hidden), LEAST_RULE_ERROR),
             "covered": float(held[main].double().mean()),
             "width": float((upper / lower.clamp(min=1e-30))[main].quantile(0.5)),
-            "failed": not found.any(),
+            "failed": not predicted.any(),
             **row,
         }
 
@@ -110,11 +110,11 @@ def scores(
     records: Sequence[Path],
     device: str,
     process: Process | None = None,
-    hastes: Sequence[float] = (),
+    speedups: Sequence[float] = (),
 ) -> list[Row]:
     """A row for each cut of each of the `records`."""
     return [
-        {"record": path.stem, **cut.score(process or Chamber(), device, hastes)}
+        {"record": path.stem, **cut.score(process or Chamber(), device, speedups)}
         for path in records
         for cut in cuts_of(replace(read_spectra(path), origin=0.0))
     ]
@@ -148,25 +148,33 @@ def summary(rows: Sequence[Row], by: str = "hidden") -> list[Row]:
     return table
 
 
-def hastes_left_out(rows: Sequence[Row]) -> list[Row]:
-    """For each laboratory, the least haste that serves the others, and what it covers."""
+def speedups_left_out(rows: Sequence[Row]) -> list[Row]:
+    """For each laboratory, the least early speed-up that serves the others, and what it covers."""
 
-    def covered(cuts: list[Row], haste: float) -> float:
-        return float(np.mean([float(cut.get(f"haste {haste}", 0.0)) for cut in cuts]))
+    def covered(cuts: list[Row], early_speedup: float) -> float:
+        return float(
+            np.mean([float(cut.get(f"early speed-up {early_speedup}", 0.0)) for cut in cuts])
+        )
 
     gaps, table = [row for row in rows if row["hidden"] == FIRST], list[Row]()
     for laboratory in dict.fromkeys(map(laboratory_of, gaps)):
-        its_own = [row for row in gaps if laboratory_of(row) == laboratory]
-        others = [row for row in gaps if laboratory_of(row) != laboratory] or its_own
-        enough = (haste for haste in _HASTES if covered(others, haste) >= _WANTED_COVERAGE)
-        haste = next(enough, _HASTES[-1])
-        row: Row = {"left out": laboratory, "cuts": len(its_own), "haste": haste}
-        table.append(row | {"covered": covered(its_own, haste), "without": covered(its_own, 0.0)})
+        left_out = [row for row in gaps if laboratory_of(row) == laboratory]
+        others = [row for row in gaps if laboratory_of(row) != laboratory] or left_out
+        enough = (
+            early_speedup
+            for early_speedup in _SPEEDUPS
+            if covered(others, early_speedup) >= _WANTED_COVERAGE
+        )
+        early_speedup = next(enough, _SPEEDUPS[-1])
+        row: Row = {"left out": laboratory, "cuts": len(left_out), "early speed-up": early_speedup}
+        table.append(
+            row | {"covered": covered(left_out, early_speedup), "without": covered(left_out, 0.0)}
+        )
     return table
 
 
 def decays(options: Options) -> Findings:
-    rows = scores(records_in(options), options.device, hastes=_HASTES)
+    rows = scores(records_in(options), options.device, speedups=_SPEEDUPS)
     table = summary(rows)
     checks = [Check("decays: fits that fail", sum(float(row["failed"]) for row in rows), 0)]
     for row in table:
@@ -182,7 +190,7 @@ def decays(options: Options) -> Findings:
         "decay_cuts": rows,
         "decays": table,
         "decays_by_laboratory": summary(placed, "laboratory"),
-        "hastes_left_out": hastes_left_out(rows),
+        "speedups_left_out": speedups_left_out(rows),
         "decays_by_verdict": summary(rows, "explained"),
     }
     return Findings(checks, tables)

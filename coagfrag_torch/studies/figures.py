@@ -72,12 +72,16 @@ def field_figure(test: Experiment, fields: dict[str, Tensor]) -> Figure:
 def contraction_figure(rows: list[Row]) -> Figure:
     figure, (left, right) = panels(1, 2)
     for v0 in dict.fromkeys(_column(rows, "v0")):
-        own = [row for row in rows if row["v0"] == v0]
+        of_line = [row for row in rows if row["v0"] == v0]
         for axis, name in ((left, "rate"), (right, "rel_l2")):
-            axis.semilogx(_column(own, "lambda"), _column(own, name), ".-", label=f"v0 = {v0:g}")
+            axis.semilogx(
+                _column(of_line, "lambda"), _column(of_line, name), ".-", label=f"v0 = {v0:g}"
+            )
     for axis in (left, right):
         axis.minorticks_off()
-        axis.set_xticks(_column(own, "lambda"), [f"{lam:g}" for lam in _column(own, "lambda")])
+        axis.set_xticks(
+            _column(of_line, "lambda"), [f"{lam:g}" for lam in _column(of_line, "lambda")]
+        )
     left.set(xlabel="lambda", ylabel="contraction rate", ylim=(0, None), title="Plain Picard")
     right.set(
         xlabel="lambda", ylabel="relative L2 error", ylim=(0, None), title="Error without noise"
@@ -89,9 +93,11 @@ def contraction_figure(rows: list[Row]) -> Figure:
 def dense_figure(rows: list[Row]) -> Figure:
     figure, (axis,) = panels(1, 1, 3.6, 6.0)
     for name in dict.fromkeys(row["profile"] for row in rows):
-        own = [row for row in rows if row["profile"] == name]
-        (line,) = axis.loglog(_column(own, "multiple"), _column(own, "rel_l2"), ".-", label=name)
-        linearised = [row for row in own if row["step"] == "linearised"]
+        of_line = [row for row in rows if row["profile"] == name]
+        (line,) = axis.loglog(
+            _column(of_line, "multiple"), _column(of_line, "rel_l2"), ".-", label=name
+        )
+        linearised = [row for row in of_line if row["step"] == "linearised"]
         axis.plot(
             _column(linearised, "multiple"),
             _column(linearised, "rel_l2"),
@@ -111,8 +117,8 @@ def forward_speed_figure(rows: list[Row]) -> Figure:
     figure, axes = panels(1, len(cases), 3.5, 4.8)
     for axis, case in zip(axes, cases, strict=True):
         for method in dict.fromkeys(row["method"] for row in rows):
-            own = [row for row in rows if (row["case"], row["method"]) == (case, method)]
-            axis.loglog(_column(own, "seconds"), _column(own, "error"), ".-", label=method)
+            of_line = [row for row in rows if (row["case"], row["method"]) == (case, method)]
+            axis.loglog(_column(of_line, "seconds"), _column(of_line, "error"), ".-", label=method)
         axis.axhline(0.01, color="0.6", ls=":")
         axis.set(
             xlabel="seconds, set-up included",

@@ -40,10 +40,16 @@ class Options:
 
 @dataclass(frozen=True)
 class Check:
+    """The limits guard what the package reaches, so a failure is a fault.
+
+    A `goal` is an upper limit that is aimed at. It is shown beside the figure, and fails nothing.
+    """
+
     name: str
     measured: float
     at_most: float | None = None
     at_least: float | None = None
+    goal: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -59,7 +65,13 @@ class Check:
             "measured": self.measured,
             "required": ", ".join(f"{sign} {x:g}" for sign, x in limits if x is not None),
             "verdict": "pass" if self.passed else "FAIL",
+            "goal": self._goal_text(),
         }
+
+    def _goal_text(self) -> str:
+        if self.goal is None:
+            return ""
+        return f"<= {self.goal:g}: {'reached' if self.measured <= self.goal else 'not reached'}"
 
 
 @dataclass

@@ -48,10 +48,10 @@ def prepare_pivots(
     least = 1e-6 * step * np.minimum(1, mean / pivots)
 
     def solve() -> tuple[Array, Array]:
-        found = integrate.solve_ivp(
+        solution = integrate.solve_ivp(
             change, (0, horizon), start / unit, "BDF", jac=jacobian, rtol=1e-3, atol=least
         )
-        return pivots, unit * found.y[:, -1]
+        return pivots, unit * solution.y[:, -1]
 
     return solve
 

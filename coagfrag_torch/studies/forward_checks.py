@@ -18,17 +18,17 @@ _SECOND_ORDER = 1.8
 _HORIZON = 0.5
 
 
-def _gap(found: Tensor, exact: Tensor) -> float:
-    return float((found - exact).abs().max() / exact.abs().max())
+def _gap(computed: Tensor, exact: Tensor) -> float:
+    return float((computed - exact).abs().max() / exact.abs().max())
 
 
-def _misplaced(grid: SizeGrid, found: Tensor, exact: Tensor) -> tuple[float, float]:
+def _misplaced(grid: SizeGrid, computed: Tensor, exact: Tensor) -> tuple[float, float]:
     """Relative L1 errors over the whole grid, and over its even part.
 
     Without diffusion, coagulation leaves a ripple of zero mean on the stretched nodes that
     refining barely lowers. So the order is that of the even part, which holds the sensors.
     """
-    errors = (found - exact).abs() * grid.weights / (exact.abs() @ grid.weights)
+    errors = (computed - exact).abs() * grid.weights / (exact.abs() @ grid.weights)
     return float(errors.sum()), float(errors[: grid.even].sum())
 
 
@@ -51,8 +51,8 @@ def _collision_error(solution: ExactSolution, refinement: int) -> tuple[float, f
     rate = (f(v, t + step) - f(v, t - step)) / (2 * step)
     inner = v.clamp(min=step)
     bend = (f(inner + step, t) - 2 * f(inner, t) + f(inner - step, t)) / step**2
-    found = Collision(solution.model, grid)(f(v, t))
-    return _misplaced(grid, found, rate - solution.model.mean_diffusion() * bend)
+    computed = Collision(solution.model, grid)(f(v, t))
+    return _misplaced(grid, computed, rate - solution.model.mean_diffusion() * bend)
 
 
 def collision(options: Options) -> Findings:
@@ -91,8 +91,8 @@ def forward(options: Options) -> Findings:
         errors = []
         for level in (1, 2) if options.quick else (2, 3):
             grid = _grid(solution, 2**level)
-            found = _final_state(solution, grid, 4 + level)
-            errors.append(_misplaced(grid, found, solution.density(grid.sizes, _HORIZON)))
+            computed = _final_state(solution, grid, 4 + level)
+            errors.append(_misplaced(grid, computed, solution.density(grid.sizes, _HORIZON)))
         findings.checks += _error_and_order(f"forward, {name}", errors)
     solution = EXACT_SOLUTIONS["constant kernels"]
     coarse, middle, fine = (_final_state(solution, _grid(solution, 1), k) for k in (4, 5, 6))

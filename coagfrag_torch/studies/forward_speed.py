@@ -46,9 +46,9 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
         solve = partial(evolve, box.model, start, [box.horizon], device=options.device)
         for refinement, tolerance in _SETTINGS[: 5 if start is profile else 4]:
             work = partial(solve, refinement=refinement, tolerance=tolerance)
-            found, seconds = timed(work, repeats if start is profile else options.draws(3, 1))
-            densities = found.density.cpu().reshape(-1, len(found.sizes))
-            error = mass_error(found.sizes, densities[0], exact(found.sizes))
+            computed, seconds = timed(work, repeats if start is profile else options.draws(3, 1))
+            densities = computed.density.cpu().reshape(-1, len(computed.sizes))
+            error = mass_error(computed.sizes, densities[0], exact(computed.sizes))
             curves[method].append(
                 {"setting": tolerance, "error": error, "seconds": seconds / len(densities)}
             )
@@ -69,7 +69,9 @@ def _race(name: str, box: Box, exact: Callable[[Tensor], Tensor], options: Optio
         if error < _TARGET / 2:
             break
     rows: list[Row] = [
-        {"case": name, "method": method, **row} for method, own in curves.items() for row in own
+        {"case": name, "method": method, **row}
+        for method, points in curves.items()
+        for row in points
     ]
     one, each, rival, rival_each = map(_seconds_at_target, curves.values())
     at_target: Row = {

@@ -35,7 +35,7 @@ def _recovered(process: Process, record: Spectra, given: Spectra, scan: int, dev
     """The sample `scan` of the `record`, from the `given` ones and from the nearest of those."""
     result = reconstruct(process, given, device=device)
     t, hidden = float(record.times[scan]) - given.zero, record.values[scan]
-    found, nearest = on_bins(result, t, record.diameters)[0], given.values[scan]
+    predicted, nearest = on_bins(result, t, record.diameters)[0], given.values[scan]
     comparison, size = (
         Comparison.of(result, record.diameters, hidden, t=t),
         _median_size(record, hidden),
@@ -44,7 +44,7 @@ def _recovered(process: Process, record: Spectra, given: Spectra, scan: int, dev
         "hidden": "last" if scan else "first",
         "error": comparison.error,
         "nearest sample": relative_error(nearest, hidden),
-        "D50 off": _median_size(record, found) / size - 1,
+        "D50 off": _median_size(record, predicted) / size - 1,
         "nearest D50 off": _median_size(record, nearest) / size - 1,
         "covered": comparison.covered,
     }

@@ -135,12 +135,14 @@ def breakage_rates(options: Options) -> Findings:
     checks = []
     for family, make in FAMILIES.items():
         outcomes = [outcome(make(draw), draw, options.device) for _ in range(count)]
-        rows = [row for own in outcomes for row in own]
+        rows = [row for of_mill in outcomes for row in of_mill]
         for name in dict.fromkeys(row["rate"] for row in rows):
             of_rate = _summary([row for row in rows if row["rate"] == name])
             table.append({"problems": family, "rate": name, **of_rate})
         error, held, half_width = _summary(rows).values()
-        checks.append(Check(f"{family}: fits that fail", sum(not own for own in outcomes), 0))
+        checks.append(
+            Check(f"{family}: fits that fail", sum(not of_mill for of_mill in outcomes), 0)
+        )
         checks.append(Check(f"{family}: median error of the rates", error, 0.1))
         if not options.quick:
             # These samples obey their law exactly, and the fit allows for the errors of real ones.

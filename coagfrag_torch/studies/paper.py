@@ -10,7 +10,7 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.tuning import truncate
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result, quantiles
+from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.simulation import PROFILES, Sampling, Truth, simulate_as_printed

@@ -27,19 +27,19 @@ def global_convergence(options: Options) -> Findings:
     sizes = torch.logspace(3, 0, count, dtype=modes.dtype) / guesses.norm(dim=(1, 2))
     guesses = (guesses * sizes[:, None, None]).to(modes) * modes.norm()
     data = stage.data.expand(count, -1, -1)
-    found = iterate(step, data, guesses)
-    usage = step.admissible_norm(found.state) / step.bounds(data)
+    fixed = iterate(step, data, guesses)
+    usage = step.admissible_norm(fixed.state) / step.bounds(data)
     name = f"{count} random guesses, up to 1000 times the solution"
     return Findings(
         [
-            Check(f"{name}: failures", int((found.status != Status.CONVERGED).sum()), 0),
+            Check(f"{name}: failures", int((fixed.status != Status.CONVERGED).sum()), 0),
             Check(
                 "  distance to one fixed point",
-                float(relative_change(found.state, solution).max()),
+                float(relative_change(fixed.state, solution).max()),
                 1e-6,
             ),
             Check("  final norm over the bound M", float(usage.max()), 0.99),
-            Check("  most steps", int(found.iterations.max()), 50),
+            Check("  most steps", int(fixed.iterations.max()), 50),
         ]
     )
 

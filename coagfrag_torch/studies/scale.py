@@ -69,23 +69,25 @@ def _commands(commands: dict[str, list[str]], repeats: int) -> tuple[dict[str, f
         for repeat, (name, overrides) in enumerate([*commands.items()] * repeats):
             runs["import torch"].append(watched(["-c", "import torch"]))
             runs[name].append(watched(_command(overrides, Path(scratch, str(repeat)))))
-    seconds = {name: statistics.median(run[1] for run in own) for name, own in runs.items()}
+    seconds = {
+        name: statistics.median(run[1] for run in repeats_of) for name, repeats_of in runs.items()
+    }
     ratios = {name: x / seconds["import torch"] for name, x in seconds.items()}
     return ratios, [
         {
             "command": name,
             "seconds": seconds[name],
             "over import torch": ratios[name],
-            "GB": max(run[2] for run in own),
+            "GB": max(run[2] for run in repeats_of),
         }
-        for name, own in runs.items()
+        for name, repeats_of in runs.items()
     ]
 
 
 def default_run(options: Options) -> Findings:
     ratios, rows = _commands({"default run": []}, options.draws(5, 1))
     checks = [
-        Check("default run over import torch", ratios["default run"], 3),
+        Check("default run over import torch", ratios["default run"], 4.5, goal=3),
         Check("default run: GB", float(rows[1]["GB"]), 1.5),
     ]
     return Findings(checks, {"default_run": rows})

@@ -18,7 +18,7 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.inverse.carleman.picard import iterate
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.result import Result
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
@@ -106,11 +106,11 @@ def race(options: Options) -> Findings:
             checks.append(Check(f"{name}: time over ours", ratio, at_least=target))
     rows.append(row("ours, with the shortcut", ours_set_up, seconds - ours_set_up))
 
-    own = carleman_stage(model, observations, noise, options.device)
-    series = own.problem.series(0, 256).to(options.device)
-    took = timed(lambda: own.solve(series, torch.arange(256)), 9)[1]
+    stage_alone = carleman_stage(model, observations, noise, options.device)
+    series = stage_alone.problem.series(0, 256).to(options.device)
+    took = timed(lambda: stage_alone.solve(series, torch.arange(256)), 9)[1]
     with FlopCounterMode(display=False) as counter:
-        own.solve(series, torch.arange(256))
+        stage_alone.solve(series, torch.arange(256))
     share: Row = {
         "float64 product rate, GFLOP/s": ceiling / 1e9,
         "ours after set-up, mostly float32, GFLOP/s": counter.get_total_flops() / took / 1e9,
@@ -149,7 +149,7 @@ def _batch_row(name: str, process: Process, spectra: Spectra, options: Options) 
     }
 
 
-def course_batches(options: Options) -> Findings:
+def trajectory_batches(options: Options) -> Findings:
     """The time of the batch includes that of its first, full fit."""
     case, ground = chambers.cases()["drum, late start"], mills.mill(np.random.default_rng(0))
     rows = [

@@ -69,10 +69,10 @@ def lognormal_box(gsd: float = 1.8, largest: float = 1.0) -> Box:
     )
 
 
-def mass_error(sizes: Tensor, found: Tensor, exact: Tensor) -> float:
+def mass_error(sizes: Tensor, computed: Tensor, exact: Tensor) -> float:
     """The relative L1 error of the distribution of mass."""
     return float(
-        torch.trapezoid((found - exact).abs() * sizes, sizes)
+        torch.trapezoid((computed - exact).abs() * sizes, sizes)
         / torch.trapezoid(exact * sizes, sizes)
     )
 
@@ -82,12 +82,14 @@ def _solved(model: Model, profile: str, horizon: float) -> tuple[Evolution, list
         return evolve(model, profile, [0.0, horizon]), notices
 
 
-def _totals(name: str, found: Evolution, number: list[float], growth: float = 1.0) -> list[Check]:
+def _totals(
+    name: str, computed: Evolution, number: list[float], growth: float = 1.0
+) -> list[Check]:
     """`number` at both times, and the factor by which the mass grows."""
-    off = (found.number / found.number.new_tensor(number) - 1).abs().max()
+    off = (computed.number / computed.number.new_tensor(number) - 1).abs().max()
     return [
         Check(f"{name}: number", float(off), 0.01),
-        Check(f"{name}: mass", abs(float(found.mass[1] / found.mass[0]) / growth - 1), 0.01),
+        Check(f"{name}: mass", abs(float(computed.mass[1] / computed.mass[0]) / growth - 1), 0.01),
     ]
 
 
@@ -98,11 +100,13 @@ def standard_problems(options: Options) -> Findings:
             golovin_box(horizon, length),
             f"Golovin, {horizon:g} s, L = {length / _DROP:.0e} drops",
         )
-        found, notices = _solved(box.model, box.profile, horizon)
+        computed, notices = _solved(box.model, box.profile, horizon)
         checks += _totals(
-            name, found, [_DROPS, _DROPS * math.exp(-1500 * _DROPS * _DROP * horizon)]
+            name, computed, [_DROPS, _DROPS * math.exp(-1500 * _DROPS * _DROP * horizon)]
         )
-        error = mass_error(found.sizes, found.density[1], golovin_density(found.sizes, horizon))
+        error = mass_error(
+            computed.sizes, computed.density[1], golovin_density(computed.sizes, horizon)
+        )
         checks.append(Check(f"{name}: L1 of the mass", error, 0.01))
         warnings += len(notices)
 
@@ -116,25 +120,27 @@ def standard_problems(options: Options) -> Findings:
         ),
     }
     for name, box in boxes.items():
-        found, notices = _solved(box.model, box.profile, box.horizon)
+        computed, notices = _solved(box.model, box.profile, box.horizon)
         start = 239.0 if "Long" in name else 1e6
         coarse, fine = (box.on_pivots(per_doubling)[1].sum() for per_doubling in (4, 8))
-        checks += _totals(name, found, [start, float(extrapolate(coarse, fine))])
+        checks += _totals(name, computed, [start, float(extrapolate(coarse, fine))])
         warnings += sum("gelation" in text for text in notices) if "Long" in name else len(notices)
 
-    found, _ = _solved(Model("v + w", 0, 0, 0, 8), "50 * (0.99 < v < 1.01)", 1.0)
-    checks += _totals("one bin", found, [1, math.exp(-1)])
+    computed, _ = _solved(Model("v + w", 0, 0, 0, 8), "50 * (0.99 < v < 1.01)", 1.0)
+    checks += _totals("one bin", computed, [1, math.exp(-1)])
 
-    found, notices = _solved(Model(0, 0, 20, 1, 2), _BELL, 1.0)
-    exact = torch.exp(-((found.sizes - 21) ** 2) / 4.08) / math.sqrt(4.08 * math.pi)
-    checks += _totals("drift 20", found, [1, 1], 21)
+    computed, notices = _solved(Model(0, 0, 20, 1, 2), _BELL, 1.0)
+    exact = torch.exp(-((computed.sizes - 21) ** 2) / 4.08) / math.sqrt(4.08 * math.pi)
+    checks += _totals("drift 20", computed, [1, 1], 21)
     checks.append(
-        Check("drift 20: L1 of the mass", mass_error(found.sizes, found.density[1], exact), 0.01)
+        Check(
+            "drift 20: L1 of the mass", mass_error(computed.sizes, computed.density[1], exact), 0.01
+        )
     )
     warnings += len(notices)
 
-    found, notices = _solved(Model(0, 0, 0, 0, growth="0.4 * v"), _BELL, 1.0)
-    checks += _totals("growth 0.4 v", found, [1, 1], math.exp(0.4))
+    computed, notices = _solved(Model(0, 0, 0, 0, growth="0.4 * v"), _BELL, 1.0)
+    checks += _totals("growth 0.4 v", computed, [1, 1], math.exp(0.4))
     warnings += len(notices)
     _, notices = _solved(Model(0, 0, "0.4 * v", 0), _BELL, 1.0)
     checks.append(
@@ -147,7 +153,7 @@ def standard_problems(options: Options) -> Findings:
     )
 
     pulse = Model(0, 0, 0, 0, sink="2 * (t > 0.3)", source=f"50 * (0.5 < t < 0.51) * {_BELL}")
-    found, notices = _solved(pulse, _BELL, 1.0)
+    computed, notices = _solved(pulse, _BELL, 1.0)
     left = math.exp(-1.4) + 25 * (math.exp(-0.98) - math.exp(-1))
-    checks += _totals("a sink that starts, and a pulse", found, [1, left], left)
+    checks += _totals("a sink that starts, and a pulse", computed, [1, left], left)
     return Findings([*checks, Check("needless warnings", warnings + len(notices), 0)])

@@ -57,22 +57,22 @@ def rate_errors(options: Options) -> Findings:
 def rate_search(options: Options) -> Findings:
     """One draw of the gaussian, from guesses that are each up to a factor 3 off."""
     draw, exact = np.random.default_rng(options.seed), simulate(Model(), "gaussian")
-    found = []
+    outcomes = []
     for _ in range(options.draws(20)):
         guess = model_with(*(3.0 ** draw.uniform(-1, 1, 4)).tolist())
         result = reconstruct(
             guess, exact, noise=Noise(0.05, seed=options.seed), unknown=NAMES, device=options.device
         )
-        found.append(
+        outcomes.append(
             result.each["parameters"][0, :, 0].numpy()
             if result.converged.all()
             else np.full(4, np.nan)
         )
-    same = (np.abs(np.array(found) / np.nanmedian(found, axis=0) - 1) < 0.01).all(1)
+    same = (np.abs(np.array(outcomes) / np.nanmedian(outcomes, axis=0) - 1) < 0.01).all(1)
     return Findings(
         [
             Check(
-                f"share of {len(found)} starts that reach one answer",
+                f"share of {len(outcomes)} starts that reach one answer",
                 float(same.mean()),
                 None,
                 0.95,

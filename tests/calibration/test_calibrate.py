@@ -36,7 +36,7 @@ def test_a_power_of_the_speed_is_found_and_other_effects_shrink_away(calibration
         value, lower, upper = calibration.parameters[name]
         assert lower < true < upper and value == pytest.approx(true, rel=0.15)
     assert abs(calibration.parameters["fragment_exponent:speed"].value) < 0.03
-    assert len(calibration.runs) == 5 and not calibration.strangers
+    assert len(calibration.runs) == 5 and not calibration.outlying_runs
 
 
 def test_a_run_is_predicted_from_its_feed(runs):

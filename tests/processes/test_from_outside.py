@@ -18,14 +18,14 @@ class Cyclone(Process):
 
     capture: float | None = None
 
-    def physics(self, outline):
+    def physics(self, summary):
         return Physics(
-            rates=(Rate("capture", self.capture or outline.decay_rate, 2.0, unit="1/s"),),
+            rates=(Rate("capture", self.capture or summary.decay_rate, 2.0, unit="1/s"),),
             given={} if self.capture is None else {"capture": self.capture},
             terms=(Term(lambda x, mesh: Operator(x["capture"] * (mesh.diameters / 100) ** 2)),),
         )
 
-    def fitted_model(self, outline, values):
+    def fitted_model(self, summary, values):
         return replace(NO_TERMS, length=1e10, sink="capture * (d / 100)**2", parameters=values)
 
 
@@ -71,8 +71,8 @@ from coagfrag_torch.processes.rates import Rate
 class Grower(Process):
     growth: float | None = None
 
-    def physics(self, outline):
-        rates = [Rate("growth", self.growth or 1.0, 2.0), Rate("loss", outline.decay_rate, 2.0)]
+    def physics(self, summary):
+        rates = [Rate("growth", self.growth or 1.0, 2.0), Rate("loss", summary.decay_rate, 2.0)]
         return self.stated(rates, growth="growth * d**2 / 3600", sink="loss")
 """
 
@@ -86,7 +86,7 @@ def test_a_process_in_a_file_runs_from_the_command_line_with_any_names(coagfrag,
 
 def test_a_fitted_model_that_is_not_the_fitted_equation_is_refused(scans):
     class Careless(Cyclone):
-        def fitted_model(self, outline, values):
+        def fitted_model(self, summary, values):
             return replace(NO_TERMS, length=1e10, sink="50 * capture", parameters=values)
 
     with pytest.raises(InputError, match="fitted_model"):
@@ -95,11 +95,11 @@ def test_a_fitted_model_that_is_not_the_fitted_equation_is_refused(scans):
 
 def test_a_fitted_rate_inside_a_speed_is_one_for_each_member_of_a_batch():
     class Growing(Process):
-        def physics(self, outline):
+        def physics(self, summary):
             moving = Term(lambda x, mesh: mesh.moving(x["speed"] * mesh.diameters**2))
             return Physics(rates=(Rate("speed", 5e-3, 2.0),), given={}, terms=(moving,))
 
-        def fitted_model(self, outline, values):
+        def fitted_model(self, summary, values):
             return replace(NO_TERMS, length=1e10, growth="speed * d**2", parameters=values)
 
     times, sizes = torch.linspace(0, 3600, 7), torch.logspace(1.3, 2.7, 24)

@@ -86,7 +86,7 @@ def test_the_model_of_a_result_holds_its_outside_air():
     profile = "2e4 * lognormal(v, sphere(60), 1.6**3) + 1900 * lognormal(v, sphere(150), 1.6**3)"
     scans = simulate_spectra(room, profile, times, sizes)
     result = reconstruct(Chamber(), scans, noise=Noise(0.02))
-    alone = replace(result, course=None).forecast([14400.0])
+    alone = replace(result, trajectory=None).forecast([14400.0])
     assert float(alone.number) == pytest.approx(float(scans.number[-1]), rel=0.06)
     assert result.model_gap < 0.05
 

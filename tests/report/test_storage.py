@@ -1,6 +1,6 @@
 import csv
 import json
-from dataclasses import replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from coagfrag_torch import (
     BasisSettings,
     InputError,
+    Mill,
     Model,
     Noise,
+    Process,
     load_calibration,
     load_result,
     read_spectra,
@@ -19,6 +21,8 @@ from coagfrag_torch import (
     save_result,
 )
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
+from coagfrag_torch.report.records import record_of, restored
+from coagfrag_torch.report.stored_names import KINDS
 
 STORED = Path(__file__).parent / "format_1"
 
@@ -187,3 +191,20 @@ def test_a_calibration_of_format_4_gives_its_rates_and_serves_a_further_run():
     further = calibration.predict(read_spectra("example:feed"), {"speed": 1000})
     _, lower, upper = stored["predicted d50"]
     assert lower < further.statistics(60.0)["d50"].value < upper
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_the_format_has_a_name_for_every_attribute(kind):
+    if is_dataclass(kind.built):
+        attributes = {item.name for item in fields(kind.built) if item.init}
+    else:
+        attributes = set(kind.built._fields)
+    assert set(kind.attributes.values()) == attributes
+
+
+def test_a_class_called_mill_does_not_replace_the_built_in_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(Process, "known", dict(Process.known))
+    users = dataclass(frozen=True)(type("Mill", (Mill,), {}))
+    assert type(load_calibration(STORED.with_name("format_4")).process) is Mill
+    for kind in (Mill, users):
+        assert type(restored(record_of(kind(), {}, "process"), {})) is kind

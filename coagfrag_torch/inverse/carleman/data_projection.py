@@ -94,12 +94,14 @@ class DataProjection(nn.Module):
             replicate = (
                 anchor if pattern_of[anchor] == index else int((pattern_of == index).nonzero()[0])
             )
-            for place, (channel, own, row) in enumerate(zip(channels, pattern, rows, strict=True)):
-                kept = own > 0
-                fit = _bridged_fit(basis, times[kept], own[kept], channel)
+            for place, (channel, weights, row) in enumerate(
+                zip(channels, pattern, rows, strict=True)
+            ):
+                kept = weights > 0
+                fit = _bridged_fit(basis, times[kept], weights[kept], channel)
                 if typical is not None:
                     shapes, reading = smoother(
-                        times[kept], typical[replicate, place, kept], own[kept]
+                        times[kept], typical[replicate, place, kept], weights[kept]
                     )
                     fit = fit @ shapes @ reading
                 row[:, kept] = fit

@@ -52,9 +52,9 @@ class NewtonMap(PicardMap):
         if self.solver.nonnegative and solved.isfinite().all():
             f0 = at_start @ solved.unflatten(0, (len(system.lift), modes))
             force = nonnegative_force(f0[:, 1:], f0[:, 0])
-        found = system.modes(solved[:, :1] + solved[:, 1:] @ force[:, None], data[None])[0]
-        beyond = (found.flatten() @ tail[:-1] + tail[-1]).view(modes, -1)
-        new = torch.cat([found, beyond, 0 * beyond[:, :1]], dim=1)
+        minimizer = system.modes(solved[:, :1] + solved[:, 1:] @ force[:, None], data[None])[0]
+        beyond = (minimizer.flatten() @ tail[:-1] + tail[-1]).view(modes, -1)
+        new = torch.cat([minimizer, beyond, 0 * beyond[:, :1]], dim=1)
         return (
             new,
             constant + torch.tensordot(new, jacobian),

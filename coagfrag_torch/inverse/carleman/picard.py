@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.forward.terms import Terms
+from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.carleman.anderson import Anderson
 from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
 from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
@@ -16,7 +17,6 @@ from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
 from coagfrag_torch.inverse.carleman.minimizers import minimizer_type
 from coagfrag_torch.inverse.carleman.relaxation import Relaxation
 from coagfrag_torch.inverse.carleman.tails import ExponentialTail, ExteriorTail
-from coagfrag_torch.inverse.ensemble.batch import take_rows
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coagulation import times_matrix
@@ -189,7 +189,7 @@ def iterate(
     )
     bounds = step.bounds(data)
     active = torch.arange(len(data), device=data.device)
-    found = FixedPoints(
+    fixed = FixedPoints(
         torch.zeros_like(state),
         torch.zeros_like(active),
         torch.zeros_like(active),
@@ -220,8 +220,8 @@ def iterate(
             done |= failed
             status[(status == Status.CONVERGED) & step.is_unphysical(new)] = Status.UNPHYSICAL
             finished = active[done]
-            found.state[finished], found.status[finished] = new[done], status[done]
-            found.iterations[finished], found.gradient[finished] = count, gradient[done]
+            fixed.state[finished], fixed.status[finished] = new[done], status[done]
+            fixed.iterations[finished], fixed.gradient[finished] = count, gradient[done]
             if done.all():
                 break
             active, state, new, data, bounds = (
@@ -230,4 +230,4 @@ def iterate(
             if mixer:
                 mixer.keep(~done)
         state = mixer.next(state, new) if mixer else new
-    return found
+    return fixed

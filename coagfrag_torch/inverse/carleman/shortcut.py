@@ -64,7 +64,7 @@ class Shortcut(nn.Module):
         """Fixed points, and the steps that each took; 0 steps marks one that was not reached."""
         linear = self.linear_part(data)
         base = linear.float()
-        found = torch.zeros_like(base)
+        solved = torch.zeros_like(base)
         active = torch.arange(len(data), device=data.device)
         steps = torch.zeros_like(active)
         correction = self.quadratic_part(base)
@@ -76,8 +76,8 @@ class Shortcut(nn.Module):
             done = change.square() <= self.tolerance * (before - change)
             correction, before = new, change
             if done.any():
-                found[active[done]], steps[active[done]] = new[done], count
+                solved[active[done]], steps[active[done]] = new[done], count
                 active, base, correction, before = (x[~done] for x in (active, base, new, change))
             if not len(active):
                 break
-        return linear.add_(self.centre).add_(found), steps
+        return linear.add_(self.centre).add_(solved), steps

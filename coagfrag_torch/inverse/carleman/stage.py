@@ -10,6 +10,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_mass, report_lost_mass
+from coagfrag_torch.inverse.batch import SHORTCUT_FROM, Batch
 from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
 from coagfrag_torch.inverse.carleman.picard import (
     FixedPoints,
@@ -22,7 +23,6 @@ from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.carleman.trials import MOST_REACH, run_trials, useful_share
 from coagfrag_torch.inverse.carleman.tuning import Choice, choose_order
 from coagfrag_torch.inverse.carleman.window import Window
-from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch
 from coagfrag_torch.inverse.inference.history import History, Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
@@ -73,16 +73,16 @@ class CarlemanStage:
         if trial.choice:
             self.choices["epsilon"] = trial.choice
         self._check_grid()
-        own = self.solver
-        if own.linearise is True:  # its steps converge by themselves, and from near the answer
-            own = replace(
-                own,
+        settings = self.solver
+        if settings.linearise is True:  # its steps converge by themselves, and from near the answer
+            settings = replace(
+                settings,
                 acceleration=False,
                 bound=None,
-                max_iterations=min(own.max_iterations, _MOST_LINEARISED_STEPS),
+                max_iterations=min(settings.max_iterations, _MOST_LINEARISED_STEPS),
             )
-        self.step = step = self.window.step(own, trial.reach, device)
-        self.projection = self.window.projection(own).to(device)
+        self.step = step = self.window.step(settings, trial.reach, device)
+        self.projection = self.window.projection(settings).to(device)
         self.data = self.window.first_modes(self.projection)
         if trial.state is not None and trial.sizes is not None:
             self.guess = interpolate(trial.sizes, trial.state, step.grid.sizes).to(device)
@@ -91,7 +91,7 @@ class CarlemanStage:
         self.history = History("carleman", step.grid.sizes[: step.nodes], problem.scales, listener)
         self.first = iterate(step, self.data, self.guess, _observer(self.history, step, self.data))
         if self.first.status[0] == Status.CONVERGED:
-            if own.linearise is True:
+            if settings.linearise is True:
                 self.guess = self.first.state
             self._check_first(trial.misfit)
 
@@ -165,11 +165,11 @@ class CarlemanStage:
         else:
             state, steps = self.shortcut(data)
             steps *= step.admissible_norm(state) <= step.bounds(data)
-        found = FixedPoints(state, torch.zeros_like(steps), steps, torch.nan * state[:, 0, 0])
+        fixed = FixedPoints(state, torch.zeros_like(steps), steps, torch.nan * state[:, 0, 0])
         # One true Picard step audits the shortcut; if it objects, the batch goes the long way.
         for row in steps.nonzero()[:1]:
             taken = step(state[row], data[row])
-            found.gradient[row] = gradient = step.gradient(taken, data[row])
+            fixed.gradient[row] = gradient = step.gradient(taken, data[row])
             moved = relative_change(taken.state, state[row]) / self.solver.tolerance
             steps *= (moved <= 30) & (gradient <= self.solver.gradient_tolerance)
         together = (
@@ -180,8 +180,8 @@ class CarlemanStage:
         for rows in (steps == 0).nonzero()[:, 0].split(together):
             if len(rows):
                 for name, values in vars(iterate(step, data[rows], self.guess)).items():
-                    getattr(found, name)[rows] = values
-        return found
+                    getattr(fixed, name)[rows] = values
+        return fixed
 
     def solve(self, series: Tensor, numbers: Tensor) -> Batch:
         """Estimates for the realizations with these numbers."""
@@ -189,14 +189,14 @@ class CarlemanStage:
             return self.estimates(self.first)
         return self.estimates(self.fixed_points(self.projection(self.window.cut(series), numbers)))
 
-    def estimates(self, found: FixedPoints) -> Batch:
+    def estimates(self, fixed: FixedPoints) -> Batch:
         """f0 of each fixed point, zero where the iteration failed, and the sum of their modes."""
-        good = found.status == Status.CONVERGED
-        modes = torch.where(good[:, None, None], found.state[..., : self.solver.nodes], 0.0)
+        good = fixed.status == Status.CONVERGED
+        modes = torch.where(good[:, None, None], fixed.state[..., : self.solver.nodes], 0.0)
         return {
             "density": self.step.initial_density(modes),
-            "status": found.status,
-            "iterations": found.iterations,
-            "gradient": found.gradient,
+            "status": fixed.status,
+            "iterations": fixed.iterations,
+            "gradient": fixed.gradient,
             "mode_sum": modes.sum(0, keepdim=True),
         }

@@ -57,7 +57,7 @@ def _rough(solver: Solver, order: int, **changes: Any) -> Solver:
     """The user's J, with limits of its own: a setting that makes a run fail must not steer it."""
     defaults, epsilon = Solver(), Solver.epsilon if solver.epsilon == "auto" else solver.epsilon
     limits = ("bound", "acceleration", "stop", "check_every_step", "gradient_tolerance")
-    own: dict[str, Any] = {name: getattr(defaults, name) for name in limits} | {
+    limited: dict[str, Any] = {name: getattr(defaults, name) for name in limits} | {
         "nodes": min(_NODES, solver.nodes),
         "basis": BasisSettings(solver.basis.name, order),
         "epsilon": epsilon,
@@ -66,7 +66,7 @@ def _rough(solver: Solver, order: int, **changes: Any) -> Solver:
         "max_iterations": 40,
         "linearise": False,
     }
-    return replace(solver, **own | changes)
+    return replace(solver, **limited | changes)
 
 
 def _from_zero(step: PicardMap, data: Tensor) -> FixedPoints:
@@ -91,16 +91,16 @@ def misfits(window: Window, series: Tensor) -> Tensor:
 
 
 def _forward_misfits(window: Window, densities: Tensor, good: Tensor) -> Tensor:
-    found, good = torch.full_like(densities[:, 0], torch.inf), good & (densities.amax(1) > 0)
+    errors, good = torch.full_like(densities[:, 0], torch.inf), good & (densities.amax(1) > 0)
     if good.any():
         try:
             series = evolve(
                 window.model, densities[good], window.times, refinement=1, tolerance=0.05
             ).series
         except SolverError:
-            return found
-        found[good] = misfits(window, series)
-    return found
+            return errors
+        errors[good] = misfits(window, series)
+    return errors
 
 
 def useful_share(problem: ScaledProblem) -> float:
@@ -118,11 +118,11 @@ def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
     data = window.first_modes(window.projection(rough))
     while True:
         step = window.step(rough, reach, _CPU)
-        found = _from_zero(step, data)
-        late = step.collision.synthesis[len(step.collision.synthesis) // 2 :] @ found.state[0]
+        fixed = _from_zero(step, data)
+        late = step.collision.synthesis[len(step.collision.synthesis) // 2 :] @ fixed.state[0]
         spilled = outer_mass(step.grid, late) > OUTER_MASS_TOLERANCE
-        if found.status[0] != Status.CONVERGED or not spilled or reach >= MOST_REACH:
-            return step, found
+        if fixed.status[0] != Status.CONVERGED or not spilled or reach >= MOST_REACH:
+            return step, fixed
         reach *= 2
 
 
@@ -137,10 +137,10 @@ def _mergers(step: PicardMap, state: Tensor) -> float:
 def sketch(problem: ScaledProblem) -> Tensor | None:
     """A rough f0 on even nodes, in a few hundredths of a second; None if Picard fails."""
     try:
-        step, found = _thin(Window(problem, useful_share(problem)), Solver())
+        step, fixed = _thin(Window(problem, useful_share(problem)), Solver())
     except SolverError:
         return None
-    return step.initial_density(found.state)[0] if found.status[0] == Status.CONVERGED else None
+    return step.initial_density(fixed.state)[0] if fixed.status[0] == Status.CONVERGED else None
 
 
 def _is_weak(window: Window) -> bool:
@@ -158,13 +158,13 @@ def _tuned(
         epsilons, usual = _DENSE_EPSILONS, float(_DENSE_EPSILONS[0])
     states, densities, good = {}, [], []
     for epsilon in epsilons.flip(0).tolist():
-        own = step.with_epsilon(epsilon)
-        found = iterate(own, data, state)
-        good.append(found.status == Status.CONVERGED)
-        states[epsilon] = found.state
-        densities.append(own.initial_density(found.state))
+        trial_step = step.with_epsilon(epsilon)
+        fixed = iterate(trial_step, data, state)
+        good.append(fixed.status == Status.CONVERGED)
+        states[epsilon] = fixed.state
+        densities.append(trial_step.initial_density(fixed.state))
         if good[-1] and solver.linearise is not True:
-            state = found.state
+            state = fixed.state
     sound = torch.cat(good).flip(0)
     # Right beside a small epsilon that failed, Picard settles for some draws only.
     sound[1:] &= sound[:-1].clone() | (epsilons[1:] > 0.99 * usual)
@@ -188,14 +188,14 @@ def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]
         covered = cover(window.model, grid, lambda grid: deposit(grid, nodes, start), 0.03, 1, 0.01)  # noqa: B023
         grid, record, schedule = covered.grid, covered.run.record, covered.run.schedule  # type: ignore[assignment]
         series = sampled(record @ sensor_matrix(BOUNDARY, grid), schedule, window.times).mT
-        found = misfits(window, series).view(level.shape)
+        errors = misfits(window, series).view(level.shape)
         if spread:
             level = (
-                level.gather(0, found.argmin(0)[None])
+                level.gather(0, errors.argmin(0)[None])
                 * spread ** torch.arange(-2, 3).double()[:, None]
             )
-    best = found.argmin(0) * len(shapes) + torch.arange(len(shapes))
-    best = best[found.amin(0).argsort()]
+    best = errors.argmin(0) * len(shapes) + torch.arange(len(shapes))
+    best = best[errors.amin(0).argsort()]
     basis = window.basis(solver)
     times, analysis = basis.quadrature(2 * len(basis))
     states = sampled(record[best], schedule, times)
@@ -216,12 +216,12 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
         rough = replace(rough, epsilon=float(_DENSE_EPSILONS[0]))
     reach, sizes, starts = _populations(window, rough)
     step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
-    found = iterate(
+    fixed = iterate(
         step, data.expand(len(starts), -1, -1), interpolate(sizes, starts, step.grid.sizes)
     )
-    good = (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
-    least, best = _forward_misfits(window, step.initial_density(found.state), good).min(0)
-    state, misfit = found.state[best][None], float(least.sqrt())
+    good = (fixed.status == Status.CONVERGED) | (fixed.status == Status.STALLED)
+    least, best = _forward_misfits(window, step.initial_density(fixed.state), good).min(0)
+    state, misfit = fixed.state[best][None], float(least.sqrt())
     changes = {
         "linearise": True,
         "window": share,
@@ -241,8 +241,8 @@ def run_trials(window: Window, solver: Solver) -> Trial:
     """`solver` has its N already, and `window` is the one for a thin population."""
     order = int(solver.basis.order)
     with collected_notices(repeat=False):
-        step, found = _thin(window, solver)
-        thin = found.status[0] == Status.CONVERGED and _mergers(step, found.state) < _DENSE_MERGERS
+        step, fixed = _thin(window, solver)
+        thin = fixed.status[0] == Status.CONVERGED and _mergers(step, fixed.state) < _DENSE_MERGERS
         may = (
             solver.linearise == "auto"
             and solver.tail == "exterior"

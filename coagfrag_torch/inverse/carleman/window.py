@@ -21,8 +21,8 @@ from coagfrag_torch.model.equation import SCALED_HORIZON
 def share_holding(problem: ScaledProblem, samples: int) -> float:
     """The shortest window in which every channel of the anchor has so many distinct times."""
     times = problem.observations.times
-    own = [times[row.isfinite()].unique() for row in problem.boundary(problem.first)[0]]
-    return max(float(t[min(samples, len(t)) - 1]) for t in own) / SCALED_HORIZON
+    read_times = [times[row.isfinite()].unique() for row in problem.boundary(problem.first)[0]]
+    return max(float(t[min(samples, len(t)) - 1]) for t in read_times) / SCALED_HORIZON
 
 
 class Window:

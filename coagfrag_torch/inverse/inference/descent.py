@@ -25,14 +25,16 @@ class Quadratic:
     precision: Tensor
 
     @staticmethod
-    def of(z: Tensor, residual: Tensor, slopes: Tensor, bends: Tensor | float = 0.0) -> "Quadratic":
-        """From a whitened `residual` [batch, sample] and its `slopes` [batch, unknown, sample].
+    def of(
+        z: Tensor, residual: Tensor, jacobian: Tensor, curvatures: Tensor | float = 0.0
+    ) -> "Quadratic":
+        """From a whitened `residual` [batch, sample] and its `jacobian` [batch, unknown, sample].
 
-        `bends` is curvature that is added to the diagonal.
+        `curvatures` is curvature that is added to the diagonal.
         """
-        precision = slopes @ slopes.mT
-        precision.diagonal(dim1=1, dim2=2).add_(1.0 + bends)
-        gradient = (slopes @ residual[..., None])[..., 0] + z
+        precision = jacobian @ jacobian.mT
+        precision.diagonal(dim1=1, dim2=2).add_(1.0 + curvatures)
+        gradient = (jacobian @ residual[..., None])[..., 0] + z
         return Quadratic(z, objective_of(z, residual), gradient, precision)
 
 

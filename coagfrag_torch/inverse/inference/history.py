@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.ensemble.batch import Batch
+from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.model.equation import Scales
 
 Listener = Callable[[str, int, Tensor, Batch], None]

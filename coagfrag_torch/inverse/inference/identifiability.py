@@ -65,10 +65,10 @@ def _handovers(
     itself is followed, for as long as neither the data nor the priors object.
     """
     pair, widths = [giver, taker], (rates[giver].width, rates[taker].width)
-    (own, both), (_, other) = (x.unbind(-1) for x in covariance[:, pair][..., pair].unbind(1))
-    determinant = own * other - both**2
-    giving = (other / determinant - 1 - rates[giver].bend(z[:, giver]))[:, None]
-    taking = (own / determinant - 1 - rates[taker].bend(z[:, taker]))[:, None]
+    (variance, both), (_, other) = (x.unbind(-1) for x in covariance[:, pair][..., pair].unbind(1))
+    determinant = variance * other - both**2
+    giving = (other / determinant - 1 - rates[giver].curvature(z[:, giver]))[:, None]
+    taking = (variance / determinant - 1 - rates[taker].curvature(z[:, taker]))[:, None]
     shared = (-both / determinant)[:, None]
 
     left = torch.logspace(-0.1, -3, 30, dtype=z.dtype, device=z.device)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from coagfrag_torch.inverse.ensemble.batch import Batch
+from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.inference.identifiability import RateFinding
 from coagfrag_torch.inverse.inference.verdict import Misfits
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES

@@ -1,8 +1,8 @@
 """How well a fit predicts scans that it was not given, found without a second fit.
 
-In the linearised fit, leaving out a block of samples changes their residuals r to (1 - H)^-1 r,
-with the covariance (1 - H)^-1. H is that block of the hat matrix. The check is somewhat
-optimistic, since the sizes of the errors were chosen with the block in view.
+This is block cross-validation. In the linearised fit, leaving out a block of samples changes their
+residuals r to (1 - H)^-1 r, with the covariance (1 - H)^-1. H is that block of the hat matrix. The
+check is somewhat optimistic, since the sizes of the errors were chosen with the block in view.
 """
 
 from typing import Any, NamedTuple
@@ -37,11 +37,11 @@ def predicted_blocks(
     data: Data,
     fitted: Tensor,
     variance: Tensor,
-    slopes: Tensor,
+    jacobian: Tensor,
     covariance: Tensor,
     judged: Tensor,
 ) -> Prediction:
-    """`slopes` [unknown, sample], `covariance` and the noise's `variance` serve the whole batch.
+    """`jacobian` [unknown, sample], `covariance` and the noise's `variance` serve the whole batch.
 
     Only the samples that are `judged` are left out and predicted.
     """
@@ -53,7 +53,7 @@ def predicted_blocks(
     for block in range(min(BLOCKS, len(moments)) if len(moments) > 1 else 0):
         rows = (blocks == block).nonzero()[:, 0].to(fitted.device)
         present, noise = data.present[:, rows], variance[:, rows].sqrt()
-        white = slopes[:, rows] * present[:1] / noise
+        white = jacobian[:, rows] * present[:1] / noise
         hat = white.T @ covariance @ white
         spread = linear.inverse(torch.eye(len(rows), dtype=hat.dtype, device=hat.device) - hat)
         missed = ((data.values - fitted)[:, rows] * present / noise) @ spread

@@ -127,7 +127,7 @@ class ForwardMap(nn.Module):
         self.coarse = _Level(problem, unknowns, plan.grid)
         self.fine = _Level(problem, unknowns, plan.grid.refined(2)) if exact else None
         times = problem.observations.times
-        sampling = Sampler(times.new_tensor(plan.schedule.marks), times.device)
+        sampling = Sampler(times.new_tensor(plan.schedule.breakpoints), times.device)
         sampler, earlier = (sampling(x * times) for x in (1, 1 - _LAG))
         self.register_buffer("sampler", sampler.T.contiguous())
         self.register_buffer("lag_sampler", ((sampler - earlier) / _LAG).T.contiguous())
@@ -176,10 +176,10 @@ class ForwardMap(nn.Module):
         def rates(terms: Terms, t: float, bundle: Tensor) -> Tensor:
             state = bundle[:, 0]
             change = bundle @ terms.jacobian(state)
-            change[:, 0] = own = terms.from_jacobian(state, change[:, 0])
+            change[:, 0] = direct = terms.from_jacobian(state, change[:, 0])
             if shifted is not None:
                 moved = shifted.at(t)(state.expand(count, -1, -1))
-                change[:, 1 + nodes :] += (moved - own).transpose(0, 1) / _NUDGE
+                change[:, 1 + nodes :] += (moved - direct).transpose(0, 1) / _NUDGE
             return change
 
         bundle = torch.cat([start[:, None], tangents], dim=1)
@@ -191,9 +191,9 @@ class ForwardMap(nn.Module):
                 coarse, fine = (self._linear_response(x, z) for x in (level, self.fine))
                 self.correction = torch.stack([extrapolate(coarse, fine) - coarse, coarse])
             # Where coagulation damps the response, it damps that error alike.
-            own, (error, linear) = read[:, 1 : 1 + nodes], self.correction
-            damped = own.norm(dim=1, keepdim=True) / linear.norm(dim=0).clamp(min=1e-300)
-            own.addcmul_(error, damped.clamp(max=1.0))
+            direct, (error, linear) = read[:, 1 : 1 + nodes], self.correction
+            damped = direct.norm(dim=1, keepdim=True) / linear.norm(dim=0).clamp(min=1e-300)
+            direct.addcmul_(error, damped.clamp(max=1.0))
         gains = self._gains(z)
         by_gain = (self._gains(nudged) - gains).transpose(0, 1) / _NUDGE * read[:, :1]
         read *= gains[:, None]

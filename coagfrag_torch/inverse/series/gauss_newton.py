@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.ensemble.batch import take_rows
+from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data
 from coagfrag_torch.inverse.problem import ScaledProblem
@@ -163,8 +163,8 @@ class GaussNewton(nn.Module):
             jacobian = self.predict.jacobian(centre, state.rates)[1]
         jacobian = jacobian.expand(len(centre), -1, -1)
         by_height, by_rate = jacobian.tensor_split([centre.shape[1]], dim=1)
-        bends = self.unknowns.bends(state.rates)
-        spreads, middle = (1 + bends).rsqrt(), state.rates * bends / (1 + bends)
+        curvatures = self.unknowns.curvatures(state.rates)
+        spreads, middle = (1 + curvatures).rsqrt(), state.rates * curvatures / (1 + curvatures)
         residual = (data.values - now.values)[:, None] + (state.rates - middle)[:, None] @ by_rate
         shapes = self.model_error.shapes(now, data.peaks)
         rows = torch.cat([by_height, residual, by_rate, shapes], dim=1)
@@ -179,7 +179,7 @@ class GaussNewton(nn.Module):
 
         amplitudes = sizes.allowed[:, self.model_error.kind]
         likelihood = Likelihood.of(gram, centre, torch.cat([spreads, amplitudes], dim=1))
-        prior = (state.rates * middle + (1 + bends).log()).sum(1)
+        prior = (state.rates * middle + (1 + curvatures).log()).sum(1)
         constant = volume + prior + data.present.sum(1) * math.log(math.tau)
         return _Linear(
             jacobian, likelihood, variance, sizes, shapes, amplitudes, middle, spreads, constant

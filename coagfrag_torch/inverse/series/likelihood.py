@@ -49,8 +49,8 @@ class Likelihood:
         its size over that, and the error that it passes on to the estimate is scaled to match.
         """
         slope = -self.regression[..., :-1]
-        with_f0, own = slope @ within, torch.cholesky_inverse(self.cholesky)[:, :rates]
-        with_rates = own + with_f0[:, :rates] @ slope.mT
+        with_f0, among_rates = slope @ within, torch.cholesky_inverse(self.cholesky)[:, :rates]
+        with_rates = among_rates + with_f0[:, :rates] @ slope.mT
         of_rates = with_rates[..., :rates] + slope[:, :rates] @ between @ slope[:, :rates].mT
         excess = actual[:, None] ** 2 - 1
         of_f0 = within + between + with_f0.mT * excess @ with_f0

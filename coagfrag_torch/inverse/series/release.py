@@ -33,7 +33,7 @@ class Release:
     def __init__(self, problem: ScaledProblem, method: GaussNewton, anchor: FitState) -> None:
         self.problem, self.method, self.anchor = problem, method, anchor
         fitted = {rate.name for rate in method.unknowns.rates}
-        releasable = problem.physics.releasable(problem.outline)
+        releasable = problem.physics.releasable(problem.summary)
         self.held = [rate for rate in releasable if rate.name not in fitted]
         try:
             self.jacobian = self._probed(self.held)
@@ -82,10 +82,10 @@ class Release:
         gram, prior = self._gram(state), self.method.mixture.wide_prior(state.heights)
         fitted, held = [1.0] * state.rates.shape[1], range(len(self.held))
         spreads = gram.new_tensor([fitted + [i in x for i in held] for x in self.options])
-        found = scores(without_f0(gram, state.heights, prior), spreads[None])
+        gains_by_set = scores(without_f0(gram, state.heights, prior), spreads[None])
         # A second rate must be significant beside the first.
         dues = gram.new_tensor([SIGNIFICANT_GAIN if len(x) == 2 else 0.0 for x in self.options])
-        gain, option = (found[:, :1] - found - dues).nan_to_num(-torch.inf).max(1)
+        gain, option = (gains_by_set[:, :1] - gains_by_set - dues).nan_to_num(-torch.inf).max(1)
 
         def estimate(options: Tensor) -> Tensor:
             misfit = Likelihood.of(gram, state.heights, spreads[options]).misfit

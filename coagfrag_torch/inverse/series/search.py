@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
-from coagfrag_torch.inverse.ensemble.batch import take_rows
+from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.inference.descent import Quadratic, damped_step
 from coagfrag_torch.inverse.inference.samples import Data
 from coagfrag_torch.inverse.series.forward_map import ForwardMap
@@ -43,7 +43,7 @@ class _Trials:
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """The best start's end, and the rates [rival, rate] of other minima that fit as well."""
 
     heights: Tensor
@@ -71,14 +71,16 @@ class _Search:
         return unit * self.prior(self.split(z)[0][:, None])[:, 0]
 
     def linearised(self, z: Tensor, unit: Tensor) -> Quadratic:
-        heights, (own, rates) = self.heights(z, unit), self.split(z)
+        heights, (of_heights, rates) = self.heights(z, unit), self.split(z)
         values, jacobian = self.predict.jacobian(heights, rates)
         by_height, by_rate = (jacobian * self.weights).split([heights.shape[1], self.count], 1)
         no_pull = torch.zeros_like(heights[:, None])
-        shaping = unit[..., None] * self.prior.derivatives(own[:, None], no_pull)[0][:, 0]
+        shaping = unit[..., None] * self.prior.derivatives(of_heights[:, None], no_pull)[0][:, 0]
         slopes = torch.cat([shaping @ by_height, by_rate], dim=1)
-        bends = torch.cat([torch.zeros_like(own), self.predict.unknowns.bends(rates)], dim=1)
-        return Quadratic.of(z, (values - self.data.values) * self.weights, slopes, bends)
+        curvatures = torch.cat(
+            [torch.zeros_like(of_heights), self.predict.unknowns.curvatures(rates)], dim=1
+        )
+        return Quadratic.of(z, (values - self.data.values) * self.weights, slopes, curvatures)
 
     def step(self, now: _Trials) -> _Trials:
         tried = []
@@ -106,7 +108,7 @@ def _is_over(now: _Trials) -> bool:
 
 def search(
     predict: ForwardMap, data: Data, heights: Tensor, rates: Tensor, observer: Observer
-) -> Found:
+) -> SearchResult:
     """For the `data` of one realization, from `heights` [start, node] and `rates` [start, rate]."""
     method = _Search(predict, data)
     unit = heights.amax(1, keepdim=True).clamp(min=1e-9)
@@ -138,4 +140,4 @@ def search(
     spreads = (variances * noise.clamp(min=1)).sqrt()
     as_good = (objective - objective[0]) / noise < _RIVAL_WITHIN
     elsewhere = ((ends - ends[0]).abs() > _RIVAL_APART * spreads).any(1)
-    return Found(method.heights(z, now.unit)[:1], ends[:1], ends[as_good & elsewhere])
+    return SearchResult(method.heights(z, now.unit)[:1], ends[:1], ends[as_good & elsewhere])

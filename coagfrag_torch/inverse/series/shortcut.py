@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.ensemble.batch import take_rows
+from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.inference.samples import Data
 from coagfrag_torch.inverse.series.forward_map import Prediction
 from coagfrag_torch.inverse.series.gauss_newton import WARM_UP, Ended, GaussNewton

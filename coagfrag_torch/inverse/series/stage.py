@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices, notify
-from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM, Batch, join_batches, take_rows
+from coagfrag_torch.inverse.batch import SHORTCUT_FROM, Batch, join_batches, take_rows
 from coagfrag_torch.inverse.inference.history import History, Listener
 from coagfrag_torch.inverse.inference.identifiability import correlations, rate_findings
 from coagfrag_torch.inverse.inference.outcome import Account
@@ -17,7 +17,7 @@ from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.series.forward_map import ForwardMap, Plan
 from coagfrag_torch.inverse.series.gauss_newton import WARM_UP, Ended, GaussNewton
 from coagfrag_torch.inverse.series.observers import fit_observer, search_observer
-from coagfrag_torch.inverse.series.search import Found, search
+from coagfrag_torch.inverse.series.search import SearchResult, search
 from coagfrag_torch.inverse.series.shortcut import Shortcut
 from coagfrag_torch.inverse.series.starts import first_guesses, trial_rates
 from coagfrag_torch.inverse.series.summary import Summary
@@ -39,12 +39,16 @@ def find_start(
     device: torch.device,
     listener: Listener | None,
     tick: Callable[[], object],
-) -> Found:
-    """The best of several starts. `tick` is called after each step."""
+    constant: float | None = None,
+) -> SearchResult:
+    """The best of several starts, all from any `constant` f0. `tick` is called after each step."""
     record = search_observer(History("search", unknowns.sizes, problem.scales, listener), unknowns)
     rates = trial_rates(unknowns)
     with collected_notices(repeat=False):
-        heights = first_guesses(problem, unknowns, rates)
+        if constant is None:
+            heights = first_guesses(problem, unknowns, rates)
+        else:
+            heights = rates.new_full((len(rates), len(unknowns.sizes)), constant)
         plan = Plan.rough(problem, unknowns, heights[:1], rates[:1])
         predict = ForwardMap(problem, unknowns, plan, exact=False).to(device)
         data = _first_data(problem, predict.samples, device)
@@ -69,16 +73,18 @@ class FitStage:
         unknowns: Unknowns,
         settings: Refinement,
         device: torch.device,
-        start: Found | Tensor,
+        start: SearchResult | Tensor,
         listener: Listener | None,
         tick: Callable[[], object],
     ) -> None:
         """`start` is what a search found, or else the Carleman estimate [1, node]."""
         self.problem, self.unknowns, self.device = problem, unknowns, device
-        self.searched = isinstance(start, Found)
-        self.rivals = start.rivals if isinstance(start, Found) else start[:0, :0]
+        self.searched = isinstance(start, SearchResult)
+        self.rivals = start.rivals if isinstance(start, SearchResult) else start[:0, :0]
         heights, rates = (
-            (start.heights, start.rates) if isinstance(start, Found) else (start, start[:, :0])
+            (start.heights, start.rates)
+            if isinstance(start, SearchResult)
+            else (start, start[:, :0])
         )
         self.history = History("refined", unknowns.sizes, problem.scales, listener)
         # The plan must suit the answer, which a start only hints at: check it afterwards.
@@ -144,9 +150,9 @@ class FitStage:
         ended = self.shortcut(data) if self.shortcut else None
         if ended is None:
             ended = self.method(self.method.begin(data, heights, rates), WARM_UP * self.searched)
-        found = self._joined(ended)
+        joined = self._joined(ended)
         rows = ((~is_anchor).cumsum(0) * ~is_anchor).to(self.device)
-        return take_rows(join_batches([self.first, found]), rows)
+        return take_rows(join_batches([self.first, joined]), rows)
 
     def suggestion(self) -> list[str]:
         """The held rates whose release would help most, if significantly."""

@@ -47,8 +47,8 @@ def first_guesses(problem: ScaledProblem, unknowns: Unknowns, rates: Tensor) -> 
     heights = torch.exp(-((sizes - centres[:, None]) ** 2) / _BUMP_WIDTH)
     if problem.channels:
         for row, z in enumerate(rates if unknowns.rates else rates[:1]):
-            found = sketch(problem.with_model(unknowns.model(problem.given, z)))
-            if found is not None:
-                nodes = torch.linspace(0, float(sizes[-1]), len(found), dtype=sizes.dtype)
-                heights[row] = interpolate(nodes, found, sizes)
+            sketched = sketch(problem.with_model(unknowns.model(problem.given, z)))
+            if sketched is not None:
+                nodes = torch.linspace(0, float(sizes[-1]), len(sketched), dtype=sizes.dtype)
+                heights[row] = interpolate(nodes, sketched, sizes)
     return heights + 0.01 * heights.amax(1, keepdim=True)

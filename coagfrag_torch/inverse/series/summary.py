@@ -25,11 +25,11 @@ def _with_interpolation_error(state: FitState) -> tuple[Tensor, Tensor]:
     Between its nodes f0 is a straight line, which misses by about a twelfth of its bend. Those
     misses cancel in a moment, except in the first cell, which no sensor resolves.
     """
-    bends = state.heights.diff(2)
+    curvatures = state.heights.diff(2)
     variance = state.covariance.diagonal(dim1=1, dim2=2)
-    variance = variance + torch.nn.functional.pad(bends / 12, (1, 1)) ** 2
+    variance = variance + torch.nn.functional.pad(curvatures / 12, (1, 1)) ** 2
     covariance = state.covariance.clone()
-    covariance[:, 0, 0] += (bends[:, 0] / 2) ** 2
+    covariance[:, 0, 0] += (curvatures[:, 0] / 2) ** 2
     return variance, covariance
 
 
@@ -49,10 +49,10 @@ class Summary:
 
     def _misfits(self, state: FitState) -> Misfits:
         gain, shift, _ = self.release.best(state)
-        found = residual_misfits(
+        of_residuals = residual_misfits(
             self.samples, state.data, state.now.values, state.error, state.variance
         )
-        return found.with_evidence(state.sizes.gain, gain, shift)
+        return of_residuals.with_evidence(state.sizes.gain, gain, shift)
 
     def __call__(self, ended: Ended) -> Outcomes:
         """For realizations that ended together."""

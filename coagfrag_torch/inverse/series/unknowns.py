@@ -39,7 +39,7 @@ class Unknowns:
         }
         return given.with_values(values)
 
-    def bends(self, z: Tensor) -> Tensor:
-        """[..., rate]: see `Rate.bend`."""
-        parts = [rate.bend(z[..., i : i + 1]) for i, rate in enumerate(self.rates)]
+    def curvatures(self, z: Tensor) -> Tensor:
+        """[..., rate]: see `Rate.curvature`."""
+        parts = [rate.curvature(z[..., i : i + 1]) for i, rate in enumerate(self.rates)]
         return torch.cat([z[..., :0], *parts], dim=-1)

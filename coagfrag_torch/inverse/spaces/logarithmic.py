@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.outline import Curve, measured_curves
+from coagfrag_torch.data.summary import Curve, measured_curves
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE, Space
 from coagfrag_torch.model.equation import Model, Scales

@@ -18,8 +18,8 @@ from coagfrag_torch import (
     read_spectra,
     reconstruct,
 )
+from coagfrag_torch.inverse.batch import SHORTCUT_FROM
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
-from coagfrag_torch.inverse.ensemble.batch import SHORTCUT_FROM
 from coagfrag_torch.inverse.series import shortcut
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 

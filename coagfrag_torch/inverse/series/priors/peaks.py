@@ -85,15 +85,17 @@ class PeakPrior(Family):
         """The sensors at L see a lognormal's far tail, so one variant lets that tail deviate."""
         factor = _EVEN_AMPLITUDE * matern_factor(nodes, _EVEN_LENGTH, _EVEN_RANK)
         hypotheses = [Hypothesis(shape, _ANY_PEAK, 0 * factor) for shape in _EVEN_SHAPES]
-        hypotheses += [Hypothesis((_ROUND,), _LOGNORMAL, own) for own in (0 * factor, factor)]
+        hypotheses += [
+            Hypothesis((_ROUND,), _LOGNORMAL, strength) for strength in (0 * factor, factor)
+        ]
         return PeakPrior(nodes.clamp(min=float(nodes[1]) / 4).log(), hypotheses, 0.1)
 
     def _peaks(self, z: Tensor) -> tuple[Tensor, ...]:
         """Each peak [..., peak, node], with the pieces that its derivatives need."""
-        own = z[..., : 5 * self.most].unflatten(-1, (self.most, 5))
-        centre, width, height, skew, exponent = (self.means + self.spreads * own)[..., None].unbind(
-            -2
-        )
+        of_peaks = z[..., : 5 * self.most].unflatten(-1, (self.most, 5))
+        centre, width, height, skew, exponent = (self.means + self.spreads * of_peaks)[
+            ..., None
+        ].unbind(-2)
         skew, exponent = skew + 1e-6, exponent.clamp(-1, 4).exp()
         offset, scale = self.logs - centre, (-width).exp()
         u = torch.expm1(skew * offset) / skew * scale
@@ -128,8 +130,8 @@ class PeakPrior(Family):
             -falling * logged,
         ]
         heights = peaks.sum(-2, keepdim=True)
-        own = (torch.stack(slopes, dim=-2) * self.spreads[..., None]).flatten(-3, -2)
-        jacobian = torch.cat([own, self.factor * heights], dim=-2)
+        by_peak = (torch.stack(slopes, dim=-2) * self.spreads[..., None]).flatten(-3, -2)
+        jacobian = torch.cat([by_peak, self.factor * heights], dim=-2)
         bend = pull.clamp(min=0)[..., None, :] / heights.clamp(min=1e-30)
         return jacobian, (jacobian * bend) @ jacobian.mT
 
@@ -142,11 +144,11 @@ class PeakPrior(Family):
         order = torch.arange(self.most, device=heights.device)[:, None]
         shares = (basin[:, :, None] == order).to(heights.dtype)
         for _ in range(12):
-            own = counts * shares + 1e-30
-            total = own.sum(-1, keepdim=True)
-            centre = own @ self.logs[:, None] / total
+            by_peak = counts * shares + 1e-30
+            total = by_peak.sum(-1, keepdim=True)
+            centre = by_peak @ self.logs[:, None] / total
             squares = (self.logs - centre) ** 2
-            variance = ((own * (squares + steps**2 / 6)).sum(-1, keepdim=True) / total).clamp(
+            variance = ((by_peak * (squares + steps**2 / 6)).sum(-1, keepdim=True) / total).clamp(
                 min=1e-4
             )
             bells = torch.exp(-squares / variance / 2) * self.used[..., None]
@@ -154,10 +156,10 @@ class PeakPrior(Family):
             shares = shares / shares.sum(-2, keepdim=True).clamp(min=1e-300)
         # The squares of a peak are narrower than the peak by the root of 2.
         height = (total / bells.sum(-1, keepdim=True).clamp(min=1e-30)).log() / 2
-        found = torch.cat([centre, (2 * variance).log() / 2, height], dim=-1)
-        own = ((found - self.means[..., :3]) / self.spreads[..., :3]).clamp(-4, 4)
-        own = pad(own * self.used[..., None], (0, 2)).flatten(-2)
-        return torch.cat([own, self._factor_start(own, heights)], dim=-1)
+        guesses = torch.cat([centre, (2 * variance).log() / 2, height], dim=-1)
+        by_peak = ((guesses - self.means[..., :3]) / self.spreads[..., :3]).clamp(-4, 4)
+        by_peak = pad(by_peak * self.used[..., None], (0, 2)).flatten(-2)
+        return torch.cat([by_peak, self._factor_start(by_peak, heights)], dim=-1)
 
     def _factor_start(self, peaks: Tensor, heights: Tensor) -> Tensor:
         """The smooth factor that takes the peaks with these parameters nearest to `heights`."""

@@ -1,0 +1,24 @@
+"""What one run says of the shared rates: its site, in the terms of expectation propagation."""
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.inverse.trajectory.estimator import Posterior
+
+
+def site_of(
+    posterior: Posterior, places: Tensor, cavity: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """The precision and the shift of the `posterior` of some z, over the prior that it had of them.
+
+    Args:
+        places: of those z among the unknowns.
+        cavity: the mean and the covariance of that prior; None for the standard normal one.
+    """
+    whole = torch.linalg.inv(posterior.held_covariance.cpu()[places][:, places])
+    prior, pull = torch.eye(len(places)).double(), torch.zeros(len(places)).double()
+    if cavity:
+        mean, covariance = cavity
+        prior = torch.linalg.inv(covariance)
+        pull = prior @ mean
+    return whole - prior, whole @ posterior.x[0].cpu()[places] - pull

@@ -1,1 +1,0 @@
-"""Many realizations: batches, chunks and the memory that they take."""

@@ -1,0 +1,1 @@
+"""What a reconstruction returns, and what can be asked of it."""
