@@ -1,10 +1,12 @@
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import pytest
 
 from coagfrag_torch.app import inputs, job
+from coagfrag_torch.priors import TABLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -67,3 +69,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_the_page_of_priors_is_that_of_the_code():
+    page = runpy.run_path(ROOT / "scripts" / "write_priors.py")["page"]()
+    assert (ROOT / "docs" / "priors.md").read_text("utf-8") == page, "run scripts/write_priors.py"
+
+
+def test_every_prior_is_used_and_has_a_reason():
+    files = (x for x in (ROOT / "coagfrag_torch").rglob("*.py") if x.name != "priors.py")
+    source = "".join(file.read_text("utf-8") for file in files)
+    priors = [prior for table in TABLES for prior in table.priors.values()]
+    assert [x.name for x in priors if f'["{x.name}"]' not in source or not x.reason] == []
