@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import runpy
 from pathlib import Path
 
 import coagfrag_torch
@@ -12,6 +13,11 @@ MODULES = {
 }
 ORDER = ("model", "forward", "data", "readers", "processes", "inverse", "calibration", "report")
 ORDER += ("studies", "app")
+INVERSE_ORDER = (
+    *("status", "settings", "batch", "rules_of_thumb", "spaces", "problem", "preparation"),
+    *("inference", "carleman", "series", "trajectory", "results", "memory", "pipeline"),
+    *("chunks", "heeded", "advice", "reconstruct", "holdout"),
+)
 
 
 def imports_of(path):
@@ -27,12 +33,47 @@ def test_there_is_no_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_each_room_uses_only_those_before_it():
-    place = {room: index for index, room in enumerate(ORDER)}
-    upward = [
-        (name, other)
-        for name, path in MODULES.items()
-        for other in imports_of(path)
-        if place.get(other.split(".")[1], -1) > place.get(name.split(".")[1], len(ORDER))
+def upward_imports(order, depth, within=""):
+    """Between the parts that stand at this `depth` of the modules' names."""
+    place = {room: index for index, room in enumerate(order)}
+
+    def floor(module):
+        inside = module.startswith(f"coagfrag_torch.{within}")
+        return place.get(module.split(".")[depth]) if inside else None
+
+    pairs = [(name, other) for name, path in MODULES.items() for other in imports_of(path)]
+    return [
+        pair for pair in pairs if None not in map(floor, pair) and floor(pair[1]) > floor(pair[0])
     ]
-    assert upward == []
+
+
+def test_each_room_uses_only_those_before_it():
+    assert upward_imports(ORDER, 1) == []
+
+
+def test_the_rooms_inside_inverse_stand_in_order_too():
+    parts = {name.split(".")[2] for name in MODULES if name.startswith("coagfrag_torch.inverse.")}
+    assert parts - {"__init__"} == set(INVERSE_ORDER)
+    assert upward_imports(INVERSE_ORDER, 2, "inverse.") == []
+
+
+def test_the_fit_of_spectra_and_those_of_series_know_nothing_of_each_other():
+    for order in (("trajectory", "carleman"), ("trajectory", "series")):
+        assert upward_imports(order, 2, "inverse.") == []
+        assert upward_imports(order[::-1], 2, "inverse.") == []
+
+
+def test_nothing_is_patched_and_nothing_needs_unix():
+    banned = {"unittest", "resource", "fcntl", "pwd", "grp", "termios"}
+    for path in MODULES.values():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = [x.name for x in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module] if isinstance(node, ast.ImportFrom) else []
+            assert not banned & {name.partition(".")[0] for name in names}, path
+
+
+def test_the_formulas_that_the_script_breaks_are_still_there():
+    faults = runpy.run_path(ROOT.parent / "scripts" / "break_formulas.py")["FAULTS"]
+    for name, pairs in faults.items():
+        source = (ROOT / name).read_text(encoding="utf-8")
+        assert [right for right, _ in pairs if right not in source] == [], name

@@ -1,0 +1,119 @@
+"""Breaks one formula at a time in a copy of the package, and counts what the quick tests catch.
+
+    .venv/bin/python scripts/break_formulas.py [PART OF A FILE'S NAME ...]
+
+It fails unless nine faults in ten are caught. Only the quick tests beside each file are run, so the
+whole suite catches at least as many.
+"""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+ROOT = Path(__file__).resolve().parents[1]
+TESTS = {
+    "inverse/inference": ["inverse/inference"],
+    "inverse/trajectory": ["inverse/trajectory"],
+    "inverse/carleman": ["inverse/carleman"],
+    "calibration": ["calibration/test_pooling.py", "inverse/trajectory/test_posterior.py"],
+}
+FAULTS = {
+    "inverse/inference/prediction.py": [
+        ("device=hat.device) - hat)", "device=hat.device) + hat)"),
+        ("**2 * spread.diagonal()", "**2"),
+        ("(missed.square() - 1)", "missed.square()"),
+    ],
+    "inverse/inference/descent.py": [
+        ("[..., 0] + z", "[..., 0]"),
+        ("add_(1.0 + curvatures)", "add_(2.0 + curvatures)"),
+    ],
+    "inverse/inference/noise.py": [
+        ("samples.by_sample(count / freedom)", "1.0"),
+        ("fresh = 1 - carried**2", "fresh = 1 - carried"),
+    ],
+    "inverse/inference/verdict.py": [
+        ("chi_square=squares / count", "chi_square=squares / count / 2")
+    ],
+    "inverse/inference/identifiability.py": [("z - down, z + up", "z - down, z + 2 * up")],
+    "inverse/trajectory/estimator.py": [
+        ("2 * cholesky.diagonal().log().sum()", "cholesky.diagonal().log().sum()"),
+        ("score + self.unknowns.surprise(", "score - self.unknowns.surprise("),
+        (" + noise_volume", ""),
+        ("rates @ precision - shift,", "rates @ precision + shift,"),
+        ("move = move - linear.solve(among", "move = move + linear.solve(among"),
+        ("+ 0.5 + limits.weight", "+ 0.5"),
+    ],
+    "inverse/trajectory/dynamics.py": [
+        ("+= noise_forcing[", "-= noise_forcing["),
+        ("change[driving] += forcing[", "change[driving] += 2 * forcing["),
+    ],
+    "inverse/trajectory/timeline.py": [
+        ("self.ticks.diff().sqrt() / self", "self.ticks.diff() / self"),
+        ("(-2 * self.ticks.diff() / self.memory)", "(-self.ticks.diff() / self.memory)"),
+    ],
+    "inverse/trajectory/equation.py": [
+        ("jacobians = torch.diag_embed(self.gain)", "jacobians = torch.diag_embed(-self.gain)")
+    ],
+    "inverse/trajectory/shape.py": [("math.sqrt(3) * (logs", "(logs")],
+    "inverse/trajectory/cavity_prior.py": [("expected - torch.eye(len(here))", "expected")],
+    "inverse/trajectory/trajectory.py": [
+        (
+            "torch.diag(unknowns.spreads(self.amplitudes) ** 2)",
+            "torch.diag(unknowns.spreads(self.amplitudes))",
+        )
+    ],
+    "calibration/sites.py": [
+        ("pull = prior @ mean", "pull = -prior @ mean"),
+        ("return whole - prior,", "return whole,"),
+    ],
+    "calibration/hierarchy.py": [
+        ("swapaxes(1, 2) + departures", "swapaxes(1, 2)"),
+        ("(whole - part for", "(whole for"),
+        ("- np.linalg.slogdet(widened)[1]", "+ np.linalg.slogdet(widened)[1]"),
+        ("means.mean(0), scatter + ", "means.mean(0), "),
+    ],
+    "inverse/carleman/least_squares.py": [
+        ("(local / diffusion - unit.diff(2, 0)", "(local / diffusion + unit.diff(2, 0)"),
+        ("for k in (1, 2, 3)", "for k in (1, 2)"),
+    ],
+    "inverse/carleman/basis.py": [("coupling = 2 / self.horizon", "coupling = 1 / self.horizon")],
+    "inverse/carleman/picard.py": [
+        ("coagulation(state) + state @", "coagulation(state) - state @")
+    ],
+    "inverse/carleman/tails.py": [("stiffness + torch.outer(", "stiffness - torch.outer(")],
+}
+
+
+def passes(copy: Path, tests: list[str]) -> bool:
+    paths = [f"tests/{name}" for name in tests]
+    command = [sys.executable, "-B", "-m", "pytest", "-qx", "-m", "not slow", *paths]
+    return subprocess.run(command, cwd=copy, capture_output=True).returncode == 0
+
+
+def main(chosen: list[str]) -> int:
+    files = [name for name in FAULTS if not chosen or any(part in name for part in chosen)]
+    caught = []
+    with TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in ("coagfrag_torch", "conf", "tests"):
+            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("*.pyc"))
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        for room in dict.fromkeys(name.rpartition("/")[0] for name in files):
+            if not passes(copy, TESTS[room]):
+                sys.exit(f"The tests of {room} fail without any fault; mend that first.")
+        for name in files:
+            file = copy / "coagfrag_torch" / name
+            source = file.read_text(encoding="utf-8")
+            for right, wrong in FAULTS[name]:
+                file.write_text(source.replace(right, wrong, 1), encoding="utf-8")
+                caught.append(not passes(copy, TESTS[name.rpartition("/")[0]]))
+                print(f"{'caught' if caught[-1] else 'MISSED'}  {name}: {right}", flush=True)
+            file.write_text(source, encoding="utf-8")
+    print(f"{sum(caught)} of {len(caught)} faults were caught.")
+    return int(sum(caught) < 0.9 * len(caught))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

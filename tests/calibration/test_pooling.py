@@ -1,0 +1,62 @@
+"""Pooling over runs, against one joint solve for the coefficients and every run's departure."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
+
+from coagfrag_torch.calibration.hierarchy import Expected, Gaussian, Likelihoods, _Sampler
+
+RUNS, RATES = 5, 2
+DRAW = np.random.default_rng(0)
+ROWS = np.c_[np.ones(RUNS), np.linspace(-1, 1, RUNS)]
+SEEN = DRAW.standard_normal((RUNS, RATES))
+NOISE = np.stack([np.cov(DRAW.standard_normal((RATES, 6))) / 10 for _ in range(RUNS)])
+DESIGN = np.kron(ROWS, np.eye(RATES))
+
+
+def sampler(spreads=(0.2, 0.4)):
+    precision = np.linalg.inv(NOISE)
+    likelihoods = Likelihoods(precision, (precision @ SEEN[..., None])[..., 0])
+    expected = Expected(np.array(spreads), np.array([[0.5, 2.0]]), np.array([True, False]))
+    return _Sampler(likelihoods, ROWS, expected)
+
+
+def joint(state):
+    """The covariance of the runs' z, and of what was seen of them."""
+    of_runs = DESIGN * state.variances @ DESIGN.T + np.diag(np.tile(state.spreads**2, RUNS))
+    return of_runs, of_runs + block_diag(*NOISE)
+
+
+def test_the_coefficients_are_those_of_the_joint_solve():
+    state = sampler()
+    gain = np.linalg.solve(joint(state)[1], DESIGN * state.variances).T
+    mean, covariance = state.gaussians()[0]
+    np.testing.assert_allclose(mean, gain @ SEEN.ravel())
+    np.testing.assert_allclose(
+        covariance, np.diag(state.variances) - gain @ DESIGN * state.variances, atol=1e-12
+    )
+
+
+def test_a_cavity_prior_is_the_joint_solve_without_that_run():
+    state = sampler()
+    (of_runs, of_seen), (means, covariances) = joint(state), state.gaussians()[1]
+    for run in range(RUNS):
+        here = np.arange(RUNS * RATES) // RATES == run
+        gain = np.linalg.solve(of_seen[~here][:, ~here], of_runs[~here][:, here]).T
+        np.testing.assert_allclose(means[run], gain @ SEEN.ravel()[~here])
+        left = of_runs[here][:, here] - gain @ of_runs[~here][:, here]
+        np.testing.assert_allclose(covariances[run], left, atol=1e-12)
+
+
+def test_the_odds_of_two_spreads_are_those_of_the_joint_density():
+    states = sampler(), sampler((0.7, 0.1))
+    ours = [x.evidence(x.spreads, x.scales).summed().log(x.variances) for x in states]
+    exact = [multivariate_normal(cov=joint(x)[1]).logpdf(SEEN.ravel()) for x in states]
+    assert ours[0] - ours[1] == pytest.approx(exact[0] - exact[1])
+
+
+def test_a_mixture_has_the_variance_within_and_between_its_parts():
+    parts = [Gaussian(np.array([mean]), np.array([[size]])) for mean, size in ((0, 1), (4, 3))]
+    mean, covariance = Gaussian.mixed(parts)
+    assert (mean.item(), covariance.item()) == (2, 2 + 4)
