@@ -14,6 +14,8 @@ class Amplitude(NamedTuple):
         unseen: its least value at times that no sample saw, since the record cannot vouch for them.
         weight: `first` counts for as much as so many measured values of that size. Without it, a
             short record would take an error that it happens not to show for absent.
+        tails: if not 0, each interval in time has its own factor on the size, such that it follows
+            Student's t with so many degrees of freedom. One jump then leaves the rest small.
     """
 
     first: float
@@ -21,6 +23,7 @@ class Amplitude(NamedTuple):
     most: float
     unseen: float = 0.0
     weight: float = 0.0
+    tails: float = 0.0
 
 
 class Prior(NamedTuple):
@@ -62,9 +65,10 @@ ANY_PROCESS = PriorTable(
     Prior("process noise", Amplitude(0.1, 0.01, 2.0, 0.1), "ln f over the record",
           "for a process that states none"),
     Prior("length of the process noise", 1.5, "ln v", _DECAYS),
-    Prior("rate that may vanish", Amplitude(0.1, 0.005, 1.0), "widths of its prior",
+    Prior("rate that may vanish", Amplitude(0.02, 0.005, 1.0, weight=3), "widths of its prior",
           "it shrinks to nothing where the data show none"),
-    Prior("one-sided rate", Amplitude(0.2, 0.05, 3.0, weight=1), "widths of its prior", _DECAYS),
+    Prior("one-sided rate", Amplitude(0.04, 0.01, 3.0, unseen=0.1, weight=1),
+          "widths of its prior", "outside air is absent unless the data show it; " + _DECAYS),
     Prior("spread of an instrument's gain", 0.3, "ln gain", "two counters often differ by 20 %"),
 )
 
@@ -88,22 +92,49 @@ CHAMBER = PriorTable(
     Prior("shares of the losses", {"dilution": 0.4, "wall_loss": 0.1, "settling": 0.05},
           "of the decay rate seen", "coagulation takes the rest"),
     Prior("spread of each loss", 2.0, "ln", _BROAD),
+    Prior("fractal_dimension", (3.0, 0.35), "centre, spread; cut off at 2 and 3",
+          "most aerosols are compact, and soot is not"),
     Prior("range of wall_exponent", (0.5, 0.8), "",
           "1 - 1/n, for an eddy diffusivity that grows as the n-th power of the distance"),
     Prior("wall_exponent beside a given wall_loss", 0.74, "",
           "the barrel of Tian et al. (2017), from the chamber scenario of PartMC"),
-    Prior("wander of the loss", Amplitude(0.3, 0.15, 1.0, unseen=0.15), "ln", _DECAYS),
-    Prior("wander of the growth", Amplitude(0.05, 0.003, 0.15), "typical diameters a record",
-          _DECAYS),
+    Prior("loss where no decay is seen", (1.4e-4, 0.8), "1/s, and the spread of each loss in ln",
+          "half a change of air an hour, as in a closed room"),
+    Prior("loss against size", Amplitude(0.4, 0.12, 0.7), "ln",
+          "charged walls and filters have a peak or a dip that diffusion and settling lack"),
+    Prior("wander of the loss", Amplitude(0.1, 0.01, 1.0, unseen=0.15), "ln", _DECAYS),
+    Prior("its wander beside condensation", Amplitude(0.03, 0.01, 0.03, unseen=0.1), "ln",
+          "while particles form and grow, the record cannot tell the loss; walls do not change"),
+    Prior("spread of an extra loss", 1.0, "ln", "about the step of the total's slope"),
+    Prior("extra loss against size", Amplitude(0.3, 0.03, 2.0), "ln",
+          "a filter has a size that it catches least"),
+    Prior("fastest steady growth", 10.0, "nm/h",
+          "slow growth in air is of this order; faster growth shows in the volume, as an episode"),
+    Prior("wander of the growth", Amplitude(0.02, 0.003, 0.15, weight=3),
+          "typical diameters a record", _DECAYS),
+    Prior("spread of an episode's speed and length", 1.0, "ln",
+          "about what the measured volume gains"),
+    Prior("pace of condensation", Amplitude(0.3, 0.03, 1.5, unseen=2.0, tails=3), "ln",
+          "about an exponential, as for a vapour that is used up at first order"),
+    Prior("condensation against size", Amplitude(0.3, 0.1, 1.0), "ln",
+          "the diameter grows alike below the mean free path, and as 1/d far above it"),
+    Prior("blur of a grown mode", (0.2, 0.01), "of the second difference in size, of the peak",
+          "growth narrows a mode, which the grid and the sizer both blur"),
+    Prior("pace of formation", Amplitude(2.0, 2.0, 2.0), "ln", _BROAD),
+    Prior("width of new particles", 0.5, "ln v", "the narrowest that the grid resolves"),
     Prior("shape of outside air", Amplitude(0.5, 0.5, 0.5), "ln f", _DECAYS),
-    Prior("process noise", Amplitude(0.1, 0.02, 2.0, 0.1), "ln f over the record", _DECAYS),
+    Prior("process noise", Amplitude(0.03, 0.003, 2.0, 0.1, tails=4), "ln f over the record",
+          _DECAYS),
+    Prior("that beside condensation", Amplitude(0.01, 0.003, 0.02, 0.15, tails=8),
+          "ln f over the record", "the decay after it is all that tells the loss"),
+    Prior("unseen sizes after the record", 2.0, "times those before it", _DECAYS),
     Prior("early speed-up", 0.25, "of the change before the record",
           "fresh particles change fastest; " + _DECAYS),
     Prior("shape of an emission", Amplitude(0.5, 0.2, 3.0), "ln", _EMISSIONS),
     Prior("its length", 4.0, "widths of its main mode", _EMISSIONS),
-    Prior("strength of an emission", Amplitude(0.2, 0.05, 1.0, unseen=1.5), "ln",
+    Prior("strength of an emission", Amplitude(0.1, 0.01, 1.0, unseen=1.5, tails=2), "ln",
           "larger in its outer intervals, within which it was switched"),
-    Prior("tilt of an emission", Amplitude(0.1, 0.02, 1.0), "ln", _EMISSIONS),
+    Prior("tilt of an emission", Amplitude(0.05, 0.005, 1.0), "ln", _EMISSIONS),
 )
 
 BREAKAGE = PriorTable(

@@ -43,7 +43,10 @@ FAULTS = {
         (" + noise_volume", ""),
         ("rates @ precision - shift,", "rates @ precision + shift,"),
         ("move = move - linear.solve(among", "move = move + linear.solve(among"),
+    ],
+    "inverse/trajectory/amplitudes.py": [
         ("+ 0.5 + limits.weight", "+ 0.5"),
+        ("** 2 + limits.tails) / counts", "** 2 + 2 * limits.tails) / counts"),
     ],
     "inverse/trajectory/dynamics.py": [
         ("+= noise_forcing[", "-= noise_forcing["),

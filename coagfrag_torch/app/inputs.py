@@ -85,8 +85,8 @@ def build_model(config: Settings, overrides: Sequence[str] = ()) -> Model | Proc
     if name != "equation":
         kind = _process_named(name)
         remedy = f"model={name} has its own terms and sizes, so drop it"
-        if outlying_runs := sorted(options.keys() - {item.name for item in fields(kind)}):  # type: ignore[arg-type]
-            raise InputError(f"model.options.{outlying_runs[0]} would be ignored; {remedy}.")
+        if unused := sorted(options.keys() - {item.name for item in fields(kind)}):  # type: ignore[arg-type]
+            raise InputError(f"model.options.{unused[0]} would be ignored; {remedy}.")
         return kind(**_only(kind, values, remedy, typed) | options)
     for name in ("coagulation", "fragmentation"):
         if names_table(values[name]):

@@ -20,7 +20,10 @@ from coagfrag_torch.report.trajectory_figures import inspection_figure
 
 
 def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
-    record = sorted_out(replace(spectra, origin=None), run.config["model"]["emission"])
+    model = run.config["model"]
+    record = sorted_out(
+        replace(spectra, origin=None), model["emission"], model["changes"], condenses=True
+    )
     left_out = ~torch.isin(spectra.times, record.spectra.times)
     disturbed = torch.isin(spectra.times, record.spectra.times[~record.used(drop=True)])
     times = spectra.times
@@ -40,8 +43,16 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     run.metrics |= {"scans": len(times), "disturbed": times[disturbed], "flagged": times[left_out]}
     named = disturbances.named_scans(spectra, disturbed) if disturbed.any() else "none"
     run.metrics["emissions"] = [[t + spectra.offset for t in period] for period in record.emissions]
-    emissions = {} if spectra.relative else {"emission": record.named() or "none"}
-    return dict(spectra_lines(spectra)) | {"disturbed": named} | emissions
+    moment = spectra.moment
+    events = {
+        "emission": record.named(),
+        "condensation": "; ".join(
+            f"from {moment(x.on)} to {moment(x.off)}" for x in record.episodes
+        ),
+        "loss steps": ", ".join(map(moment, record.changes)),
+    }
+    events = {} if spectra.relative else {name: text or "none" for name, text in events.items()}
+    return dict(spectra_lines(spectra)) | {"disturbed": named} | events
 
 
 def _series(run: Run, observations: Observations) -> dict[str, str]:

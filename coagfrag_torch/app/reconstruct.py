@@ -28,13 +28,14 @@ from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.report import exports
-from coagfrag_torch.report.budget_figures import mass_figure
+from coagfrag_torch.report.budget_figures import delivery_figure, growth_figure, mass_figure
 from coagfrag_torch.report.checkpoints import Checkpoints
 from coagfrag_torch.report.dashboard import Dashboard
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.report.gallery import figures_of
 from coagfrag_torch.report.metrics import result_metrics
 from coagfrag_torch.report.powder_figures import passing_figure
+from coagfrag_torch.report.quotes import write_quotes
 from coagfrag_torch.report.storage import RESULT_FILE, save_result
 from coagfrag_torch.report.summaries import summary_text
 from coagfrag_torch.simulation import Truth
@@ -174,6 +175,11 @@ def _write_figures(run: Run, result: Result, truth: Truth | None) -> dict[str, b
             balance = result.mass_balance()
             exports.write_mass_balance(run.folder / "mass_balance.csv", result.spectra, balance)
             drawn["mass_balance"] = mass_figure(result, balance)
+            write_quotes(run.folder, result, run.metrics)
+            if "condensation" in run.metrics:
+                drawn["growth"] = growth_figure(result)
+            if "clean_air_delivery_rate" in run.metrics.get("steps", {}):
+                drawn["clean_air_delivery_rate"] = delivery_figure(result)
     if later := forecast.write_forecast(run, result):
         drawn["forecast"] = later
     return {name: run.save_figure(name, figure) for name, figure in drawn.items()}

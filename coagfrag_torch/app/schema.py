@@ -29,7 +29,7 @@ _COLUMN_NAMES = (
 )
 _TERMS = ("length", "diffusion", "drift", "sink", "source", "growth")
 _BREAKAGE = ("selection", "daughters", "parameters")
-_NOT_ONLY_NUMBERS = ("shear_rate", "emission", *SIZE_SETTINGS, *TIME_SETTINGS)
+_NOT_ONLY_NUMBERS = ("shear_rate", "emission", "changes", *SIZE_SETTINGS, *TIME_SETTINGS)
 RATE_KEYS = tuple(
     dict.fromkeys(
         item.name

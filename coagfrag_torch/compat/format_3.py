@@ -115,7 +115,9 @@ def _chamber(chamber: Chamber, summary: DataSummary) -> Physics:
         source=source,
         growth=f"{speed} * pi / 2 * d**2 / 3600",
     )
-    return replace(physics, process_noise=Amplitude(0.1, 0.02, 2.0, 0.1))
+    return replace(
+        physics, process_noise=Amplitude(0.1, 0.02, 2.0, 0.1), noise_is_loss=True, ahead=1.0
+    )
 
 
 def _breaking(process: Mill | Tank, summary: DataSummary) -> Physics:

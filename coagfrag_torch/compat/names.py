@@ -7,7 +7,7 @@ from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.compat.keywords import old_keywords
 from coagfrag_torch.data import summary
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.results import distributions
+from coagfrag_torch.inverse.results import budget, distributions, emissions
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.trajectory import cavity_prior, stage, trajectory
@@ -23,6 +23,7 @@ _FIELDS: dict[type, dict[str, str]] = {
 _IN_MODULES = (
     (summary, "Outline", summary.DataSummary),
     (physics, "USUAL_SLIPS", physics.USUAL_PROCESS_NOISE),
+    (emissions, "MassBalance", budget.MassBalance),
     (distributions, "Lens", distributions.SizeView),
     (trajectory, "Course", trajectory.Trajectory),
     (cavity_prior, "Informed", cavity_prior.CavityPrior),

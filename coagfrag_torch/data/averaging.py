@@ -4,8 +4,9 @@ The cost of a fit then hardly grows with the record, and sparse counts become ne
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,21 +49,32 @@ def _stretch_groups(times: Tensor, most: int, power: float) -> Tensor:
     return (most * share**power * (1 - 1e-9)).floor().unique(return_inverse=True)[1]
 
 
-def _time_groups(times: Tensor, most: int, periods: Sequence[Sequence[float]]) -> Tensor:
-    """A group for each time. None reaches across the begin or the end of an emission.
+def _time_groups(times: Tensor, most: int, context: Mapping[str, Any]) -> Tensor:
+    """A group for each time. None reaches across an emission's or an episode's ends, or a step.
 
     In a decay the early groups are the shortest, since change is fastest there.
     """
-    if len(times) <= most or not periods:
+    periods, changes = context.get("periods", ()), context.get("changes", ())
+    episodes = [episode[:2] for episode in context.get("episodes", ())]
+    corners = sorted([*changes, *(t for period in (*periods, *episodes) for t in period)])
+    if len(times) <= most or not corners:
         return _stretch_groups(times, most, 2 / 3)
-    stretch = torch.searchsorted(times.new_tensor(periods).flatten(), times.contiguous())
-    groups = torch.zeros_like(stretch)
+    stretch = torch.searchsorted(times.new_tensor(corners), times.contiguous())
+    groups, decays = torch.zeros_like(stretch), len(periods) + len(episodes) + len(changes)
     for index in stretch.unique().tolist():
-        rows, is_decay = stretch == index, index and not index % 2
-        count = max(most // len(periods), most // 2) if is_decay else most // (2 if index else 6)
-        groups[rows] = (
-            groups.max() + 1 + _stretch_groups(times[rows], count, 2 / 3 if is_decay else 1)
+        rows = stretch == index
+        last, count, power = (
+            float(times[rows][-1]),
+            max(most // decays, most // (2 if decays < 4 else 5)),
+            2 / 3,
         )
+        if any(on < last <= off for on, off in episodes):  # a mode that moves has no mean
+            count, power = most, 1
+        elif any(on < last <= off for on, off in periods):
+            count, power = most // 2, 1
+        elif periods and last <= periods[0][0]:
+            count, power = most // 6, 1
+        groups[rows] = groups.max() + 1 + _stretch_groups(times[rows], count, power)
     return groups - 1
 
 
@@ -96,7 +108,7 @@ class Averaging:
             group = _time_groups(
                 times,
                 most if instrument.integrates and same_classes else len(times),
-                observations.context.get("periods", ()),
+                observations.context,
             )
             means.append(group.bincount(times) / group.bincount())
             blocks.append((rows.nonzero()[:, 0], columns, group))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.summary import Curve
+from coagfrag_torch.data.curves import Curve
 
 FAINTEST_MODE = 1e-3
 """On a logarithmic grid. A mode of large particles this faint may still hold most of the mass."""

@@ -9,18 +9,23 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data import disturbances
+from coagfrag_torch.data.growth import Episode, episodes_in
+from coagfrag_torch.data.loss_steps import given_steps, steps_in
+from coagfrag_torch.data.rises import (
+    LEVEL,
+    RISE,
+    SIGNIFICANT,
+    Period,
+    floored_logs,
+    rises_in,
+    shortened,
+)
 from coagfrag_torch.data.screen import noise_of, what_is_done
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import spikes_in
 from coagfrag_torch.errors import InputError, notify
 
-Period = tuple[float, float]
-
-_RISE, _SIGNIFICANT = math.log(1.5), 6.0  # a rise is at least so high, and so many times the noise
-_LEVEL = 0.03  # a change in the logarithm that is less than this, or the noise, is none
 _ABRUPT = 5.0  # times the fall from scan to scan in the decay that follows
-_FAINTEST = 2e-3  # of the highest total: what is below this counts as nothing
-_MOST_POINTS = 400  # a longer record is averaged down to so many
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +37,16 @@ class Record:
         emissions: when a source was on, on the clock of `spectra.times`.
         disturbed: [scan], those that stand out from their neighbours.
         unmixed: [scan], those after which the total falls abruptly, as when a filling mixes.
+        episodes: of condensation.
+        changes: when the losses stepped.
     """
 
     spectra: Spectra
     emissions: tuple[Period, ...]
     disturbed: Tensor
     unmixed: Tensor
+    episodes: tuple[Episode, ...] = ()
+    changes: tuple[float, ...] = ()
 
     def used(self, *, drop: bool) -> Tensor:
         """[scan]: those to fit."""
@@ -49,25 +58,6 @@ class Record:
         return "; ".join(f"from {moment(on)} to {moment(off)}" for on, off in self.emissions)
 
 
-def _logs(totals: Tensor) -> Tensor:
-    return (totals.nan_to_num(0.0).clamp(min=0) + _FAINTEST * totals.nan_to_num(0.0).max()).log()
-
-
-def _rises(logs: Tensor, least: float) -> list[tuple[int, int]]:
-    """The troughs and the peaks between which `logs` rises by `least` or more."""
-    rises, values, trough, peak = [], logs.tolist(), 0, None
-    for index, value in enumerate(values):
-        if peak is None:
-            trough = index if value <= values[trough] else trough
-            peak = index if value > values[trough] + least else None
-        elif value >= values[peak]:
-            peak = index
-        elif value < values[peak] - least:
-            rises.append((trough, peak))
-            trough, peak = index, None
-    return rises if peak is None else [*rises, (trough, peak)]
-
-
 def _settled(logs: Tensor, first: int, level: float, usual: Tensor) -> int:
     """The first point from `first` on after which `logs` falls no faster than the `usual` falls."""
     limit = max(_ABRUPT * float(usual.quantile(0.5)), level) if len(usual) > 5 else math.inf
@@ -76,20 +66,22 @@ def _settled(logs: Tensor, first: int, level: float, usual: Tensor) -> int:
     return first
 
 
-def _found(times: Tensor, number: Tensor, length: Tensor) -> tuple[list[Period], list[Period]]:
+def _emissions_in(
+    times: Tensor, number: Tensor, length: Tensor
+) -> tuple[list[Period], list[Period]]:
     """The emissions, and the open stretches of time whose scans are not mixed.
 
     A rise of the number shows an emission. Coagulation may turn the number down while the source
     is still on, and growth raises the mass after it. The sum of the diameters tells when it ends.
     """
-    numbers, lengths = _logs(number), _logs(length)
+    numbers, lengths = floored_logs(number), floored_logs(length)
     noise, last = float(noise_of(numbers)), len(times) - 1
-    level, falls = max(_LEVEL, 3 * float(noise_of(lengths))), -lengths.diff()
-    rises = _rises(numbers, max(_RISE, _SIGNIFICANT * noise))
+    level, falls = max(LEVEL, 3 * float(noise_of(lengths))), -lengths.diff()
+    rises = rises_in(numbers, max(RISE, SIGNIFICANT * noise))
     emissions: list[Period] = []
     unmixed: list[Period] = []
     for (trough, peak), (later, _) in zip(rises, [*rises[1:], (last, last)], strict=False):
-        low = numbers[trough:peak] <= numbers[trough] + max(_LEVEL, 3 * noise)
+        low = numbers[trough:peak] <= numbers[trough] + max(LEVEL, 3 * noise)
         begin = trough + int(low.nonzero().max())
         after = lengths[peak : later + 1]
         end = peak + int((after >= after.max() - level).nonzero().max())
@@ -97,9 +89,7 @@ def _found(times: Tensor, number: Tensor, length: Tensor) -> tuple[list[Period],
         if clean > end:  # the mixing dies away gradually, so one more scan is not trusted
             clean = min(clean + 1, last)
             unmixed.append((float(times[begin]), float(times[clean])))
-        if not emissions and (
-            flushed := _settled(lengths[: begin + 1], 0, _RISE, falls[end:later])
-        ):
+        if not emissions and (flushed := _settled(lengths[: begin + 1], 0, RISE, falls[end:later])):
             unmixed.append((-math.inf, float(times[flushed])))
         on, off = float(times[begin]), float(times[min(max(clean, end + 1), last)])
         if emissions and on <= emissions[-1][1]:
@@ -108,19 +98,14 @@ def _found(times: Tensor, number: Tensor, length: Tensor) -> tuple[list[Period],
     return emissions, unmixed
 
 
-def _shortened(times: Tensor, *series: Tensor) -> list[Tensor]:
-    groups = torch.arange(len(times)) // math.ceil(len(times) / _MOST_POINTS)
-    return [groups.bincount(values) / groups.bincount() for values in (times, *series)]
-
-
 def _passing(disturbed: Tensor, totals: Tensor) -> Tensor:
     """The `disturbed` readings after which the total is back where it was, or the record ends."""
-    numbers = _logs(totals)
+    numbers = floored_logs(totals)
     calm, scans = (~disturbed).nonzero()[:, 0], torch.arange(len(disturbed))
     following = torch.searchsorted(calm, scans)
     before, after = (calm[(following + shift).clamp(0, len(calm) - 1)] for shift in (-1, 0))
     level = numbers[before].minimum(numbers[(before - 1).clamp(min=0)])  # a rise may have begun
-    return disturbed & (following > 0) & (numbers[after] < level + _RISE)
+    return disturbed & (following > 0) & (numbers[after] < level + RISE)
 
 
 def _in_scans(spectra: Spectra) -> tuple[list[Period], list[Period]]:
@@ -134,7 +119,7 @@ def _in_scans(spectra: Spectra) -> tuple[list[Period], list[Period]]:
         times, number = counter.times[read], counter.values[read]
         calm = ~_passing(spikes_in(times, number, torch.zeros_like(number)), number)
         times, number, length = times[calm], number[calm], number[calm]
-    return _found(*_shortened(times, number, length))
+    return _emissions_in(*shortened(times, number, length))
 
 
 def periods_of(emission: Any) -> tuple[tuple[Any, Any], ...]:
@@ -175,11 +160,15 @@ def _given(spectra: Spectra, emission: Any) -> list[Period]:
     return [(max(on, first), off) for on, off in periods]
 
 
-def sorted_out(spectra: Spectra, emission: Any = None) -> Record:
+def sorted_out(
+    spectra: Spectra, emission: Any = None, changes: Any = False, *, condenses: bool = False
+) -> Record:
     """With notices of the scans that cannot be used.
 
     Args:
         emission: as `Chamber.emission`. With None or False the emissions are looked for.
+        changes: as `Chamber.changes`.
+        condenses: whether to look for condensation.
     """
     spectra = disturbances.readable(spectra)
     empty = disturbances.empty_scans(spectra)
@@ -198,23 +187,62 @@ def sorted_out(spectra: Spectra, emission: Any = None) -> Record:
     spectra = spectra.scans(~empty)
     times = spectra.times
 
+    calm = spectra.scans(~_passing(disturbances.disturbed_scans(spectra), spectra.number))
+    episodes = episodes_in(calm) if condenses else []
+    if emission:
+        episodes = [
+            x for x in episodes if not any(on <= x.on and x.off <= off for on, off in emissions)
+        ]
+        episodes = [
+            x._replace(formed_until=x.on) if _meets(x[:2], emissions) else x for x in episodes
+        ]
+    else:  # the particles that appear are then formed by the vapour
+        emissions, unsettled = (_before(x, episodes) for x in (emissions, unsettled))
+    busy = sorted([*emissions, *(episode[:2] for episode in episodes)])
+
     unmixed = torch.zeros_like(times, dtype=torch.bool)
     for after, before in unsettled:
         unmixed |= (times > after) & (times < before)
-    # Each stretch between emissions is screened by itself, since the trajectory has corners there.
-    stretch = torch.searchsorted(times.new_tensor(emissions).flatten(), times.contiguous())
-    disturbed = torch.zeros_like(unmixed)
-    for index in range(0, 2 * len(emissions) + 1, 2):
-        if (rows := (stretch == index) & ~unmixed).any():
-            disturbed[rows] = disturbances.disturbed_scans(spectra.scans(rows))
-    return Record(spectra, tuple(emissions), disturbed, unmixed)
+    steps = given_steps(spectra, changes) if changes else []
+    if changes is None:
+        steps = steps_in(calm, [*busy, *unsettled])
+    # Each quiet stretch is screened by itself, since the trajectory has corners at its ends.
+    stretch = torch.searchsorted(
+        times.new_tensor(sorted([*sum(busy, ()), *steps])), times.contiguous()
+    )
+    quiet, disturbed = ~unmixed, torch.zeros_like(unmixed)
+    for on, off in busy:
+        quiet &= (times <= on) | (times > off)
+    for index in stretch[quiet].unique():
+        rows = (stretch == index) & quiet
+        disturbed[rows] = disturbances.disturbed_scans(spectra.scans(rows))
+    return Record(spectra, tuple(emissions), disturbed, unmixed, tuple(episodes), tuple(steps))
+
+
+def _meets(period: Period, others: Sequence[Period]) -> bool:
+    return any(on < period[1] and period[0] < off for on, off in others)
+
+
+def _before(periods: list[Period], episodes: list[Episode]) -> list[Period]:
+    """What is left of the `periods`, if each ends where it meets an episode of condensation."""
+    for episode in episodes:
+        periods = [
+            (on, episode.on if _meets(episode[:2], [(on, off)]) else off) for on, off in periods
+        ]
+    return [(on, off) for on, off in periods if on < off]
 
 
 def scans_to_fit(
-    spectra: Spectra, emission: Any = None, *, drop: bool, least: int = 2
+    spectra: Spectra,
+    emission: Any = None,
+    changes: Any = False,
+    *,
+    drop: bool,
+    least: int = 2,
+    condenses: bool = False,
 ) -> tuple[Record, Tensor]:
     """The record with its origin resolved, and which of its scans to fit; with notices."""
-    record = sorted_out(spectra, emission)
+    record = sorted_out(spectra, emission, changes, condenses=condenses)
     disturbances.report_disturbed(record.spectra, record.disturbed, drop=drop)
     if record.unmixed.any():
         notify(

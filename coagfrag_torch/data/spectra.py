@@ -115,6 +115,9 @@ class Spectra:
         amount_unit: the file's unit of `amounts`, and its size in ours, unless that is 1/air.
         density: in g/cm^3, by which masses in the file were turned into volumes; else None.
         in_seconds: whether the file writes its times in s.
+        scan_time: in s, from the smallest size to the largest, if the file states it.
+        particle_density: in g/cm^3, if the file states it.
+        swept: the sizes that a scan runs between, if `select` has left some of them out.
     """
 
     times: Tensor
@@ -139,6 +142,9 @@ class Spectra:
     amount_unit: tuple[str, float] | None = None
     density: float | None = None
     in_seconds: bool = True
+    scan_time: float | None = None
+    particle_density: float | None = None
+    swept: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("times", "diameters", "values"):
@@ -247,7 +253,8 @@ class Spectra:
             ]
             if not all(x is None or is_plain_number(x) for x in sizes):
                 raise InputError(f"data.sizes is {list(sizes)}; give numbers, in {self.units[0]}.")
-            chosen = chosen.bins(
+            whole = self.swept or (float(self.edges[0, 0]), float(self.edges[-1, 1]))
+            chosen = replace(chosen, swept=whole).bins(
                 within(in_file_unit, sizes, "data.sizes", "bins", self.units[0], 2)
             )
         return chosen
@@ -441,7 +448,9 @@ class Spectra:
             "temperature": self.temperature,
             "pressure": self.pressure,
         }
-        return replace(observed, context=context)
+        swept = self.swept and self.volumes(self.times.new_tensor(self.swept)).log().tolist()
+        stated = {"scan_time": self.scan_time, "density": self.particle_density, "swept": swept}
+        return replace(observed, context=context | {name: x for name, x in stated.items() if x})
 
 
 def pair(ends: Sequence[Moment | None], name: str) -> Sequence[Moment | None]:

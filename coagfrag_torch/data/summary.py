@@ -3,136 +3,58 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.curves import Curve, mean_heights, measured_curves, without_counting_noise
+from coagfrag_torch.data.events import Condensation, Emission, Regime, quiet_rate
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.model.stencils import interpolate, nearest
+from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.priors import CHAMBER
 
-_FAINTEST = 1e-3  # of the peak: a curve has this floor, so that its logarithm is smooth
-_MOST_KNOTS, _CLOSE = 9, 0.2  # within an emission; none is closer to its ends, in scans
-_LEAST_ADDED = 0.05  # of what is there after an emission
 _CLEAN_AIR = 1e-4  # of the brightest scan: what is taken to be there where nothing was counted
 _MANY_SCANS, _PASSING = 8, 3.0  # what is so many times higher than in the next scans is noise
+_LEAST_STEP = 0.1  # of the slowest decay
 _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """One measured distribution.
-
-    Attributes:
-        spans: [class, 2], the edges in ln v, in order of size.
-        heights: [class], the amount per unit of ln v.
-        weight: the power of v in that amount: 0 for numbers, 1 for volumes.
-    """
-
-    spans: Tensor = field(default_factory=lambda: torch.tensor([[0.0, 1.0], [1.0, 2.0]]).double())
-    heights: Tensor = field(default_factory=lambda: torch.ones(2).double())
-    weight: int = 0
-
-    @property
-    def logs(self) -> Tensor:
-        return self.spans.mean(1)
-
-    @property
-    def amounts(self) -> Tensor:
-        return self.heights * self.spans.diff()[:, 0]
-
-    @property
-    def median(self) -> float:
-        """In ln v."""
-        below = (self.amounts + 1e-9 * self.amounts.max()).cumsum(0)
-        edges = torch.cat([self.spans[:1, 0], self.spans[:, 1]])
-        return float(interpolate(torch.cat([0 * below[:1], below]), edges, below[-1:] / 2))
-
-    def heights_at(self, logs: Tensor) -> Tensor:
-        """Positive everywhere, and fading outside the sizes measured."""
-        floor = _FAINTEST * self.heights.max()
-        outside = logs - logs.clamp(self.logs[0], self.logs[-1])
-        inside = interpolate(self.logs, (self.heights + floor).log(), logs)
-        return (inside - outside**2 / 3).exp()
-
-    def density_at(self, sizes: Tensor) -> Tensor:
-        """The same as f = dN/dv."""
-        return self.heights_at(sizes.log()) / sizes ** (1 + self.weight)
-
-
-def measured_curves(observations: Observations) -> tuple[Tensor, list[Curve]]:
-    """The times at which two sizes or more were read in the first replicate, and those curves.
-
-    Where instruments are read at different times, each holds its nearest reading.
-    """
-    rows = [row for row, sensor in enumerate(observations.sensors) if sensor.log_span]
-    if len(rows) < 2:
-        return observations.times[:0], []
-    sensors, series = [observations.sensors[row] for row in rows], observations.series[0, rows]
-    weight = sensors[0].weight
-    spans = torch.tensor([sensor.log_span for sensor in sensors], dtype=torch.float64)
-    centres, widths = spans.mean(1), spans.diff()[:, 0]
-    # A value of f has no width of its own, and is given that of a typical gap between sensors.
-    points = widths == 0
-    gap = (centres.max() - centres.min()) / (len(centres) - 1)
-    spans[points] += gap * spans.new_tensor([-0.5, 0.5])
-    heights = series * torch.where(points, centres.exp(), 1 / widths)[:, None]
-    powers = centres.new_tensor([weight - sensor.weight for sensor in sensors])
-    heights = (heights * (powers * centres).exp()[:, None]).clamp(min=0)
-    if not instrument_of(sensors[0]).is_relative:
-        heights = _held(observations.times, heights)
-    order, times, curves = centres.argsort(), [], []
-    for column in series.isfinite().any(0).nonzero()[:, 0].tolist():
-        read = order[heights[order, column].isfinite()]
-        if len(read) > 1 and heights[read, column].any():
-            times.append(column)
-            curves.append(Curve(spans[read], heights[read, column], weight))
-    return observations.times[times], curves
-
-
-def _held(times: Tensor, heights: Tensor) -> Tensor:
-    """Each gap in `heights` [sensor, time] takes the sensor's nearest reading."""
-    filled = heights.clone()
-    for row in filled:
-        read = ~row.isnan()
-        if read.any() and not read.all():
-            row[:] = row[read][nearest(times[read], times)]
-    return filled
-
-
-def _mean(curves: list[Curve], like: Curve) -> Tensor:
-    """The mean heights, in the classes of a curve `like` them."""
-    rows = [interpolate(curve.logs, curve.heights, like.logs) for curve in curves]
-    return torch.stack(rows).mean(0) if rows else torch.zeros_like(like.heights)
 
 
 def _lasting(curves: list[Curve]) -> Curve:
     """The first of these neighbours, without any peak that the others do not have as well."""
     first, *others = curves
-    alike = [_mean([curve], first) * first.amounts.sum() / curve.amounts.sum() for curve in others]
+    alike = [
+        mean_heights([curve], first) * first.amounts.sum() / curve.amounts.sum() for curve in others
+    ]
     heights = first.heights.minimum(_PASSING * torch.stack(alike).amin(0))
     return replace(first, heights=heights) if heights.any() else first
 
 
-class Emission(NamedTuple):
-    """A period with a source: `knots` in time from its begin to its end, and what it `added`."""
-
-    knots: tuple[float, ...]
-    added: Curve
-
-    @staticmethod
-    def of(period: Sequence[float], times: Tensor, curves: list[Curve]) -> "Emission":
-        """From the `curves` that were measured at these `times`."""
-        on, off = period
-        close = _CLOSE * float(times.diff().median()) if len(times) > 1 else 0.0
-        inner = times[(times > on + close) & (times < off - close)]
-        if len(inner) > _MOST_KNOTS:
-            inner = inner[torch.linspace(0, len(inner) - 1, _MOST_KNOTS).round().long()]
-        full = curves[min(int((times < off).sum()), len(curves) - 1)]
-        before = _mean(curves[: int((times <= on).sum())][-1:], full)
-        heights = (full.heights - before).maximum(_LEAST_ADDED * full.heights)
-        return Emission((on, *inner.tolist(), off), replace(full, heights=heights))
+def _events(
+    times: Tensor, curves: list[Curve], periods: Any, episodes: Any, changes: Any
+) -> dict[str, Any]:
+    """Those attributes of a summary. The arguments are as the observations' context has them."""
+    busy = [(on, off) for on, off, *_ in (*periods, *episodes)]
+    totals = np.array([float(curve.amounts.sum()) for curve in curves])
+    spans = list(pairwise([-math.inf, *changes, math.inf]))
+    rates = [quiet_rate(times, totals, busy, span) for span in spans]
+    slowest = min(filter(None, rates), default=CHAMBER["loss where no decay is seen"][0])
+    calmest = rates.index(slowest) if slowest in rates else 0
+    regimes = tuple(
+        Regime(*span, max((rate or 0.0) - slowest, _LEAST_STEP * slowest))
+        for index, (span, rate) in enumerate(zip(spans, rates, strict=True))
+        if index != calmest
+    )
+    return {
+        "emissions": tuple(Emission.of(x, times, curves, slowest) for x in periods),
+        "episodes": tuple(Condensation.of(x, times, curves, slowest) for x in episodes),
+        "regimes": regimes,
+        "quiet_decay": slowest,
+        "shows_decay": any(rates),
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +73,12 @@ class DataSummary:
         below: the number that a counter found at first, beyond the sum of the sizer's channels.
         emissions: the periods with a source. `first` is then the air before them.
         brightest: of a record with emissions, the fullest scan and its time.
+        episodes: those of condensation.
+        regimes: the times between steps of the loss, except that with the slowest decay.
+        quiet_decay: of a record with any such events, the rate of that slowest decay.
+        shows_decay: false if particles came or grew for all of the record.
+        scan_time, density: of the sizer's sweep in s and in g/cm^3, if the file states them.
+        swept: the ends of that sweep in ln v, if they lie beyond the channels.
     """
 
     start: float = 0.0
@@ -167,6 +95,13 @@ class DataSummary:
     below: float = 0.0
     emissions: tuple[Emission, ...] = ()
     brightest: tuple[Curve, float] | None = None
+    episodes: tuple[Condensation, ...] = ()
+    regimes: tuple[Regime, ...] = ()
+    quiet_decay: float | None = None
+    shows_decay: bool = True
+    scan_time: float | None = None
+    density: float | None = None
+    swept: Sequence[float] | None = None
 
     @staticmethod
     def of(observations: Observations) -> "DataSummary":
@@ -174,6 +109,9 @@ class DataSummary:
         times, curves = measured_curves(observations)
         context = dict(observations.context)
         periods, shown = context.pop("periods", ()), dict[str, Any]()
+        episodes, changes = context.pop("episodes", ()), context.pop("changes", ())
+        if curves and periods:  # the air before a source is nearly empty
+            curves = without_counting_noise(curves)
         if curves:
             shown = {"first": curves[0], "last": curves[-1]}
         is_relative = all(instrument_of(x).is_relative for x in observations.sensors)
@@ -189,10 +127,13 @@ class DataSummary:
             fullest = max(range(len(curves)), key=lambda index: float(curves[index].amounts.sum()))
             full, early = curves[fullest], curves[: int((times <= periods[0][0]).sum())]
             shown |= {
-                "first": replace(full, heights=_mean(early, full) + _CLEAN_AIR * full.heights),
-                "emissions": tuple(Emission.of(period, times, curves) for period in periods),
+                "first": replace(
+                    full, heights=mean_heights(early, full) + _CLEAN_AIR * full.heights
+                ),
                 "brightest": (full, float(times[fullest])),
             }
+        if curves and (periods or episodes or changes):
+            shown |= _events(times, curves, periods, episodes, changes)
         times = times if curves and times[-1] > 0 and not periods else observations.times
         return DataSummary(
             start=float(times[0]),
@@ -232,6 +173,8 @@ class DataSummary:
     @property
     def decay_rate(self) -> float:
         """The mean rate at which the total falls."""
+        if self.quiet_decay:
+            return self.quiet_decay
         fall = -math.log(self.remaining)
         start = self.brightest[1] if self.brightest else self.start
         return max(fall, _LEAST_DECAY) / ((self.horizon - start) or self.horizon)
@@ -241,7 +184,7 @@ class DataSummary:
         """Of all particles at first. Relative data are given a total volume of 1."""
         if self.is_relative:
             return 1.0
-        return float(self.first.amounts @ ((1 - self.first.weight) * self.first.logs).exp())
+        return self.first.moment(1)
 
     def volume_of(self, size: float) -> float:
         """v, for a size as the data give it."""

@@ -9,8 +9,10 @@ from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.inference.prediction import is_missed
 from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.outcomes import MOST_UNEXPLAINED
 from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.processes.process import Process
@@ -32,6 +34,8 @@ def _report_misfit(result: Result, remedy: str) -> None:
             f"a part of the record, predicted from the rest, is off by {worst['error']:.0%}, and "
             f"the band holds only {worst['covered']:.0%} of it"
         )
+    elif (share := float(each.get("unexplained", torch.zeros(1)).max())) >= MOST_UNEXPLAINED:
+        cause = f"{share:.0%} of the particles' number or mass comes or goes by none of its terms"
     notify(
         f"The model does not explain the data: {cause}. f0 may be wrong by more than its "
         f"band. {remedy}",
@@ -50,6 +54,11 @@ def _report_reach(result: Result) -> None:
             "put f0 outside its band; give earlier scans, or move data.origin later.",
             grave=True,
         )
+    # Where the first scan shows f0, only sizes that are marked as an extrapolation are in doubt.
+    assert result.trajectory is not None
+    summary = result.trajectory.setting.summary
+    if summary.emissions or not (summary.start > 0 or summary.has_totals):
+        return
     assert result.band is not None
     weight = result.sizes ** (1 + result.observations.sensors[0].weight)
     width = (result.band.diff(dim=0) * weight).norm() / 2
@@ -73,6 +82,28 @@ def _report_background(trajectory: Trajectory) -> None:
                     "The smallest channels hold a background that does not follow the particles. "
                     "It is fitted as false counts of the sizer, and is no part of the results."
                 )
+
+
+def _report_quotes(result: SpectraResult) -> None:
+    """What bears on the numbers that people quote."""
+    assert result.trajectory is not None
+    setting = result.trajectory.setting
+    if not setting.summary.shows_decay and "dilution" in result.parameters:
+        notify(
+            "The record has no decay, so it cannot tell the loss rate. That of a closed room is "
+            "assumed, and the intervals allow for its range. Scan on after the source or the "
+            "growth ends, or give model.dilution."
+        )
+    if setting.physics.noise_is_loss:
+        return
+    for name, check in result.cross_checks.items():
+        if not check.is_accounted_for:
+            notify(
+                f"The simple method gives {check.simple:.3g} {check.unit} for the "
+                f"{name.replace('_', ' ')}, where the model's terms would make it give "
+                f"{check.expected:.3g}. No term accounts for that; look at the fit before you "
+                "quote either number."
+            )
 
 
 def report_on(
@@ -124,6 +155,8 @@ def report_on(
         if result.trajectory:
             _report_reach(result)
             _report_background(result.trajectory)
+        if isinstance(result, SpectraResult) and result.trajectory:
+            _report_quotes(result)
     if shared := int(result.each.get("shared", torch.zeros(1)).sum()):
         notify(
             f"{shared} draws have their own estimates, but share the first draw's noise and sizes "

@@ -1,7 +1,7 @@
 """From a sizer's scans to the observations that a process is fitted to."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,7 +33,14 @@ def prepared_scans(
 ) -> Prepared:
     """With a `reach`, one scan is enough, and the observations go on empty to that time."""
     spectra, emission = process.prepared(spectra), process.emission_setting()
-    record, used = scans_to_fit(spectra, emission, drop=drop, least=1 if reach else 2)
+    record, used = scans_to_fit(
+        spectra,
+        emission,
+        process.change_setting(),
+        drop=drop,
+        least=1 if reach else 2,
+        condenses=process.may_condense,
+    )
     spectra, objections = record.spectra, process.objections(spectra)
     may_have_source = getattr(process, "source", None) or isinstance(process, Equation)
     if record.emissions and emission is None and not may_have_source:
@@ -46,13 +53,24 @@ def prepared_scans(
             f"The total rises {record.named()}, and this model has no source. Fit a stretch "
             "without that rise, with data.times; or let model=chamber fit it as an emission."
         )
+    if record.changes and process.change_setting() is None:
+        notify(
+            f"The loss rate steps at {', '.join(map(spectra.moment, record.changes))}, and is "
+            "fitted so. If you know when a cleaner, a fan or a window changed, set model.changes."
+        )
     fitted = spectra.scans(used)
     if len(fitted.times) == 1 and spectra.zero + reach > fitted.times[-1]:
         fitted = _with_blank_scan(fitted, spectra.zero + reach)
     observations = fitted.observations()
-    periods = [[max(on - spectra.zero, 0.0), off - spectra.zero] for on, off in record.emissions]
-    if periods:
-        observations = replace(observations, context={**observations.context, "periods": periods})
+    events = {
+        "periods": [
+            [max(on - spectra.zero, 0.0), off - spectra.zero] for on, off in record.emissions
+        ],
+        "episodes": [[t - spectra.zero for t in episode] for episode in record.episodes],
+        "changes": [t - spectra.zero for t in record.changes],
+    }
+    context = {**observations.context, **{name: x for name, x in events.items() if x}}
+    observations = replace(observations, context=context)
     return Prepared(spectra, used, observations, objections)
 
 
@@ -65,12 +83,15 @@ def _with_blank_scan(spectra: Spectra, time: float) -> Spectra:
 
 
 def with_given_periods(process: Process, observations: Observations) -> Observations:
-    """Emissions are looked for in `Spectra` alone. In other data they must be given."""
-    if not (emission := process.emission_setting()):
-        return observations
-    origin = observations.context.get("origin", 0.0)
-    periods = [
-        [max((seconds_of(t, "model.emission") if has_unit(t) else t) - origin, 0.0) for t in period]
-        for period in emission
-    ]
-    return replace(observations, context={**observations.context, "periods": sorted(periods)})
+    """Emissions and steps are looked for in `Spectra` alone. In other data they must be given."""
+    context = dict(observations.context)
+
+    def from_origin(t: Any, name: str) -> float:
+        return max((seconds_of(t, name) if has_unit(t) else t) - context.get("origin", 0.0), 0.0)
+
+    if emission := process.emission_setting():
+        periods = [[from_origin(t, "model.emission") for t in period] for period in emission]
+        context["periods"] = sorted(periods)
+    if changes := process.change_setting():
+        context["changes"] = sorted(from_origin(t, "model.changes") for t in changes)
+    return replace(observations, context=context)

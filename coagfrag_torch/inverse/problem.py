@@ -22,6 +22,7 @@ from coagfrag_torch.processes.physics import Physics
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
+_GROWN_CHANNEL = 0.3  # in ln v: growth leaves flanks that are sharper than the nodes can follow
 _SHORTEST, _LATEST_START = 0.02, 0.02
 _SUMMARISED_SCANS = 400  # a longer record is averaged down to so many before it is looked at
 
@@ -88,7 +89,8 @@ class ScaledProblem:
             deviations=None if deviations is None else deviations / units,
             sensors=tuple(sensor.scaled(scales) for sensor in sensors),
         )
-        averaging = Averaging.of(raw, space.finest_channel, space.most_scans)
+        channel = max(space.finest_channel, _GROWN_CHANNEL * bool(summary.episodes))
+        averaging = Averaging.of(raw, channel, space.most_scans)
         averaged = averaging.applied(raw)
         return ScaledProblem(
             process,

@@ -5,15 +5,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+from coagfrag_torch.data.loss_steps import listed_steps
 from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.periods import periods_of
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.data.summary import DataSummary, Emission
+from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.processes.aerosol_terms import (
+    HOUR,
+    Part,
+    emission_part,
+    extra_loss_part,
+    formation_part,
+    growth_part,
+    total,
+)
 from coagfrag_torch.processes.formula_rates import fractal_dimension
 from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
@@ -33,7 +43,7 @@ BARREL_WALL_EXPONENT = CHAMBER["wall_exponent beside a given wall_loss"]
 
 # In 1/s: a change of air every 10 s; and ten times the wall loss of a small, stirred vessel.
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
-_HOUR = 3600.0
+_MOST_USUAL = {"wall_loss": 3e-4}  # a decay that is faster still is that of a flow or a cleaner
 _USUAL_PRESSURE = 500.0  # in kPa, at most
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
@@ -55,7 +65,7 @@ class Chamber(Process):
     Attributes:
         temperature: in K. By default that in the data file, or else 293.15.
         pressure: in kPa. By default that in the data file, or else 101.325.
-        density: of the particles, in g/cm^3.
+        density: of the particles, in g/cm^3. By default that in the data file, or else 1.
         coagulation_factor: multiplies Fuchs's kernel.
         dilution: the loss rate that all sizes share, in 1/s.
         wall_loss: the rate of loss by diffusion to the walls at 100 nm, in 1/s.
@@ -75,11 +85,16 @@ class Chamber(Process):
         emission: when a source was on: (from, to) in s on the file's own clock, or a list of such
             pairs. By default that is found from the data. False says that there was none.
         volume: of the room, in m^3. It turns concentrations into totals, and loss rates into flows.
+        changes: when the losses stepped, in s on the file's own clock. By default that is found
+            from the data. False says that they did not.
+        reacted: the precursor that was used up, in ug/m^3, for the mass yield.
+        scan_time: how long the sizer takes from its smallest size to its largest, in s. A scan's
+            time is its start. By default that in the data file, or else 0.
     """
 
     temperature: float | None = None
     pressure: float | None = None
-    density: float = 1.0
+    density: float | None = None
     coagulation_factor: float | None = None
     dilution: float | None = None
     wall_loss: float | None = None
@@ -96,6 +111,9 @@ class Chamber(Process):
     daughters: str = "uniform"
     emission: Any = None
     volume: float | None = None
+    changes: Any = None
+    reacted: float | None = None
+    scan_time: float | None = None
 
     advice = "Check model.emission, the units and any given rate, or fit a shorter stretch of time."
     typical: ClassVar[dict[str, Any]] = TYPICAL_RATES
@@ -117,7 +135,7 @@ class Chamber(Process):
             value = getattr(self, name)
             if value is not None and not (is_plain_number(value) and low <= value <= high):
                 raise InputError(f"model.{name} is {value!r}; give {low:g} to {high:g}{unit}.")
-        for name in (*RATES, "outside_air"):
+        for name in (*RATES, "outside_air", "scan_time"):
             if getattr(self, name) is not None:
                 require_positive(f"model.{name}", getattr(self, name), or_zero=True)
         if self.pressure is not None and self.pressure > _USUAL_PRESSURE:
@@ -126,8 +144,11 @@ class Chamber(Process):
                 f"atmospheres. If that is in hPa or mbar, give {self.pressure / 10:g}.",
                 grave=True,
             )
-        if self.volume is not None:
-            require_positive("model.volume", self.volume)
+        for name in ("volume", "reacted"):
+            if getattr(self, name) is not None:
+                require_positive(f"model.{name}", getattr(self, name))
+        if self.changes is not None and self.changes is not False:
+            object.__setattr__(self, "changes", listed_steps(self.changes) or False)
         if self.emission is not None and self.emission is not False:
             object.__setattr__(self, "emission", periods_of(self.emission))
         if not (is_plain_number(self.sink) or isinstance(self.sink, str)):
@@ -153,13 +174,17 @@ class Chamber(Process):
 
     @property
     def particle_density(self) -> float:
-        return self.density
+        return self.density or 1.0
 
-    def _conditions(self, temperature: float | None, pressure: float | None) -> dict[str, float]:
+    @property
+    def may_condense(self) -> bool:
+        return self.condensation is None and not self.growth
+
+    def _conditions(self, summary: DataSummary) -> dict[str, float]:
         return {
-            "temperature": self.temperature or temperature or ROOM_TEMPERATURE,
-            "pressure": self.pressure or pressure or SEA_LEVEL_PRESSURE,
-            "density": self.density,
+            "temperature": self.temperature or summary.temperature or ROOM_TEMPERATURE,
+            "pressure": self.pressure or summary.pressure or SEA_LEVEL_PRESSURE,
+            "density": self.density or summary.density or 1.0,
         }
 
     def model(self, temperature: float | None = None, pressure: float | None = None) -> Model:
@@ -175,25 +200,34 @@ class Chamber(Process):
 
     def given(self) -> Model:
         """The equation, for a simulation: its five rates must be given."""
-        sources = [f"model.{name}" for name in ("outside_air", "emission") if getattr(self, name)]
-        report_ignored(sources, "a simulation takes all that enters from model.source")
+        sources = [
+            f"model.{name}"
+            for name in ("outside_air", "emission", "changes")
+            if getattr(self, name)
+        ]
+        report_ignored(sources, "a simulation takes those from model.source and model.sink")
         return Process.given(replace(self, outside_air=0.0))
 
     def _rates(self, summary: DataSummary) -> tuple[Rate, ...]:
-        conditions = self._conditions(summary.temperature, summary.pressure)
+        conditions = self._conditions(summary)
         least, most = CHAMBER["range of wall_exponent"]
+        compact, looser = CHAMBER["fractal_dimension"]
         wall = Rate("wall_exponent", 0.0, 1.0, linear=True, limits=(0.0, 1.0))
+        spread = CHAMBER["spread of each loss"]
+        if not summary.shows_decay:
+            spread = CHAMBER["loss where no decay is seen"][1]
         losses = [
             Rate(
                 name,
-                getattr(self, name) or share * summary.decay_rate,
-                CHAMBER["spread of each loss"],
+                getattr(self, name)
+                or min(share * summary.decay_rate, _MOST_USUAL.get(name, math.inf)),
+                spread,
                 unit="1/s",
                 plausible=_PLAUSIBLE_LOSSES.get(name),
             )
             for name, share in CHAMBER["shares of the losses"].items()
         ]
-        level = 0.5 if _has_background(summary) else 0.05
+        level = 0.5 if _has_background(summary) else 0.25
         outside = Rate("outside_air", 0.0, 1.0, linear=True, start=level, may_vanish=True)
         outside = replace(outside, one_sided=True, shared=False)
         if self.outside_air:
@@ -206,7 +240,9 @@ class Chamber(Process):
                 CHAMBER["spread of coagulation_factor"],
             ),
             *losses,
-            fractal_dimension(self.fractal_dimension or 2.5),
+            fractal_dimension(self.fractal_dimension)
+            if self.fractal_dimension
+            else Rate("fractal_dimension", compact, looser, linear=True, limits=(2.0, 3.0)),
             Rate(
                 "condensation",
                 self.condensation or 0.0,
@@ -220,28 +256,37 @@ class Chamber(Process):
             outside,
             Rate("temperature", conditions["temperature"], 0.05, unit="K"),
             Rate("pressure", conditions["pressure"], 0.1, unit="kPa"),
-            Rate("density", self.density, 0.5, unit="g/cm3"),
+            Rate("density", conditions["density"], 0.5, unit="g/cm3"),
         )
 
     def _loss(self) -> str:
-        """The losses that are fitted wander together."""
+        """The losses that are fitted wander together, and share a smooth factor in size."""
         held = [law for name, law in LOSS_LAWS.items() if getattr(self, name) is not None]
         fitted = [law for law in LOSS_LAWS.values() if law not in held]
         if fitted:
-            held.append(f"exp(loss_wander(t)) * ({' + '.join(fitted)})")
+            held.append(f"exp(loss_wander(t)) * exp(loss_shape(v)) * ({' + '.join(fitted)})")
         return " + ".join(held)
 
     def physics(self, summary: DataSummary) -> Physics:
-        held = self._conditions(summary.temperature, summary.pressure)
-        if not self._may_be_fractal:
+        held = self._conditions(summary)
+        condenses = bool(summary.episodes) and self.may_condense
+        if condenses or not self._may_be_fractal:  # what has condensed coalesces
             held["fractal_dimension"] = 3.0
+        if condenses:  # beside it, these could only trade mass with the loss
+            held |= {"condensation": 0.0, "outside_air": 0.0}
         if self.wall_loss is not None:
             held["wall_exponent"] = BARREL_WALL_EXPONENT
         fields, loss, speed = [], self._loss(), "condensation"
         if "loss_wander" in loss:
-            fields.append(Field("loss_wander", "time", CHAMBER["wander of the loss"]))
+            wander = (
+                CHAMBER["its wander beside condensation"]
+                if condenses
+                else CHAMBER["wander of the loss"]
+            )
+            fields.append(Field("loss_wander", "time", wander))
+            fields.append(Field("loss_shape", "size", CHAMBER["loss against size"], rank=10))
         starts: tuple[dict[str, float], ...] = ()
-        if self.condensation is None:
+        if self.condensation is None and not condenses:
             fields.append(Field("growth_wander", "time", CHAMBER["wander of the growth"]))
             speed = f"(condensation + {_crossing_speed(summary)!r} * growth_wander(t))"
             if summary.shift > _GROWING_FROM:
@@ -249,7 +294,7 @@ class Chamber(Process):
 
         # Air from outside makes up for the losses of a steady background.
         steady, sources = "", []
-        if self.outside_air != 0:
+        if self.outside_air or (self.outside_air is None and not condenses):
             modes = tuple(
                 separate_modes(summary.first if _has_background(summary) else summary.last)
             )
@@ -265,19 +310,24 @@ class Chamber(Process):
             steady = f"outside_air * exp(outside(v)) / v**{1 + summary.last.weight}"
             sources.append(f"{steady} * ({loss})")
         is_wanted = self.emission or (self.emission is None and not self.source)
-        emitted = []
-        for number, emission in enumerate(summary.emissions if is_wanted else (), 1):
-            formula, its_fields = _emission(emission, number)
-            emitted.append(formula)
-            fields += its_fields
+        emitted = [
+            emission_part(emission, number, is_given=bool(self.emission))
+            for number, emission in enumerate(summary.emissions if is_wanted else (), 1)
+        ]
+        episodes = list(enumerate(summary.episodes if self.may_condense else (), 1))
+        grown = [growth_part(episode, number, summary) for number, episode in episodes]
+        formed = [formation_part(x, number, summary) for number, x in episodes if x.formed]
+        extras = [extra_loss_part(x, number) for number, x in enumerate(summary.regimes, 1)]
+        stepped = [part for part, _ in extras]
+        parts = [*emitted, *grown, *formed, *stepped]
         physics = self.stated(
-            self._rates(summary),
-            fields,
+            [*self._rates(summary), *(rate for part in parts for rate in part.rates)],
+            [*fields, *(item for part in parts for item in part.fields)],
             held,
             coagulation=KERNEL,
-            sink=loss,
-            source=" + ".join(sources + emitted) or 0.0,
-            growth=f"{speed} * pi / 2 * d**2 / {_HOUR:g}",
+            sink=total([Part(loss), *stepped]),
+            source=total([*map(Part, sources), *emitted, *formed]) or 0.0,
+            growth=f"({total([Part(speed), *grown])}) * pi / 2 * d**2 / {HOUR:g}",
         )
         further = replace(
             NO_TERMS,
@@ -293,10 +343,18 @@ class Chamber(Process):
             physics,
             further=further,
             steady=steady,
-            emitted=" + ".join(emitted),
+            emitted=total(emitted),
+            formed=total(formed),
+            corners=_corners(summary),
+            extra_losses=_extra_losses(summary, [formula for _, formula in extras]),
+            scan_time=(summary.scan_time or 0.0) if self.scan_time is None else self.scan_time,
+            noise_is_loss=False,
+            ahead=CHAMBER["unseen sizes after the record"],
             volume=self.volume,
             starts=starts,
-            process_noise=CHAMBER["process noise"],
+            process_noise=CHAMBER["that beside condensation"]
+            if condenses
+            else CHAMBER["process noise"],
             has_edges=False,
             early_speedup=CHAMBER["early speed-up"],
         )
@@ -307,22 +365,56 @@ class Chamber(Process):
                 "model=chamber needs concentrations by diameter, since coagulation depends on "
                 "them. State the volume of air with data.per, or use model=mill or model=tank."
             )
-        if spectra.density:
+        stated = DataSummary(
+            temperature=spectra.temperature,
+            pressure=spectra.pressure,
+            density=spectra.particle_density,
+        )
+        air = self._conditions(stated)
+        density = air["density"]
+        if self.density is None and density != 1:
             notify(
-                f"The file has masses. Its particles have {self.density:g} g/cm^3 (model.density)."
+                f"The particles have {density:g} g/cm^3, as the file says; else set model.density."
             )
-            spectra = spectra.with_density(self.density)
+        if spectra.density:
+            notify(f"The file has masses. Its particles have {density:g} g/cm^3 (model.density).")
+            spectra = spectra.with_density(density)
         if spectra.kind == "aerodynamic":
-            air = self._conditions(spectra.temperature, spectra.pressure)
             notify(
                 "The file has aerodynamic diameters. They are turned into those of spheres of "
-                f"{self.density:g} g/cm^3 (model.density), and all results are in those."
+                f"{density:g} g/cm^3 (model.density), and all results are in those."
             )
-            spectra = spectra.as_mobility(self.density, air["temperature"], air["pressure"])
+            spectra = spectra.as_mobility(density, air["temperature"], air["pressure"])
+        sweep = spectra.scan_time if self.scan_time is None else self.scan_time
+        if sweep and len(spectra.times) > 1 and sweep > 1.05 * spectra.times.diff().median():
+            raise InputError(
+                f"a scan would take {sweep:g} s, but one begins every "
+                f"{spectra.times.diff().median():g} s; correct model.scan_time."
+            )
         return spectra
+
+    def change_setting(self) -> Any:
+        is_held = None not in (self.dilution, self.wall_loss, self.settling)
+        return False if self.changes is None and (is_held or self.sink) else self.changes
 
     def emission_setting(self) -> Any:
         return self.emission
+
+
+def _corners(summary: DataSummary) -> tuple[float, ...]:
+    periods = [x.knots for x in summary.emissions] + [x.knots for x in summary.episodes]
+    ends = [t for knots in periods for t in (knots[0], knots[-1])]
+    return tuple(sorted({*ends, *_steps(summary)}))
+
+
+def _steps(summary: DataSummary) -> list[float]:
+    return sorted({t for regime in summary.regimes for t in regime[:2] if math.isfinite(t)})
+
+
+def _extra_losses(summary: DataSummary, formulas: list[str]) -> tuple[tuple[float, str], ...]:
+    by_start = dict(zip((regime.on for regime in summary.regimes), formulas, strict=True))
+    starts = (-math.inf, *_steps(summary)) if formulas else ()
+    return tuple((t, by_start.get(t, "0")) for t in starts)
 
 
 def _has_background(summary: DataSummary) -> bool:
@@ -330,29 +422,7 @@ def _has_background(summary: DataSummary) -> bool:
     return bool(summary.emissions) and summary.emissions[0].knots[0] >= summary.start
 
 
-def _emission(emission: Emission, number: int) -> tuple[str, list[Field]]:
-    """A source with one shape in size. Its strength and a tilt may change from scan to scan."""
-    on, off, added = emission.knots[0], emission.knots[-1], emission.added
-    modes = tuple(mode._replace(height=mode.height / (off - on)) for mode in separate_modes(added))
-    main = max(modes, key=lambda mode: mode.height)
-    shape = Field(
-        f"emission_{number}",
-        "size",
-        CHAMBER["shape of an emission"],
-        CHAMBER["its length"] * main.width,
-        16,
-        modes,
-    )
-    strength = Field(
-        f"strength_{number}", "time", CHAMBER["strength of an emission"], knots=emission.knots
-    )
-    tilt = Field(f"tilt_{number}", "time", CHAMBER["tilt of an emission"], knots=emission.knots)
-    side = f"tanh((log(v) - {main.centre!r}) / {2 * main.width!r})"
-    logarithm = f"{shape.name}(v) + {strength.name}(t) + {tilt.name}(t) * {side}"
-    formula = f"({on!r} <= t < {off!r}) * exp({logarithm}) / v**{1 + added.weight}"
-    return formula, [shape, strength, tilt]
-
-
 def _crossing_speed(summary: DataSummary) -> float:
-    """The growth in nm/h that adds a typical diameter within the record."""
-    return (6 / math.pi * summary.typical_size) ** (1 / 3) * _HOUR / summary.horizon
+    """The growth in nm/h that adds a typical diameter within the record, if that is slow."""
+    speed = (6 / math.pi * summary.typical_size) ** (1 / 3) * HOUR / summary.horizon
+    return min(speed, CHAMBER["fastest steady growth"])

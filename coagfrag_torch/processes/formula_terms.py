@@ -96,6 +96,7 @@ class _Translator:
                 yield Term(
                     lambda values, mesh: Operator(source=torch.ones_like(mesh.sizes)),
                     pace_by_size=partial(self._pace, part),
+                    names=frozenset(part.names),
                 )
             else:
                 yield from self.fragmentation(part, "source")
@@ -116,8 +117,8 @@ class _Translator:
         def operator(sign: int, values: Values, mesh: Mesh) -> Operator:
             return mesh.moving(torch.full_like(mesh.sizes, sign))
 
-        for sign in (1, -1):
-            yield Term(partial(operator, sign), pace_by_size=partial(pace, sign))
+        for sign, kind in ((1, "growth"), (-1, "shrinkage")):
+            yield Term(partial(operator, sign), pace_by_size=partial(pace, sign), kind=kind)
 
     def selection(self, formula: Formula) -> Iterator[Term]:
         daughters = self.model.daughter_law
@@ -186,7 +187,7 @@ def formula_terms(model: Model, fitted: Collection[str], horizon: float) -> list
         if formula is None or with_diffusion or name in ("drift", "diffusion"):
             rest[name] = getattr(model, name)
         else:
-            terms += getattr(translator, name)(formula)
+            terms += [replace(x, kind=x.kind or name) for x in getattr(translator, name)(formula)]
     if rest:
         terms.append(translator.on_the_cpu(rest, translator.factors & rest.keys()))
     return terms

@@ -33,6 +33,9 @@ class Field(NamedTuple):
         modes: over size, it is the logarithm of a distribution about these, per unit of ln v.
         keeps_total: whether that distribution always holds as much as those `modes`.
         knots: over time, it is constant between these, and is then part of the fitted model.
+        loose: how many of those first and last intervals have the amplitude's `unseen` size, since
+            it began and ended somewhere within them.
+        start: its values in those intervals at which the fit begins; by default zero.
     """
 
     name: str
@@ -43,6 +46,8 @@ class Field(NamedTuple):
     modes: tuple[Mode, ...] = ()
     keeps_total: bool = False
     knots: tuple[float, ...] = ()
+    loose: tuple[int, int] = (1, 1)
+    start: tuple[float, ...] = ()
 
     @property
     def is_error(self) -> bool:
@@ -72,6 +77,13 @@ class Physics:
         early_speedup: before the record, change may have been faster. This is the spread of that
             further change, over the change that the equation has there.
         volume: of the room in m^3, if it is known.
+        formed: a formula for that part of the source which is new particles, formed by a vapour.
+        corners: times at which a rate jumps, and at which the random functions get a knot.
+        extra_losses: from each of these times on, a formula for the loss beyond the slowest.
+        scan_time: a sizer reads its largest size so much later than its smallest.
+        noise_is_loss: whether the process noise counts as part of the loss rate. If not, it is
+            reported as unexplained.
+        ahead: after the record, the `unseen` sizes of the random errors are so many times larger.
     """
 
     equation: Model = NO_TERMS
@@ -89,6 +101,12 @@ class Physics:
     scatter: Amplitude | None = None
     early_speedup: float = 0.0
     volume: float | None = None
+    formed: str = ""
+    corners: tuple[float, ...] = ()
+    extra_losses: tuple[tuple[float, str], ...] = ()
+    scan_time: float = 0.0
+    noise_is_loss: bool = True
+    ahead: float = 1.0
 
     @property
     def models(self) -> list[Model]:
@@ -118,7 +136,8 @@ class Physics:
     @property
     def emission_knots(self) -> list[tuple[float, ...]]:
         """For each emission, the times at which its source may change."""
-        return list(dict.fromkeys(item.knots for item in self.fields if item.knots))
+        names = self.formula(self.emitted).names if self.emitted else set()
+        return list(dict.fromkeys(x.knots for x in self.fields if x.knots and x.name in names))
 
     def offered(self, summary: DataSummary) -> dict[str, Rate]:
         """Every rate that could be fitted, with its default prior."""

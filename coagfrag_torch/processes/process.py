@@ -139,6 +139,15 @@ class Process:
         """When a source was on, as `Chamber.emission` says it; False if there can be none."""
         return False
 
+    def change_setting(self) -> Any:
+        """When the losses stepped, as `Chamber.changes` says it; False if they cannot."""
+        return False
+
+    @property
+    def may_condense(self) -> bool:
+        """Whether episodes of condensation are looked for, and handed to it in the summary."""
+        return False
+
     def objections(self, spectra: Spectra) -> list[str]:
         """What in the `spectra` this process cannot have caused, each with a remedy."""
         return []

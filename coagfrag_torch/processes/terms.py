@@ -87,9 +87,13 @@ class Term:
         pace: from the values and the times [time]; by default 1.
         at_times: in place of `operator`, for one that must be built anew at each of the times.
         pace_by_size: in place of `pace`, for one [batch, time, node] that varies with size.
+        kind: the coefficient of `Model` that it stands for, or "shrinkage"; else empty.
+        names: of a source, the rates and the fields in its formula.
     """
 
     operator: Callable[[Values, Mesh], Operator] | None = None
     pace: Callable[[Values, Tensor], Tensor] = _steady
     at_times: Callable[[Values, Mesh, Tensor], Operator] | None = None
     pace_by_size: Callable[[Values, Mesh, Tensor], Tensor] | None = None
+    kind: str = ""
+    names: frozenset[str] = frozenset()

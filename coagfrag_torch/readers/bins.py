@@ -290,6 +290,7 @@ class Bins:
             )
         if kind in ("diameter", "radius"):
             kind = "geometric" if relative or "weight" in attributes else "mobility"
+        density = 0.0 if export.density is None else float(export.density.nanmedian())
         uncounted = self.open_first and not relative
         offset, (times, order) = float(times.min()), (times - times.min()).sort(stable=True)
         flags = [export.flags[i] for i in order.tolist()] if export.flags else []
@@ -301,6 +302,8 @@ class Bins:
             kind=kind,
             temperature=export.temperature,
             pressure=export.pressure,
+            scan_time=export.scan_time,
+            particle_density=density if density > 0 else None,
             flags={t: text for t, text in zip(times.tolist(), flags, strict=False) if text},
             open_bins=int(uncounted),
             open_ends=(False, False) if uncounted else size_classes.open_ends,

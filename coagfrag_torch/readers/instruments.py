@@ -29,6 +29,7 @@ _PRESSURES = (
     "Ambient Pressure",
     "Pressure",
 )
+_SCAN_TIMES = ("Scan Up Time", "Scan Time", "DMA V Ramping Up (TUP)", "DMA V Ramping Up")
 _CORRECTIONS = {
     "multiple charges": ("Multiple Charge Correction",),
     "diffusion losses": ("Diffusion Correction", "Diffusion Loss Correction"),
@@ -49,6 +50,7 @@ class Export:
         air: [scan, 1], the cm^3 that were sampled, if the values are raw counts.
         density: [scan, 1], in g/cm^3, for a spectrum weighted by mass.
         totals: [scan], as the instrument gives them.
+        scan_time: in s, of a mobility sizer's sweep from its smallest size to its largest.
     """
 
     quantity: Quantity | None = None
@@ -63,6 +65,7 @@ class Export:
     temperature: float | None = None
     pressure: float | None = None
     flags: list[str] = field(default_factory=list)
+    scan_time: float | None = None
 
 
 def _number(cell: object) -> float:
@@ -93,6 +96,23 @@ def _conditions(table: Wide) -> tuple[float | None, float | None]:
     return tuple(x if x and x > 0 else None for x in (temperature, pressure))  # type: ignore[return-value]
 
 
+def _scan_time(table: Wide) -> float | None:
+    """None unless each row is one sweep upwards."""
+    seconds, repeats = _values(table, *_SCAN_TIMES)[0], _values(table, "Scans Per Sample")[0]
+    direction = table.find("Scan Direction")
+    goes_down = direction is not None and any(
+        "down" in plain(str(x)) for x in table.column(direction)
+    )
+    if seconds is None or not seconds.nanmedian() > 0:
+        return None
+    if goes_down or (repeats is not None and repeats.nanmedian() > 1):
+        notify(
+            f"{table.path}: its rows are not single sweeps upwards, so each is taken as a snapshot."
+        )
+        return None
+    return float(seconds.nanmedian())
+
+
 def read_export(table: Wide) -> Export:
     aps = table.find("Aerodynamic Diameter")
     if aps in table.clocks.values():  # it only heads the column of sizes
@@ -120,7 +140,7 @@ def read_export(table: Wide) -> Export:
     )
     if is_export and quantity and not unit and (label is not None or table.setting("Weight")):
         unit = (_SMPS_UNITS if label is None else _APS_UNITS).get(quantity.weight or "", "#/cm3")
-    density, instrument = _values(table, "Density")[0], table.instrument
+    density, instrument = _values(table, "Density", "Aerosol Density")[0], table.instrument
     complaints = (*_FLAGS, *(instrument.flags if instrument else ()))
     columns = [table.column(x) for x in map(table.find, complaints) if x is not None]
     flags = [
@@ -142,6 +162,7 @@ def read_export(table: Wide) -> Export:
         temperature=temperature,
         pressure=pressure,
         flags=flags,
+        scan_time=_scan_time(table) if kind == "mobility" else None,
     )
     return _completed(export, table, instrument) if instrument else export
 

@@ -3,9 +3,9 @@
 import torch
 from matplotlib.figure import Figure
 
-from coagfrag_torch.inverse.results.emissions import MassBalance
+from coagfrag_torch.inverse.results.budget import MassBalance
 from coagfrag_torch.inverse.results.spectra import SpectraResult
-from coagfrag_torch.report.canvas import draw_band, panels
+from coagfrag_torch.report.canvas import draw_band, log_axis, panels
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, draw_spectrum, frame
 from coagfrag_torch.report.trajectory_figures import clock_of, time_label
@@ -50,4 +50,27 @@ def mass_figure(result: SpectraResult, balance: MassBalance) -> Figure:
     axis.set(xlabel=time_label(spectra), ylabel="mass [ug/m3]", ylim=(0, None))
     axis.set_title("Mass over the measured sizes, with 90 % bands", fontsize=11)
     axis.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def growth_figure(result: SpectraResult) -> Figure:
+    spectra = result.spectra
+    assert spectra is not None
+    figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)
+    times, *speeds = result.growth_history()
+    draw_band(axis, clock_of(spectra, times + spectra.zero), speeds, BLUE, None)
+    axis.set(xlabel=time_label(spectra), ylabel="growth of the diameter [nm/h]")
+    axis.set_title("Condensation on a typical particle, with its 90 % band", fontsize=11)
+    return figure
+
+
+def delivery_figure(result: SpectraResult) -> Figure:
+    display = Display.of(result.spectra)
+    figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)
+    sizes, *flows = result.clean_air_delivery_rate()
+    draw_band(axis, display.sizes(sizes), flows, BLUE, None)
+    axis.set(xlabel=display.size_label, ylabel="clean air delivery rate [m3/h]")
+    axis.set_ylim(0, 1.15 * float(flows[2].max()))
+    axis.set_title("The largest step of the loss, with its 90 % band", fontsize=11)
+    log_axis(axis)
     return figure

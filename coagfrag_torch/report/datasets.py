@@ -17,6 +17,7 @@ from coagfrag_torch.report.statistics import origin_record
 _PLAIN = (
     *("origin", "kind", "temperature", "pressure", "open_bins", "units", "offset", "weight"),
     *("relative", "open_ends", "levels", "amount_unit", "density", "in_seconds"),
+    *("scan_time", "particle_density", "swept"),
 )
 _ENDS = ("value", "lower", "upper")
 _MOST_TIMES = 50

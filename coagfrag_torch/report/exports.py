@@ -11,8 +11,8 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
+from coagfrag_torch.inverse.results.budget import MassBalance
 from coagfrag_torch.inverse.results.distributions import Spectrum
-from coagfrag_torch.inverse.results.emissions import MassBalance
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.laws import sphere_diameter
@@ -65,16 +65,16 @@ def write_initial_spectrum(path: Path, result: SpectraResult) -> None:
     columns = {"Dp": display.sizes(sizes)}
     columns |= zip(("dN/dlogDp", "lower", "upper"), air * by_number, strict=True)
     columns[with_unit("size", display.size_unit)] = display.sizes(sizes)
-    columns |= _with_band(f"recovered {display.amount_name}", display.amount_unit, shown)
+    columns |= with_band(f"recovered {display.amount_name}", display.amount_unit, shown)
     write_columns(path, columns | {_FILE_TIME: 0 * sizes + spectra.zero + spectra.offset})
 
 
-def _with_band(name: str, unit: str, curves: Tensor) -> dict[str, Tensor]:
+def with_band(name: str, unit: str, curves: Tensor) -> dict[str, Tensor]:
     headings = (with_unit(x, unit) for x in (name, "lower", "upper"))
     return dict(zip(headings, curves.flatten(1), strict=True))
 
 
-def _clocks(spectra: Spectra, from_origin: Tensor) -> dict[str, Tensor]:
+def clocks(spectra: Spectra, from_origin: Tensor) -> dict[str, Tensor]:
     in_file = from_origin + spectra.zero + spectra.offset
     return {"time from origin [s]": from_origin, _FILE_TIME: in_file}
 
@@ -99,7 +99,7 @@ def write_fitted_spectra(path: Path, result: SpectraResult) -> None:
     assert spectra is not None
     amounts = Display.of(spectra).scans(spectra, fitted)
     table = _long_table(spectra.times + spectra.offset, spectra.diameters, amounts, spectra)
-    write_columns(path, table | _clocks(spectra, table["t [s]"] - spectra.offset - spectra.zero))
+    write_columns(path, table | clocks(spectra, table["t [s]"] - spectra.offset - spectra.zero))
 
 
 def write_forecast(path: Path, spectra: Spectra, times: Tensor, later: Sequence[Spectrum]) -> None:
@@ -107,16 +107,16 @@ def write_forecast(path: Path, spectra: Spectra, times: Tensor, later: Sequence[
     display = Display.of(spectra)
     curves = display.amounts(torch.stack([torch.stack(curve[1:]) for curve in later], dim=1))
     table = _long_table(times, later[0].diameters, curves[0], spectra)
-    table |= _with_band(display.amount_name, display.amount_unit, curves)
-    write_columns(path, table | _clocks(spectra, table["t [s]"]))
+    table |= with_band(display.amount_name, display.amount_unit, curves)
+    write_columns(path, table | clocks(spectra, table["t [s]"]))
 
 
 def write_statistics(path: Path, result: SpectraResult, times: Tensor) -> None:
     """One row for each of the `times` from the origin, and each quantity."""
     assert result.spectra is not None
-    clocks, rows = _clocks(result.spectra, times), []
+    moments, rows = clocks(result.spectra, times), []
     for index, records in enumerate(statistics_over_time(result, times.tolist())):
-        moment = {name: float(clock[index]) for name, clock in clocks.items()}
+        moment = {name: float(clock[index]) for name, clock in moments.items()}
         rows += [moment | {"quantity": name} | record for name, record in records.items()]
     write_rows(path, rows)
 
@@ -126,13 +126,13 @@ def write_losses(folder: Path, result: SpectraResult) -> None:
     display, spectra = Display.of(result.spectra), result.spectra
     unit = "1/s" if spectra else ""
     if by_size := result.loss_rate():
-        rates = _with_band("loss rate", unit, torch.stack(by_size[1:]))
+        rates = with_band("loss rate", unit, torch.stack(by_size[1:]))
         write_columns(
             folder / "loss_rate.csv", {display.size_label: display.sizes(by_size.at)} | rates
         )
     if in_time := result.loss_history():
-        times = _clocks(spectra, in_time.at) if spectra else {"t": in_time.at}
-        rates = _with_band("loss rate", unit, torch.stack(in_time[1:]))
+        times = clocks(spectra, in_time.at) if spectra else {"t": in_time.at}
+        rates = with_band("loss rate", unit, torch.stack(in_time[1:]))
         write_columns(folder / "loss_history.csv", times | rates)
 
 
@@ -144,15 +144,15 @@ def write_emission(folder: Path, result: SpectraResult) -> None:
     name, curves = f"emitted {display.amount_name}", display.amounts(torch.stack(amounts))
     by_size = {display.size_label: display.sizes(sizes)}
     write_columns(
-        folder / "emission_spectrum.csv", by_size | _with_band(name, display.amount_unit, curves)
+        folder / "emission_spectrum.csv", by_size | with_band(name, display.amount_unit, curves)
     )
     times, *rates = result.emission_history()
-    in_time = _clocks(spectra, times) | _with_band("source", "1/cm3/s", torch.stack(rates))
+    in_time = clocks(spectra, times) | with_band("source", "1/cm3/s", torch.stack(rates))
     write_columns(folder / "emission_history.csv", in_time)
 
 
 def write_mass_balance(path: Path, spectra: Spectra, balance: MassBalance) -> None:
-    columns = _clocks(spectra, balance.airborne.at)
+    columns = clocks(spectra, balance.airborne.at)
     for name, (_, *curves) in balance._asdict().items():
         headings = (f"{name}{end} [ug/m3]" for end in ("", " lower", " upper"))
         columns |= zip(headings, curves, strict=True)

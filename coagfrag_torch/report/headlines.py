@@ -48,10 +48,43 @@ def emission_lines(metrics: Metrics) -> Iterator[Line]:
 
 def loss_lines(metrics: Metrics) -> Iterator[Line]:
     """Nothing if the process removes no particles."""
+    if steps := metrics.get("steps"):
+        if flow := steps.get("clean_air_delivery_rate"):
+            yield "clean air delivery rate", interval_text(flow)
+        spans = [f"until {steps['texts'][0]}", *(f"from {text}" for text in steps["texts"])]
+        for span, rate in zip(spans, steps["loss_rates"], strict=True):
+            yield f"loss rate {span}", interval_text(rate)
+        return
     if "loss_rate" in metrics:
         yield "total loss rate", interval_text(metrics["loss_rate"])
     if "loss_flow" in metrics:
         yield "as a flow", interval_text(metrics["loss_flow"])
+
+
+def condensation_lines(metrics: Metrics) -> Iterator[Line]:
+    """Nothing unless particles grew, or a yield is asked for."""
+    if "mass_yield" in metrics:
+        yield "mass yield", interval_text(metrics["mass_yield"])
+    if "mass_yield" in metrics or "condensation" in metrics:
+        yield "corrected mass", interval_text(metrics["corrected_mass"])
+    if "condensation" in metrics:
+        yield "condensation", metrics["condensation"]["text"]
+
+
+def cross_check_lines(metrics: Metrics) -> Iterator[Line]:
+    for name, check in metrics.get("cross_checks", {}).items():
+        text = (
+            f"{number_text(check['simple'])} {check['unit']}, beside {number_text(check['value'])}"
+        )
+        yield f"simple {name.replace('_', ' ')}", f"{text}: {check['why']}"
+
+
+def quote_lines(metrics: Metrics) -> list[Line]:
+    """What the experiment was most likely made for comes first."""
+    losses, emissions = list(loss_lines(metrics)), list(emission_lines(metrics))
+    is_cleaner = "clean_air_delivery_rate" in metrics.get("steps", {})
+    rest = [*losses, *emissions] if is_cleaner else [*emissions, *losses]
+    return [*target_lines(metrics), *condensation_lines(metrics), *rest]
 
 
 def target_lines(metrics: Metrics) -> Iterator[Line]:
@@ -60,9 +93,10 @@ def target_lines(metrics: Metrics) -> Iterator[Line]:
 
 
 def headlines(metrics: Metrics) -> list[Line]:
-    """What was asked for comes first, then the source or the origin, then the losses."""
-    lines = [*target_lines(metrics), *emission_lines(metrics)]
-    if (statistics := metrics.get("statistics")) and "emission" not in metrics:
+    """What was asked for comes first, then the origin, then the simple methods' numbers."""
+    lines = quote_lines(metrics)
+    has_event = metrics.keys() & {"emission", "condensation", "steps"}
+    if (statistics := metrics.get("statistics")) and not has_event:
         names = ("number", "mass", "gmd", "gsd")
         if metrics["weight"] == "volume" or "number" not in statistics:
             names = ("volume", "d10", "d50", "d90")
@@ -79,7 +113,7 @@ def headlines(metrics: Metrics) -> list[Line]:
             (f"{name.replace('_', ' ')} of f0", interval_text(record, kind))
             for name, record in metrics.get("moments", {}).items()
         ]
-    return [*lines, *loss_lines(metrics)]
+    return [*lines, *cross_check_lines(metrics)]
 
 
 def calibration_lines(metrics: Metrics) -> list[Line]:

@@ -7,6 +7,7 @@ from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
+from coagfrag_torch.report.quotes import quote_metrics
 from coagfrag_torch.report.statistics import spectra_metrics
 from coagfrag_torch.simulation import Truth
 
@@ -53,7 +54,7 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
         if result.spectra:
             metrics["fit"]["samples"] = int(result.fields["used"].sum())
     if result.spectra and isinstance(result, SpectraResult):
-        metrics |= spectra_metrics(result)
+        metrics |= spectra_metrics(result) | quote_metrics(result)
     return metrics
 
 

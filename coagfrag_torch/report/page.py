@@ -26,6 +26,8 @@ Rows = Sequence[Mapping[str, object]]
 _FIGURES = (
     "calibration",
     "loss_difference",
+    "clean_air_delivery_rate",
+    "growth",
     "emission",
     "passing",
     "reconstruction",
@@ -165,6 +167,9 @@ def _tables(metrics: Metrics) -> Iterator[str]:
         yield _table("At the origin", _intervals(metrics["statistics"], "quantity"), sizes["text"])
         for number, emitted in enumerate(metrics.get("emission", {}).get("each", ()), 1):
             yield _table(f"Emission {number}", _intervals(emitted, "quantity"))
+        for quantity, lines in metrics.get("budget", {}).items():
+            caption = "What is lost counts against, and the lines lead from initial to final."
+            yield _table(f"Budget of the {quantity}", _intervals(lines, "line"), caption)
         modes = [
             {"mode": index}
             | {f"{label_of(name)} {x['unit']}".strip(): x["value"] for name, x in mode.items()}

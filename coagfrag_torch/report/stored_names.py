@@ -7,6 +7,7 @@ means what files without it meant.
 
 from typing import Any, NamedTuple
 
+from coagfrag_torch.data.events import Condensation, Regime
 from coagfrag_torch.data.modes import Mode
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.summary import Curve, DataSummary, Emission
@@ -36,7 +37,7 @@ def _kind(name: str, built: type, entries: str, **named_otherwise: str) -> Kind:
 
 
 KINDS = (
-    _kind("amplitude", Amplitude, "first least most unseen weight"),
+    _kind("amplitude", Amplitude, "first least most unseen weight tails"),
     _kind(
         "conventions",
         Conventions,
@@ -52,8 +53,14 @@ KINDS = (
         mean="x",
     ),
     _kind("measured distribution", Curve, "spans heights weight"),
+    _kind("condensation", Condensation, "knots speeds formed"),
+    _kind("regime", Regime, "on off extra"),
     _kind("emission", Emission, "knots added"),
-    _kind("random function", Field, "name over amplitude length rank modes keeps_total knots"),
+    _kind(
+        "random function",
+        Field,
+        "name over amplitude length rank modes keeps_total knots loose start",
+    ),
     _kind("cavity prior", CavityPrior, "rates mean covariance amplitudes reach"),
     _kind("grid", LogSpace, "sizes"),
     _kind("message", Message, "precision shift"),
@@ -69,13 +76,15 @@ KINDS = (
         "data summary",
         DataSummary,
         "start horizon first_step first last is_relative has_totals dimension origin "
-        "temperature pressure below emissions brightest",
+        "temperature pressure below emissions brightest "
+        "episodes regimes quiet_decay shows_decay scan_time density swept",
     ),
     _kind(
         "physics",
         Physics,
         "equation rates given terms fields starts process_noise has_edges further steady "
-        "emitted detected scatter early_speedup volume",
+        "emitted detected scatter early_speedup volume "
+        "formed corners extra_losses scan_time noise_is_loss ahead",
     ),
     _kind(
         "rate",

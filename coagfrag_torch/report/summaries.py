@@ -10,9 +10,8 @@ from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.headlines import (
     Line,
     Metrics,
-    emission_lines,
-    loss_lines,
-    target_lines,
+    cross_check_lines,
+    quote_lines,
     verdict_text,
 )
 from coagfrag_torch.report.metrics import result_metrics
@@ -58,7 +57,8 @@ def _fit_lines(metrics: Metrics) -> list[Line]:
         if metrics["fit"].get("prediction"):
             lines.append(("log evidence", f"{metrics['log_evidence']:.1f}"))
         if gap := metrics.get("model_gap"):
-            lines.append(("random errors", f"take the fit up to {gap:.1%} from its equation"))
+            size = f"up to {gap:.1%}" if gap < 1 else "far"
+            lines.append(("random errors", f"take the fit {size} from its equation"))
         levels = [
             f"{name} {level['relative']:.1%} + {level['absolute']:.1g}"
             for name, level in metrics["noise"].items()
@@ -99,10 +99,9 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
 
 def summary_text(metrics: Metrics) -> str:
     """What a run prints, from its `result_metrics`."""
-    lines = _fit_lines(metrics)
+    lines = [*_fit_lines(metrics), *quote_lines(metrics), *cross_check_lines(metrics)]
     lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
     lines += [(name, _rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
-    lines += [*loss_lines(metrics), *emission_lines(metrics), *target_lines(metrics)]
     return aligned(lines)
 
 

@@ -1,6 +1,7 @@
 """Numbers, sizes and times in words, to the digits that they deserve."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ def number_text(value: float, digits: int = 3) -> str:
 
 def label_of(name: str) -> str:
     """GMD, D50 and P80 are written in capitals."""
-    return name.upper() if name in ("gmd", "gsd") or name[1:2].isdigit() else name
+    return name.upper() if name in ("gmd", "gsd") or re.match(r"(d|pm?)\d", name) else name
 
 
 def readable(record: Record) -> tuple[list[str], str]:

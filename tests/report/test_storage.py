@@ -168,7 +168,8 @@ def test_a_course_of_format_3_gives_the_answers_that_it_gave(name, tmp_path):
             ):
                 assert curve.tolist() == pytest.approx(old, abs=tolerance * max(old))
             assert sizes.tolist() == pytest.approx(stored["spectrum"][0], rel=1e-6)
-            for quantity, interval in result.statistics(stored["t"]).items():
+            statistics = result.statistics(stored["t"])
+            for quantity, interval in ((x, statistics[x]) for x in stored["statistics"]):
                 assert interval.value == pytest.approx(stored["statistics"][quantity][0], rel=1e-3)
                 assert interval == pytest.approx(stored["statistics"][quantity], rel=1e-2)
 

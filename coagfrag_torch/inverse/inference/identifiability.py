@@ -137,15 +137,17 @@ def rate_findings(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> dict[
 
 
 def report_findings(
-    findings: Mapping[str, RateFinding], intervals: Mapping[str, Any], asked: Collection[str]
+    findings: Mapping[str, RateFinding],
+    intervals: Mapping[str, Any],
+    asked: Collection[str],
 ) -> None:
     """Warn of rates whose `intervals` look wrong, and of those `asked` for that stay open.
 
     That a process's own rates are known only as a sum is usual. Their lines say so.
     """
     for name, finding in findings.items():
-        value, lower, _ = intervals[name]
-        if finding.plausible and lower > finding.plausible:
+        value = intervals[name][0]
+        if finding.plausible and value > finding.plausible:
             fault, remedy = f"far above what is usual, {finding.plausible:g} at most", ""
         elif abs(finding.surprise) > _FAR_OUT:
             fault = f"far outside its prior of {finding.prior[1]:.3g} to {finding.prior[2]:.3g}"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.inverse.results.distributions import PERCENTILES, SizeView, Spectrum, level_of
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
-from coagfrag_torch.inverse.trajectory.losses import loss_rates
+from coagfrag_torch.inverse.trajectory.flows import Flows, flows_of
 from coagfrag_torch.inverse.trajectory.trajectory import Measure, Measured, Seen, Trajectory
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.stencils import interpolate_density
@@ -66,6 +67,12 @@ def intervals(names: Sequence[str], measured: Measured) -> dict[str, Interval]:
     if measured.deviations.isnan().all():
         rows = [[value, None, None] for value, *_ in rows]
     return {name: Interval(*row) for name, row in zip(names, rows, strict=True)}
+
+
+def either_sign(measured: Measured) -> Tensor:
+    """[3, ...]: the values, and the ends of their intervals."""
+    values, (down, up) = measured
+    return torch.stack([values, values - BAND_QUANTILE * down, values + BAND_QUANTILE * up])
 
 
 def _moments(times: Times) -> Tensor:
@@ -226,21 +233,10 @@ class Answers:
         arrival.never = math.isinf(arrival.value) and size < min(stable_size, sizes[0].value)
         return arrival
 
-    def losses(self) -> tuple[Curve, Curve | None, Interval] | None:
-        """The loss rate against the measured sizes, against time, and of a typical particle."""
-        if not (losses := self.trajectory and loss_rates(self.trajectory)):
-            return None
-
-        def ends(measured: Measured) -> Tensor:
-            values, (down, up) = measured
-            return torch.stack([values, values - BAND_QUANTILE * down, values + BAND_QUANTILE * up])
-
-        low, high = self.view.measured_sizes
-        sizes = self.view.size_of(self.view.grid.sizes)
-        inside = (sizes >= low) & (sizes <= high)
-        in_time = losses.in_time and Curve(losses.times, *ends(losses.in_time))
-        by_size = Curve(sizes[inside], *ends(losses.by_size)[:, inside])
-        return by_size, in_time, Interval(*ends(losses.typical).tolist())
+    @cached_property
+    def flows(self) -> Flows:
+        """Of the number and the mass."""
+        return flows_of(self.required_trajectory(), self.view.budget_weights())
 
     def report_extrapolated(self, statistics: dict[str, Interval]) -> None:
         """Say which percentiles lie outside the sizes that were told apart."""

@@ -22,6 +22,8 @@ WEIGHTS = ("number", "volume")
 CUBIC_MICROMETRES = 1e-9  # in one nm^3
 _CURVE_POINTS = 3  # of a spectrum, for each node of the grid
 _STRIPS = 300  # into which a range of sizes is cut for its statistics
+PM_CUTS = {"pm1": 1e3, "pm2.5": 2.5e3, "pm10": 1e4}
+"""Aerodynamic diameters in nm, taken as d times the root of the density; each cut is sharp."""
 PERCENTILES = {"d10": 0.1, "d50": 0.5, "d90": 0.9}
 
 
@@ -124,9 +126,11 @@ class SizeView:
         ends = lower or 0.0, None if math.isinf(upper) else upper
         return Sensor("", "volume" if power else "number", *ends).weights(self.grid)
 
-    def mass_weights(self) -> Tensor:
-        """[node], for the mass in ug/m3 within the measured sizes."""
-        return self._sum_between(*self.measured, 1) * CUBIC_MICROMETRES * (self.density or 0.0)
+    def budget_weights(self) -> Tensor:
+        """[node, 2], for the number and the mass within the measured sizes, as `statistics`."""
+        _, volumes, counting = self._strips(self.measured)
+        masses = volumes * CUBIC_MICROMETRES * (self.density or 1.0)
+        return torch.stack([counting.sum(1), counting @ masses], dim=1)
 
     def moment_weights(self) -> Tensor:
         """[node, 2], for the number and the volume over all sizes, as `statistics` sums them."""
@@ -198,7 +202,8 @@ class SizeView:
             totals = {}
         elif self.density is None:
             del totals["mass"]
-        return totals | {"gmd": size_unit, "gsd": ""} | dict.fromkeys(PERCENTILES, size_unit)
+        sizes = {"gmd": size_unit, "gsd": ""} | dict.fromkeys(PERCENTILES, size_unit)
+        return totals | sizes | dict.fromkeys(PM_CUTS if "mass" in totals else (), "ug/m3")
 
     def size_range(self, sizes: Sequence[float | None] | str) -> tuple[float, float]:
         """In v, from "measured", "all", or (from, to) with None for an open end."""
@@ -256,11 +261,17 @@ class SizeView:
 
         `with_fines`, the percentiles of a powder count all that lies below those sizes too.
         """
-        _, volumes, counting = self._strips(ends)
+        strips, volumes, counting = self._strips(ends)
         sizes, (edges, cumulative) = (
             self.size_of(volumes),
             self._cumulative(ends, with_fines=with_fines),
         )
+
+        def mass_below(counts: Tensor, cut: float) -> Tensor:
+            density = self.density or 1.0
+            limit = laws.sphere_volume(strips.new_tensor(cut / math.sqrt(density)))
+            inside = ((limit / strips[:-1]).log() / strips.log().diff()).clamp(0, 1)
+            return counts @ (inside * volumes) * CUBIC_MICROMETRES * density
 
         def percentile(shares: Tensor, power: Tensor, level: float) -> Tensor:
             within = crossing(shares, edges.log(), level)
@@ -282,6 +293,7 @@ class SizeView:
                 "gmd": centre.exp(),
                 "gsd": variance.clamp(min=0).sqrt().exp(),
             }
+            moments |= {x: mass_below(counts, cut) for x, cut in PM_CUTS.items() if x in names}
             shares = cumulative(densities)
             values = [
                 moments[x] if x in moments else percentile(*shares, level_of(x)) for x in names

@@ -1,40 +1,25 @@
-"""What a source emitted, and the mass that would be there without any loss."""
+"""What a source emitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval, Sizes, intervals
-from coagfrag_torch.inverse.results.distributions import SizeView, Spectrum
+from coagfrag_torch.inverse.results.distributions import PM_CUTS, SizeView, Spectrum
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
-from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.equation import RightSide
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
-from coagfrag_torch.inverse.trajectory.trajectory import Measured, Trajectory
+from coagfrag_torch.inverse.trajectory.trajectory import Measured, Trajectory, widened
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
+from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.threads import threads
 
 CUBIC_CENTIMETRES_A_M3 = 1e6
-_PARTS_A_STEP = 2  # of the trapezoid rule for the mass that was lost
-_POINTS_AT_ONCE = 64
-_AMOUNTS = ("number", "surface", "volume", "mass")
-
-
-class MassBalance(NamedTuple):
-    """In ug/m3, over the measured sizes, against the time from the origin.
-
-    Attributes:
-        airborne: what is in the air.
-        lost: what the walls and the ventilation have taken since the origin.
-        corrected: their sum.
-    """
-
-    airborne: Curve
-    lost: Curve
-    corrected: Curve
+_FULLY_ON = 0.9  # of the typical rate
+_AMOUNTS = ("number", "surface", "volume", "mass", *PM_CUTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +28,8 @@ class Emissions:
     spans: [interval, 2], the times within which the source is steady.
     periods: [interval], the emission that each belongs to.
     rates: [1 + unknown, interval, node], the density that is added in a second, at `nudged` x.
+        unexplained: [period, (number, volume)], what no term explains within it, over what it
+            emits.
     """
 
     trajectory: Trajectory
@@ -50,6 +37,7 @@ class Emissions:
     spans: Tensor
     periods: Tensor
     rates: Tensor
+    unexplained: Tensor
 
     @staticmethod
     @torch.no_grad()
@@ -68,7 +56,18 @@ class Emissions:
         x = nudged(trajectory.x)
         gains = ChannelGains(unknowns).factors(x, unknowns.mesh.sizes)[:, None]
         rates = RightSide(unknowns, [], spans.mean(1)).formula(physics.emitted, x) * gains
-        return Emissions(trajectory, answers.view, spans, periods, rates)
+        unexplained = rates.new_zeros(len(knots), 2)
+        if not physics.noise_is_loss:
+            flows, ends = answers.flows, torch.stack([times[[0, -1]] for times in knots])
+            noise, emitted = (
+                interpolate(flows.times, flows.added[line][0].T, ends.flatten())
+                .view(2, -1, 2)
+                .diff()[..., 0]
+                .T
+                for line in ("unexplained", "emitted")
+            )
+            unexplained = (noise / emitted).nan_to_num(0.0, 0.0, 0.0)
+        return Emissions(trajectory, answers.view, spans, periods, rates, unexplained)
 
     def _durations(self, period: int | None) -> Tensor:
         """[interval]; zero outside the chosen period."""
@@ -85,29 +84,41 @@ class Emissions:
     def _filled(self) -> Tensor:
         """[1 + unknown, interval]: the share of each interval in which the source was on.
 
-        It was switched somewhere within the outer intervals of a period, so those look weaker.
+        It was switched somewhere within the first and the last intervals, so those look weaker.
         """
-        parts = []
-        for numbers in self._numbers().split(self.periods.bincount().tolist(), dim=1):
-            inner = numbers[:, 1:-1]
-            usual = inner.mean(1) if inner.shape[1] else numbers.amax(1)
+        parts, counts = [], self.periods.bincount().tolist()
+        for numbers, lasts in zip(
+            self._numbers().split(counts, dim=1), self._durations(None).split(counts), strict=True
+        ):
+            typical = numbers[0] ** 2 @ lasts / (numbers[0] @ lasts)
+            first, last = (numbers[0] >= _FULLY_ON * typical).nonzero()[[0, -1], 0].tolist()
+            inner = slice(first, last + 1)
+            usual = numbers[:, inner] @ lasts[inner] / lasts[inner].sum()
             shares = (numbers / usual[:, None]).clamp(max=1)
-            shares[:, 1:-1] = 1.0
+            shares[:, inner] = 1.0
             parts.append(shares)
         return torch.cat(parts, dim=1)
 
     def _measured(self, values: Tensor, is_amount: Tensor | float = 1.0) -> Measured:
-        """An amount also has the sizer's error that no averaging removes."""
+        """Amounts are as this sizer counts them, unless the fit is one that allowed for drift."""
         values, deviations = self.trajectory.extended().measured(values)
-        return Measured(values, deviations.hypot(self.trajectory.lasting[0] * is_amount * values))
+        drift = self.trajectory.lasting[0] * self.trajectory.setting.physics.noise_is_loss
+        return Measured(values, deviations.hypot(drift * is_amount * values))
+
+    def _amounts(self, values: Tensor, names: Sequence[str], period: int | None) -> Measured:
+        """What no term explains while a source was on could have been emitted, or not."""
+        values, deviations = self._measured(values, torch.tensor([x in _AMOUNTS for x in names]))
+        each = self.periods.bincount(self._durations(period) * self._numbers()[0])
+        number, volume = each @ self.unexplained / each.sum()
+        shares = [(number if x == "number" else volume) * (x in _AMOUNTS) for x in names]
+        return widened(Measured(values, deviations), values * torch.stack(shares))
 
     def statistics(self, sizes: Sizes, period: int | None) -> dict[str, Interval]:
         """See `Result.emitted`."""
         names = list(self.view.statistic_units())
         measure = self.view.statistics(self.view.size_range(sizes), names)
-        is_amount = torch.tensor([name in _AMOUNTS for name in names])
         values = measure(self._durations(period) @ self.rates)
-        return intervals(names, self._measured(values, is_amount))
+        return intervals(names, self._amounts(values, names, period))
 
     def totals(self, period: int | None) -> dict[str, Interval]:
         """See `Result.emission_totals`."""
@@ -121,7 +132,9 @@ class Emissions:
         return {
             name + suffix: interval.times(factors[name])
             for suffix, values in (("", amounts), (" per minute", amounts / minutes[:, None]))
-            for name, interval in intervals(list(factors), self._measured(values)).items()
+            for name, interval in intervals(
+                list(factors), self._amounts(values, list(factors), period)
+            ).items()
         }
 
     def spectrum(self, weight: str, period: int | None) -> Spectrum:
@@ -135,44 +148,3 @@ class Emissions:
         """See `Result.emission_history`."""
         values, deviations = self._measured(self._numbers())
         return Curve(self.spans.mean(1), values, *factor_band(values, deviations))
-
-
-@torch.no_grad()
-@threads(pay=False)
-def mass_balance(answers: Answers) -> MassBalance:
-    """See `Result.mass_balance`."""
-    fitted, view = answers.required_trajectory(), answers.view
-    if "mass" not in view.statistic_units():
-        raise InputError("a mass balance needs concentrations and a density, as model=chamber has.")
-    trajectory = fitted.extended()
-    breakpoints, unknowns = trajectory.dynamics.breakpoints, trajectory.unknowns
-    steps = torch.arange(_PARTS_A_STEP, dtype=breakpoints.dtype) / _PARTS_A_STEP
-    times = torch.cat(
-        [
-            torch.lerp(breakpoints[:-1, None], breakpoints[1:, None], steps).flatten(),
-            breakpoints[-1:],
-        ]
-    )
-    # The rates may jump at a mark, so each step takes those of its middle.
-    right_side = RightSide(
-        unknowns, trajectory.dynamics.right_side.terms, (times[1:] + times[:-1]) / 2
-    )
-    weights, x = view.mass_weights(), nudged(trajectory.run.x)
-    moved = trajectory.moved(trajectory.densities(times), trajectory.tangents(times))
-    moved *= ChannelGains(unknowns).factors(x, unknowns.mesh.sizes)[:, None]
-    parts = []
-    for points, densities in zip(
-        x.split(_POINTS_AT_ONCE), moved.split(_POINTS_AT_ONCE), strict=True
-    ):
-        sinks = right_side.sinks(points)
-        rates = (0.0 if sinks is None else sinks) - right_side.noise_rates(points)
-        parts.append((rates * (densities[:, 1:] + densities[:, :-1]) / 2) @ weights * times.diff())
-    airborne, lost = moved @ weights, torch.nn.functional.pad(torch.cat(parts).cumsum(1), (1, 0))
-
-    def curve(masses: Tensor) -> Curve:
-        values, (down, up) = trajectory.measured(masses)
-        return Curve(
-            times, values, (values - BAND_QUANTILE * down).clamp(min=0), values + BAND_QUANTILE * up
-        )
-
-    return MassBalance(curve(airborne), curve(lost), curve(airborne + lost))

@@ -21,9 +21,13 @@ from coagfrag_torch.inverse.results.answers import (
     Sizes,
     intervals,
 )
+from coagfrag_torch.inverse.results.budget import Budget, MassBalance
+from coagfrag_torch.inverse.results.cross_checks import CrossCheck, cross_checks
 from coagfrag_torch.inverse.results.distributions import SizeView, Spectrum, level_of
-from coagfrag_torch.inverse.results.emissions import Emissions, MassBalance, mass_balance
+from coagfrag_torch.inverse.results.emissions import Emissions
+from coagfrag_torch.inverse.results.rates import AerosolRates
 from coagfrag_torch.inverse.results.result import MOMENTS, Result
+from coagfrag_torch.inverse.results.simple_methods import Totals
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace, factor_band
 from coagfrag_torch.inverse.trajectory.forecast import evolution
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
@@ -126,7 +130,8 @@ class SpectraResult(Result):
 
         They are `number` (1/cm3), `surface` (um2/cm3), `volume` (um3/cm3), `mass` (ug/m3), `gmd`
         (nm), `gsd`, and by volume `d10`, `d50` and `d90` (nm). Fractions give no totals, and `mass`
-        needs a density. The percentiles of fractions count all that lies below the measured sizes.
+        needs a density, as do `pm1`, `pm2.5` and `pm10` (ug/m3). The percentiles of fractions count
+        all that lies below the measured sizes.
 
         Args:
             t: counts from the origin.
@@ -174,23 +179,44 @@ class SpectraResult(Result):
         return self.answers.time_to(name, size, float(stable))
 
     @cached_property
-    def _losses(self) -> tuple[Curve | None, Curve | None, Interval | None]:
-        return self.answers.losses() or (None, None, None)
+    def _rates(self) -> AerosolRates:
+        return AerosolRates(self.answers)
 
-    def total_loss_rate(self) -> Interval | None:
-        """That of a typical particle in 1/s, without coagulation; its mean over the record."""
-        return self._losses[2]
+    def total_loss_rate(self, stretch: int | None = None) -> Interval | None:
+        """That of a typical particle in 1/s, without coagulation. See `loss_rate`."""
+        return self._rates.typical_loss(stretch) if self.answers.trajectory else None
 
-    def loss_rate(self) -> Curve | None:
+    def loss_rate(self, stretch: int | None = None) -> Curve | None:
         """The rate of loss in 1/s against diameter, without coagulation; its mean over the record.
 
         None if the process removes no particles.
+
+        Args:
+            stretch: for the mean over one of the times between `changes` alone, counted from 0.
         """
-        return self._losses[0]
+        return self._rates.loss_by_size(stretch) if self.answers.trajectory else None
 
     def loss_history(self) -> Curve | None:
-        """A typical particle's rate of loss in 1/s against time; None unless that wanders."""
-        return self._losses[1]
+        """A typical particle's rate of loss in 1/s against time; None unless that changes."""
+        return self._rates.loss_in_time() if self.answers.trajectory else None
+
+    @property
+    def changes(self) -> list[float]:
+        """When the losses stepped, from the origin."""
+        extras = self.trajectory.setting.physics.extra_losses if self.trajectory else ()
+        return [t for t, _ in extras[1:]]
+
+    def clean_air_delivery_rate(self) -> Curve:
+        """The largest step of the loss times the room's volume, in m^3/h, against diameter."""
+        return self._rates.delivery_rates()[0]
+
+    def total_clean_air_delivery_rate(self) -> Interval:
+        """The same for all particles that were in the air at that step."""
+        return self._rates.delivery_rates()[1]
+
+    def growth_history(self) -> Curve:
+        """The growth of a typical particle's diameter in nm/h against time, without coagulation."""
+        return self._rates.growth_history()
 
     @property
     def emission_periods(self) -> list[tuple[float, float]]:
@@ -228,9 +254,42 @@ class SpectraResult(Result):
         """The number that enters each cm^3 in a second, against the time from the origin."""
         return self._emissions.history()
 
+    @cached_property
+    def _budget(self) -> Budget:
+        return Budget(self.answers)
+
     def mass_balance(self) -> MassBalance:
         """The mass in the air, the mass lost so far, and their sum, against time."""
-        return mass_balance(self.answers)
+        return self._budget.mass_balance()
+
+    def budget(self, quantity: str = "mass") -> dict[str, Interval]:
+        """Where the particles came from and went, over the record and the measured sizes.
+
+        `lost` counts against, and all other lines towards: they lead from `initial` to `final`.
+
+        Args:
+            quantity: "mass" in ug/m^3, or "number" per cm^3.
+        """
+        return self._budget.lines(
+            quantity, self.emitted().get(quantity) if self.emission_periods else None
+        )
+
+    def mass_yield(self) -> Interval:
+        """The mass that was gained, corrected for losses, over the precursor that `reacted`."""
+        reacted = getattr(self.answers.required_trajectory().setting.process, "reacted", None)
+        if reacted is None:
+            raise InputError("a yield needs the precursor used up; give model.reacted, in ug/m3.")
+        return self._budget.mass_gained().times(1 / reacted)
+
+    @cached_property
+    def cross_checks(self) -> dict[str, CrossCheck]:
+        """By name, the fit's number and the simple method's; empty unless the scans are counts."""
+        spectra, trajectory = self.spectra, self._valid_trajectory
+        if not (spectra and trajectory and "mass" in self.answers.view.statistic_units()):
+            return {}
+        emitted = self.emitted()["number"] if self.emission_periods else None
+        measured = Totals.of(spectra.scans(self.fields["used"]))
+        return cross_checks(self._budget, self._rates, emitted, measured)
 
     @cached_property
     def prediction(self) -> dict[str, float] | None:

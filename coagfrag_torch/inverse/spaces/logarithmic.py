@@ -110,13 +110,16 @@ def _needed(observations: Observations) -> tuple[float, float, float]:
     low, high = _filled(curves)
     low = max(smallest, min(low, main.centre - 8 * main.width))
     high = min(largest, high + 2 * main.width)
+    step = main.width / _NODES_A_WIDTH
+    if episodes := observations.context.get("episodes"):  # growth narrows a mode
+        step = min(step, max(separate_modes(curves[-1])).width / (_NODES_A_WIDTH + 1))
+        low = smallest if any(until > on for on, _, until in episodes) else low
     if times[0] > 0:
         low = min(low, main.centre - _WIDTHS_BELOW * main.width)
     low, high = low - _MARGIN, high + _MARGIN
 
     goes_on = first.heights[[0, -1]] > _CUT_OFF * first.heights.max()
     steep_tail = first.heights.argmax() < 2
-    step = main.width / _NODES_A_WIDTH
     for sensor in observations.sensors:
         if sensor.kind == "bin" and not sensor.size:
             low = min(low, math.log(sensor.upper or 1.0) - _OPEN_MARGIN - _MARGIN)

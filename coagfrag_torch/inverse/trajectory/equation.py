@@ -200,6 +200,14 @@ class RightSide:
                 total = sink if total is None else total + sink
         return None if total is None else total.expand(-1, -1, len(self.unknowns.mesh.sizes))
 
+    def speeds(self, x: Tensor) -> Tensor:
+        """[batch, stage, node]: the growth of v."""
+        total = self._one.new_zeros(len(x), len(self.times), len(self.unknowns.mesh.sizes))
+        for index, term in enumerate(self.terms):
+            if sign := {"growth": 1, "shrinkage": -1}.get(term.kind):
+                total = total + sign * self._pace(index, x)
+        return total
+
     def formula(self, text: str, x: Tensor) -> Tensor:
         """[batch, stage, node]: one of the process's formulas."""
         formula, values = (

@@ -7,7 +7,7 @@ step. The posterior is Laplace's approximation, with the Gauss-Newton Hessian.
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,11 +19,13 @@ from coagfrag_torch.inverse.inference.descent import AT_ZERO, Quadratic, damped_
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data, Samples
 from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.amplitudes import renewed_amplitudes
 from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Run, first_breakpoints
 from coagfrag_torch.inverse.trajectory.readings import Readings
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.starts import starts
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns
+from coagfrag_torch.priors import CHAMBER
 
 # Until a start has come near the data, samples are trusted to these shares of themselves and of
 # their scan's peak, and nothing is renewed.
@@ -33,7 +35,8 @@ _RENEWALS = 3  # of the noise and the amplitudes, on each linearisation
 _CREEPING = 0.1  # in the objective: a step that gains less has reached the floor of a valley
 _ERRORS_SETTLED = 0.1  # what one more renewal of the amplitudes gains in -2 log evidence
 _WITHIN_REACH = 1.0  # in the objective: the minimum lies within one standard deviation
-_NEAR = 4.0  # likewise, within two
+_NEAR = 9.0  # likewise, within three
+_SWING = 3  # iterations
 _HELD = 1e8  # the curvature that holds a one-sided unknown at zero
 _SOLVER_ERROR = 1e-3  # of a scan's peak
 _TRIES, _LONGEST_MOVE = 8, 3.0
@@ -104,10 +107,26 @@ class Estimate:
     iterations: int
 
 
-def _repeats(posterior: Posterior, earlier: Posterior) -> bool:
-    """The noise follows the fit. Near the minimum, it may take back what each step gains."""
-    changes = posterior.score - earlier.score, posterior.promised - earlier.promised
-    return posterior.promised < _NEAR and max(map(abs, changes)) < _CREEPING
+def _has_levelled(recent: Sequence[tuple[float, float]]) -> bool:
+    """Whether the last scores and promises only swing near the minimum.
+
+    The noise follows the fit, and may take back what each step gains.
+    """
+    if len(recent) < 2 * _SWING:
+        return False
+    scores, promised = torch.tensor(recent).T
+    earlier, later = scores.view(2, _SWING).mean(1)
+    return bool(later > earlier - _WITHIN_REACH and promised[_SWING:].min() < _NEAR)
+
+
+def _blur(samples: Samples, data: Data) -> Tensor:
+    """[batch, sample]: what a blur in size changes, which goes as the spectrum's curvature."""
+    series = samples.spread(data.values, 0.0)
+    bends = torch.nn.functional.pad(series.diff(2, -2).abs(), (0, 0, 1, 1))
+    has_channels = data.values.new_tensor([kind.has_channels for kind in samples.kinds])
+    of_bends, of_peak = CHAMBER["blur of a grown mode"]
+    blur = torch.hypot(of_bends * samples.flat(bends), of_peak * data.peaks)
+    return blur * samples.by_sample(has_channels)
 
 
 Observer = Callable[["Estimator", Point], object]
@@ -125,6 +144,10 @@ class Estimator:
         rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.peaks)
         self.rough_variance = torch.fmax(rough, data.stated) ** 2
         self.floor = (_SOLVER_ERROR * data.peaks) ** 2
+        if episodes := setting.summary.episodes:
+            self.floor = self.floor + _blur(samples, data) ** 2 * (
+                samples.times > episodes[0].knots[0]
+            )
         unknowns, places = self.unknowns, data.values.new_zeros(1, self.unknowns.count).bool()
         places[0, unknowns.places(lambda block: block.one_sided)] = True
         self._one_sided, self._bounded = places, places[0].nonzero()[:, 0]
@@ -156,6 +179,11 @@ class Estimator:
             if rate.may_vanish:
                 name = f"rate {rate.name}"
                 amplitudes[name] = max(amplitudes[name], abs(float(x[0, place])))
+        for item in self.setting.physics.fields:
+            if item.start:  # else its prior would pull it off its start before the data are heard
+                name = f"field {item.name}"
+                inner = torch.tensor(item.start[item.loose[0] :] or [0.0])
+                amplitudes[name] = max(amplitudes[name], float(inner.square().mean().sqrt()))
         values = self.predicted(dynamics, run)
         return Point(dynamics, run, values, amplitudes, self.rough_variance, x.new_ones(1))
 
@@ -233,18 +261,9 @@ class Estimator:
 
     def _renewed(self, point: Point, posterior: Posterior) -> Point:
         """With the noise and the amplitudes that the linear model makes most probable."""
-        data, amplitudes, renewal = self.data, dict(point.amplitudes), 0.0
+        data = self.data
         squares, used = torch.stack([posterior.x[0] ** 2, posterior.used]).cpu()
-        spreads = posterior.spreads.cpu()
-        for name, block in self.unknowns.blocks.items():
-            part, now, limits = self.unknowns.at[name], amplitudes[name], block.amplitude
-            free = spreads[part] <= now  # the rest stand on the floor for unseen times
-            if block.length and limits.least < limits.most:
-                # Half an unknown of the present size steadies the update, and moves no fixed point.
-                total = squares[part][free].sum() + now**2 / 2 + limits.weight * limits.first**2
-                count = float(used[part][free].sum()) + 0.5 + limits.weight
-                amplitudes[name] = min(max(math.sqrt(total / count), limits.least), limits.most)
-                renewal += 2 * count * math.log(amplitudes[name] / now) ** 2
+        amplitudes, renewal = renewed_amplitudes(self.unknowns, point.amplitudes, squares, used)
         share = used.sum() / data.present.sum().cpu()
         law = self.noise.estimate(data, posterior.fitted, self.floor, point.law, float(share))
         variance = self.noise.variance(law, data, posterior.fitted) + self.floor
@@ -301,7 +320,7 @@ class Estimator:
         """
         point = replace(begun.point, gained=math.inf) if begun else self._search(observer)
         status = Status.REFINEMENT_STALLED
-        earlier: deque[Posterior] = deque(maxlen=2)
+        recent: deque[tuple[float, float]] = deque(maxlen=2 * _SWING)
         for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007
             point = self._on_finer_steps(point)
             if begun and begun.status == Status.CONVERGED and point.run is begun.point.run:
@@ -319,12 +338,26 @@ class Estimator:
             errors_settled = point.renewal < _ERRORS_SETTLED
             # In a curved valley the linear model promises more than any step can gain.
             is_creeping = 0 < point.gained < _CREEPING
-            is_swinging = point.gained > 0 and bool(earlier) and _repeats(posterior, earlier[0])
-            earlier.append(posterior)
-            at_minimum = posterior.promised < _WITHIN_REACH or is_creeping or is_swinging
-            if errors_settled and at_minimum:
+            recent.append((posterior.score, posterior.promised))
+            at_minimum = posterior.promised < _WITHIN_REACH or is_creeping
+            if (errors_settled and at_minimum) or _has_levelled(recent):
                 status = Status.CONVERGED
                 break
             point = self._moved(point, posterior)
             observer(self, point)
-        return Estimate(point, posterior, status, count)
+        return Estimate(point, self._allowing_for_absent_rates(posterior), status, count)
+
+    def _allowing_for_absent_rates(self, posterior: Posterior) -> Posterior:
+        """A rate that the evidence has switched off may yet be there, at its `unseen` size.
+
+        So the intervals are those under that wider prior, by the Sherman-Morrison formula.
+        """
+        covariance = posterior.covariance
+        for rate, place in zip(self.setting.rates, self.unknowns.rate_places(), strict=True):
+            if wider := self.unknowns.blocks[f"rate {rate.name}"].amplitude.unseen:
+                freed = (posterior.spreads[place] ** -2 - wider**-2).clamp(min=0)
+                column = covariance[place]
+                covariance = covariance + freed * column * column[:, None] / (
+                    1 - freed * column[place]
+                )
+        return replace(posterior, covariance=covariance)

@@ -16,6 +16,7 @@ from coagfrag_torch.forward.solver import as_times, finely
 from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.inverse.trajectory.dynamics import STEP_TOLERANCE
 from coagfrag_torch.inverse.trajectory.readings import Background
+from coagfrag_torch.inverse.trajectory.sweep import Sweep
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.model.grid import DUST_NODES
 from coagfrag_torch.processes.rates import GAIN
@@ -69,7 +70,8 @@ def fitted_scans(trajectory: Trajectory | None, spectra: Spectra) -> Tensor:
         return fitted
     known = (times >= 0) & (times <= _PAST_THE_RECORD * trajectory.setting.observations.horizon)
     unknowns, sensors = trajectory.unknowns, list(spectra.sensors())
-    densities = trajectory.densities(times[known]) * unknowns.detected(
+    sweep = Sweep(sensors, trajectory.setting, unknowns.device)
+    densities = trajectory.densities(sweep.moments(times[known])) * unknowns.detected(
         trajectory.x, unknowns.mesh.sizes
     )
     amounts = (densities @ sensor_matrix(sensors, unknowns.mesh.grid)).clamp(min=0)
@@ -77,6 +79,7 @@ def fitted_scans(trajectory: Trajectory | None, spectra: Spectra) -> Tensor:
     amounts = amounts * unknowns.rates(trajectory.x).get(GAIN + name, 1.0)
     if f"background {name}" in unknowns.at:
         amounts = amounts + Background(unknowns, name, sensors)(densities[None], trajectory.x)[0]
+    amounts = sweep.read(amounts)
     if spectra.relative:
         amounts = amounts / amounts.sum(1, keepdim=True)
     elif spectra.weight == "volume":

@@ -1,22 +1,27 @@
-"""The rate at which a trajectory loses particles, with its spread."""
+"""The rates at which a trajectory loses particles and lets them grow, with their spreads."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.forward.stepper import STAGES
-from coagfrag_torch.inverse.trajectory.trajectory import Measured, Trajectory
+from coagfrag_torch.inverse.trajectory.equation import RightSide
+from coagfrag_torch.inverse.trajectory.trajectory import Extended, Measured, Trajectory, widened
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
 from coagfrag_torch.threads import threads
 
 _POINTS_AT_ONCE = 32
+WHOLE_RECORD = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
 class Losses:
     """Attributes:
-    by_size: the rate at each node, as its mean over the record.
+    by_size: the rate at each node, as its mean in time.
     typical: that of a typical particle, likewise.
     times, in_time: the rate of a typical particle against time; None if it is steady.
     """
@@ -27,35 +32,130 @@ class Losses:
     in_time: Measured | None
 
 
+def _at_nudged(extended: Extended, function: Callable[[Tensor], Tensor], places: slice) -> Tensor:
+    """[1 + unknown, ...]: a `function` of x that only the unknowns in these `places` move."""
+    points = nudged(extended.run.x, places).split(_POINTS_AT_ONCE)
+    values = torch.cat([function(x) for x in points])
+    everywhere = values[:1].repeat_interleave(1 + extended.unknowns.count, dim=0)
+    everywhere[1:][places] = values[1:]
+    return everywhere
+
+
+class _Stretch:
+    """The time steps within the record and within a `span` of time.
+
+    Attributes:
+        starts, seen: of all steps, and whether each is among these.
+        shares: [stage], the weights of a mean in time.
+        numbers: [stage, node], each node's share of the particles that count.
+        lasts: how long it is.
+    """
+
+    def __init__(self, extended: Extended, span: tuple[float, float], counted: Tensor) -> None:
+        timeline, ends = extended.unknowns.timeline, extended.dynamics.breakpoints
+        self.starts, lengths = ends[:-1], ends.diff()
+        begin, end = timeline.knots[[timeline.first, timeline.last]].clamp(*span)
+        self.seen = (self.starts >= begin - 1e-9 * lengths) & (self.starts < end - 1e-9 * lengths)
+        self.shares = (lengths * self.seen / (lengths @ self.seen.double())).repeat_interleave(
+            STAGES
+        ) / STAGES
+        numbers = (extended.run.trials[0] * extended.unknowns.mesh.sizes * counted).clamp(min=0)
+        self.numbers, self.lasts = numbers / numbers.sum(1, keepdim=True), end - begin
+
+
 @torch.no_grad()
 @threads(pay=False)
-def loss_rates(fitted: Trajectory) -> Losses | None:
-    """The rate at which particles are lost within the record; None if no term removes any."""
-    trajectory = fitted.extended()
-    dynamics, timeline = trajectory.dynamics, trajectory.unknowns.timeline
-    if dynamics.right_side.sinks(trajectory.run.x) is None:
+def loss_rates(
+    fitted: Trajectory, counted: Tensor, span: tuple[float, float] = WHOLE_RECORD
+) -> Losses | None:
+    """Within a `span` of the record; None if no term removes any particles.
+
+    A typical particle is one of those at the nodes that are `counted`.
+    """
+    extended, noise_is_loss = fitted.extended(), fitted.setting.physics.noise_is_loss
+    right_side, unknowns = extended.dynamics.right_side, extended.unknowns
+    if right_side.sinks(extended.run.x) is None:
         return None
-    # The first stage of each step stands for its start.
-    starts, lengths = dynamics.breakpoints[:-1], dynamics.breakpoints.diff()
-    begin, end = timeline.knots[[timeline.first, timeline.last]]
-    seen = (starts >= begin - 1e-9 * lengths) & (starts < end - 1e-9 * lengths)
-    shares = (lengths * seen / (lengths @ seen.double())).repeat_interleave(STAGES) / STAGES
-    numbers = (trajectory.run.trials[0] * trajectory.unknowns.mesh.sizes).clamp(min=0)
-    typical = shares @ (numbers / numbers.sum(1, keepdim=True))
-    by_size, by_time = [], []
-    for x in nudged(trajectory.run.x).split(_POINTS_AT_ONCE):
-        sinks = dynamics.right_side.sinks(x)
+    stretch = _Stretch(extended, span, counted | noise_is_loss)
+    typical, nodes = stretch.shares @ stretch.numbers, len(counted)
+
+    def by_size_and_time(x: Tensor) -> Tensor:
+        sinks = right_side.sinks(x)
         assert sinks is not None
-        # Process noise that lasts through the record is a loss that the process's laws do not have.
-        by_size.append(shares @ (sinks - dynamics.right_side.noise_rates(x)))
-        by_time.append(sinks[:, ::STAGES][:, seen] @ typical)
-    rates, history = torch.cat(by_size), torch.cat(by_time)
-    wanders = bool(history[0].std() > 1e-6 * history[0].mean())
-    in_time = trajectory.measured(history) if wanders else None
-    drift = fitted.lasting[0] / (end - begin)  # a sizer that drifts so much looks like a loss
+        # The first stage of each step stands for its start.
+        return torch.cat([stretch.shares @ sinks, sinks[:, ::STAGES][:, stretch.seen] @ typical], 1)
 
-    def with_drift(values: Tensor) -> Measured:
-        values, deviations = trajectory.measured(values)
-        return Measured(values, deviations.hypot(drift))
+    rates, history = _at_nudged(extended, by_size_and_time, unknowns.driving).tensor_split(
+        [nodes], 1
+    )
+    noise = _at_nudged(
+        extended, lambda x: stretch.shares @ right_side.noise_rates(x), unknowns.at["process noise"]
+    )
 
-    return Losses(with_drift(rates), with_drift(rates @ typical), starts[seen], in_time)
+    def measured(values: Tensor, of_noise: Tensor) -> Measured:
+        if noise_is_loss:  # a sizer that drifts looks like a loss too
+            values, deviations = extended.measured(values - of_noise)
+            return Measured(values, deviations.hypot(fitted.lasting[0] / stretch.lasts))
+        # What no term explains could be a loss, or a gain that hides one. A given rate stays.
+        return widened(extended.measured(values), -of_noise[0] * (values != values[0]).any())
+
+    wanders = history.shape[1] > 1 and bool(history[0].std() > 1e-6 * history[0].mean())
+    return Losses(
+        measured(rates, noise),
+        measured(rates @ typical, noise @ typical),
+        stretch.starts[stretch.seen],
+        extended.measured(history) if wanders else None,
+    )
+
+
+@torch.no_grad()
+@threads(pay=False)
+def largest_step(fitted: Trajectory, counted: Tensor) -> tuple[int, Measured, Measured]:
+    """Its place among the steps; and by how much the loss changes, by size and for all particles.
+
+    All particles are those at the nodes that are `counted`, at the time of the step.
+    """
+    extended, stretches = fitted.extended(), fitted.setting.physics.extra_losses
+    unknowns, starts = extended.unknowns, [*(t for t, _ in stretches), math.inf]
+    right_side = RightSide(unknowns, [], fitted.setting.times[:1])
+    one = torch.ones_like(unknowns.mesh.sizes)
+
+    def extra(text: str, x: Tensor) -> Tensor:
+        return right_side.formula(text, x)[:, 0] * one.expand(len(x), -1)
+
+    extras = [_at_nudged(extended, partial(extra, text), unknowns.driving) for _, text in stretches]
+    numbers = extended.densities(one.new_tensor(starts[1:-1])) * unknowns.mesh.sizes * counted
+    shares = numbers.clamp(min=0) / numbers.clamp(min=0).sum(1, keepdim=True)
+    jumps = (torch.stack(extras)[:, 0].diff(dim=0) * shares).sum(1)
+    index = int(jumps.abs().argmax())
+    sign, noise = jumps[index].sign(), extended.dynamics.right_side.noise_rates(extended.run.x)[0]
+    before, after = (
+        _Stretch(extended, (starts[i], starts[i + 1]), counted).shares @ noise
+        for i in (index, index + 1)
+    )
+    change, unexplained = (
+        sign * (extras[index + 1] - extras[index]),
+        sign * (before - after).nan_to_num(0.0),
+    )
+    return (
+        index,
+        widened(extended.measured(change), unexplained),
+        widened(extended.measured(change @ shares[index]), unexplained @ shares[index]),
+    )
+
+
+@torch.no_grad()
+@threads(pay=False)
+def growth_rates(fitted: Trajectory, counted: Tensor) -> tuple[Tensor, Measured]:
+    """Times; and how fast the diameter of a typical particle grows then, in the data's units."""
+    extended = fitted.extended()
+    unknowns, ends = extended.unknowns, extended.dynamics.breakpoints
+    times = (ends[1:] + ends[:-1]) / 2
+    times = times[times < unknowns.timeline.knots[unknowns.timeline.last]]
+    right_side = RightSide(unknowns, extended.dynamics.right_side.terms, times)
+    numbers = (extended.densities(times) * unknowns.mesh.sizes * counted).clamp(min=0)
+    weights = numbers / numbers.sum(1, keepdim=True) / (math.pi / 2 * unknowns.mesh.diameters**2)
+    speeds = _at_nudged(
+        extended, lambda x: (right_side.speeds(x) * weights).sum(-1), unknowns.driving
+    )
+    return times, extended.measured(speeds)

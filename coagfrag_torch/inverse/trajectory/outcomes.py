@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch import linear
+from coagfrag_torch.forward.stepper import STAGES
 from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.inference.identifiability import rate_intervals
 from coagfrag_torch.inverse.inference.outcome import Outcomes
@@ -19,9 +20,12 @@ from coagfrag_torch.inverse.inference.verdict import (
 )
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator
+from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Point
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns, jacobian_of
+
+MOST_UNEXPLAINED = 0.3
+"""Of all number or volume in a record: what no term explains fails the verdict from here."""
 
 
 def _predictable(setting: Setting, times: Tensor) -> Tensor:
@@ -30,6 +34,9 @@ def _predictable(setting: Setting, times: Tensor) -> Tensor:
     for number, emission in enumerate(setting.summary.emissions):
         on, off = emission.knots[0] if number else -math.inf, emission.knots[-1]
         judged &= (times < on) | (times > off)
+    for episode in setting.summary.episodes:
+        if episode.knots[0] > setting.summary.start:
+            judged &= times > episode.knots[-1]
     return judged
 
 
@@ -48,6 +55,24 @@ def largest_error(unknowns: Unknowns, amplitudes: dict[str, float]) -> float:
     on_rates = [f"field {x.name}" for x in unknowns.fields.values() if x.over == "both"]
     names = [name for name in ("process noise", *on_rates) if unknowns.blocks[name].length]
     return max((amplitudes[name] for name in names), default=0.0)
+
+
+def unexplained_share(estimator: Estimator, point: Point) -> Tensor:
+    """The number or volume that the process noise adds or takes, over all there ever is."""
+    dynamics, sizes = point.dynamics, estimator.unknowns.mesh.sizes
+    if estimator.setting.physics.noise_is_loss:
+        return sizes.new_zeros(())
+    low, high = estimator.setting.summary.main.spans.exp().aminmax()
+    weights = (
+        torch.stack([sizes, sizes**2], dim=1)
+        * ((sizes > float(low)) & (sizes < float(high)))[:, None]
+    )
+    lengths = dynamics.breakpoints.diff().to(sizes).repeat_interleave(STAGES) / STAGES
+    densities = point.run.trials[0]
+    added = lengths[:, None] * (dynamics.right_side.noise_rates(point.x)[0] * densities @ weights)
+    totals = densities[::STAGES] @ weights
+    ever = totals[0] + totals.diff(dim=0).clamp(min=0).sum(0)
+    return (added.cumsum(0).abs().amax(0) / ever).max()
 
 
 def _misfits(
@@ -118,7 +143,10 @@ def outcomes_of(
         posterior.held_covariance,
         _predictable(setting, samples.times.cpu()),
     )
-    explains = predicts(prediction) & ~exceeds_stated_noise(misfits)
+    unexplained = unexplained_share(estimator, point)
+    explains = (
+        predicts(prediction) & ~exceeds_stated_noise(misfits) & (unexplained < MOST_UNEXPLAINED)
+    )
     family = "smooth" if setting.settings.prior == "smooth" else "peaks"
     process_noise = largest_error(unknowns, point.amplitudes)
     outcomes = Outcomes(
@@ -139,6 +167,7 @@ def outcomes_of(
     )
     return outcomes.batch() | {
         "unknowns": x,
+        "unexplained": for_each(unexplained[None]),
         "shared": for_each(others is not None).bool(),
         "predicted_error": prediction.error,
         "predicted_covered": prediction.covered,

@@ -10,6 +10,7 @@ from coagfrag_torch.forward.sensors import Sensor, sensor_matrix
 from coagfrag_torch.inverse.inference.samples import Samples
 from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Run
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
+from coagfrag_torch.inverse.trajectory.sweep import Sweep
 from coagfrag_torch.inverse.trajectory.unknowns import MOST_SCATTER, NUDGE, Unknowns, nudged
 from coagfrag_torch.priors import INSTRUMENTS
 from coagfrag_torch.processes.rates import GAIN
@@ -50,6 +51,8 @@ class Readings:
         observations, grid = unknowns.setting.observations, unknowns.mesh.grid
         sensors, present = observations.sensors, observations.series.isfinite().any(0)
         self.times = observations.times.to(device)
+        self.sweep = Sweep(sensors, unknowns.setting, device)
+        self.times = self.sweep.moments(self.times)
         self.readers = sensor_matrix(sensors, grid).to(device)
         logs = [sum(sensor.log_span or (torch.inf,)) / 2 for sensor in sensors]
         self._centres = self.readers.new_tensor(logs).exp().clamp(max=1e300)
@@ -89,7 +92,7 @@ class Readings:
             series[..., row, None] += densities @ weights[..., None]
         for background, rows in self._backgrounds:
             series.index_add_(-1, rows, background(densities, x))
-        return self.samples.flat(series.mT)
+        return self.samples.flat(self.sweep.read(series).mT)
 
     def __call__(self, densities: Tensor, x: Tensor, present: Tensor) -> Tensor:
         """Samples [batch, sample], from `densities` [batch, time, node]."""

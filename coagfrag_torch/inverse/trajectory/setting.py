@@ -115,7 +115,7 @@ class Setting:
             settings,
             _fields_of_f0(summary, span, settings)[: 1 + physics.has_edges],
             process.clock(summary, clock_times(observations)),
-            process.particle_density,
+            physics.given.get("density") or process.particle_density,
         )
 
     @property

@@ -24,6 +24,9 @@ def _first_guess(readings: Readings, data: Data, deviations: Tensor) -> Tensor:
     shaping, modes = slice(0, unknowns.driving.start), unknowns.at["modes f0"]
     x = torch.zeros_like(spreads)[None]
     x[0, unknowns.rate_places()] = x.new_tensor([rate.start for rate in setting.rates])
+    for item in setting.physics.fields:
+        if item.start:
+            x[0, unknowns.at[f"field {item.name}"]] = x.new_tensor(item.start)
     if setting.message:  # other runs know the rates better than their priors do
         precision, shift = (part.to(x) for part in setting.message)
         x[0, unknowns.rate_places()] = torch.linalg.solve(
@@ -32,7 +35,7 @@ def _first_guess(readings: Readings, data: Data, deviations: Tensor) -> Tensor:
         )
 
     def residual(x: Tensor) -> Tensor:
-        densities = unknowns.initial_density(x)[:, None].expand(-1, samples.shape[1], -1)
+        densities = unknowns.initial_density(x)[:, None].expand(-1, len(readings.times), -1)
         return (readings(densities, x, data.present) - data.values) * weights
 
     def whole(z: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.model.stencils import interpolate, stencil_matrix, trapezoid_weights
 
+_CLOSE = 0.3  # of an interval: a knot this near to a corner gives way to it
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -53,6 +55,11 @@ class Timeline:
         if len(times) > intervals + 1:
             inner = time_at(torch.linspace(begin, end, intervals + 1, dtype=torch.float64)[1:-1])
             within = torch.cat([times[:1], inner, times[-1:]])
+        if corners := [t for t in setting.physics.corners if times[0] < t < times[-1]]:
+            apart = (within[:, None] - times.new_tensor(corners)).abs().amin(1)
+            kept = apart > _CLOSE * within.diff().median()
+            kept[[0, -1]] = True
+            within = torch.cat([within[kept], times.new_tensor(corners)]).sort().values
         count = min(math.ceil(intervals * begin / unit), conventions.knots_before)
         before = time_at(torch.linspace(0, begin, count + 1, dtype=torch.float64)[:-1])
 

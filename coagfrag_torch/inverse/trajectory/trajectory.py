@@ -46,6 +46,12 @@ class Measured(NamedTuple):
     deviations: Tensor
 
 
+def widened(measured: Measured, change: Tensor) -> Measured:
+    """Of a quantity that may be off by `change` besides, so that its interval reaches that far."""
+    either_way = torch.stack([change.clamp(max=0), change.clamp(min=0)]) / BAND_QUANTILE
+    return Measured(measured.values, measured.deviations.hypot(either_way))
+
+
 @dataclass(frozen=True)
 class Extended:
     """The trajectory with its random functions carried on past the record."""
@@ -91,6 +97,9 @@ class Extended:
             logs = (direct.clamp(min=-0.99).log1p() + through_others).nan_to_num(0.0, 0.0, 0.0)
             reaches = torch.stack([logs.amin(0).clamp(max=0), logs.amax(0).clamp(min=0)])
             others = (variances - (together[place] / spread) ** 2).clamp(min=0)
+            if not self.unknowns.setting.physics.noise_is_loss:
+                # The other errors act on the less that is left, if the rate falls to zero.
+                others = others * torch.stack([(-reaches[0]).exp(), torch.ones_like(centre)])
             variances = others + (centre * reaches / BAND_QUANTILE) ** 2
         return Measured(values[0], variances.clamp(min=0).sqrt().view(2, *values.shape[1:]))
 
@@ -300,7 +309,9 @@ class Trajectory:
             if (
                 usual := setting.physics.process_noise
             ):  # a record that leaves its equation did so before
-                lost = lost * (1 + self.amplitudes["process noise"] / usual.first)
+                lost = lost * (
+                    1 + self.amplitudes["process noise"] / max(usual.first, usual.unseen)
+                )
             changes = [densities - excess * at_first, lost]
         return setting.physics.early_speedup * torch.stack(changes) * (times < first)[:, None]
 

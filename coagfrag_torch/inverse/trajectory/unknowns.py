@@ -29,9 +29,10 @@ class Block(NamedTuple):
     """`length` unknowns of one `amplitude`.
 
     Attributes:
-        unseen: which of them act outside the record.
+        unseen: for each, its least size over the amplitude's `unseen`; 0 within the record.
         one_sided: whether they are never negative.
         is_error: whether they are random errors of the equation, which `Result.model` lacks.
+        group: so many in a row belong to one interval in time.
     """
 
     length: int
@@ -39,6 +40,12 @@ class Block(NamedTuple):
     unseen: Tensor | None = None
     one_sided: bool = False
     is_error: bool = False
+    group: int = 1
+
+
+def factor_name(block: str, interval: int) -> str:
+    """Its key among the amplitudes."""
+    return f"{block}, interval {interval}"
 
 
 class Unknowns:
@@ -57,6 +64,8 @@ class Unknowns:
         self.mesh = mesh = Mesh(setting.space.grid.refined(refinement), device)
         if physics.scatter:
             until = max(until, MOST_SCATTER * float(setting.times[-1]))
+        if physics.scan_time:
+            until = max(until, float(setting.times[-1]) + physics.scan_time)
         self.timeline = Timeline.of(setting, until)
         self.fields = {field.name: field for field in physics.fields}
         self.shapes = {
@@ -97,21 +106,28 @@ class Unknowns:
         if field.over == "size":
             yield f"modes {field.name}", Block(3 * len(field.modes), _STANDARD)
             yield name, Block(field.rank, field.amplitude)
-        elif field.knots:  # when it began and ended is known only to within the outer intervals
-            outer = torch.zeros(len(field.knots) - 1, dtype=torch.bool)
-            outer[[0, -1]] = True
+        elif field.knots:
+            intervals, (first, last) = torch.arange(len(field.knots) - 1), field.loose
+            outer = (intervals < first) | (intervals >= len(intervals) - last)
             yield name, Block(len(outer), field.amplitude, outer)
         else:  # its first value, and then a kick for each interval
-            unseen = torch.cat([torch.ones(1, dtype=torch.bool), self.timeline.unseen])
+            unseen = torch.cat([torch.ones(1, dtype=torch.float64), self._unseen()])
             yield (
                 name,
                 self._error(field.amplitude, unseen, field.rank if field.over == "both" else 1),
             )
 
+    def _unseen(self) -> Tensor:
+        """[interval], for a `Block`."""
+        sizes = self.timeline.unseen.double()
+        sizes[self.timeline.last :] = self.setting.physics.ahead
+        return sizes
+
     def _error(self, amplitude: Amplitude | None, unseen: Tensor, rank: int) -> Block:
         if amplitude is None or not self.setting.settings.model_error:
             return Block(0, _STANDARD)
-        return Block(len(unseen) * rank, amplitude, unseen.repeat_interleave(rank), is_error=True)
+        unseen = unseen.repeat_interleave(rank)
+        return Block(len(unseen), amplitude, unseen, is_error=True, group=rank)
 
     def _of_equation(self) -> Iterator[tuple[str, Block]]:
         physics, conventions = self.setting.physics, self.setting.conventions
@@ -123,7 +139,7 @@ class Unknowns:
             yield from self._of_field(field)
         yield (
             "process noise",
-            self._error(physics.process_noise, self.timeline.unseen, conventions.noise_rank),
+            self._error(physics.process_noise, self._unseen(), conventions.noise_rank),
         )
 
     def _of_readings(self) -> Iterator[tuple[str, Block]]:
@@ -159,15 +175,26 @@ class Unknowns:
         for name, block in self.blocks.items():
             ratio = (block.amplitude.first / amplitudes[name]) ** 2
             total += block.amplitude.weight * (ratio - math.log(ratio) - 1)
+            if block.amplitude.tails:
+                ratios = self.factors(name, amplitudes) ** -2
+                total += block.amplitude.tails * float((ratios - ratios.log() - 1).sum())
         return total
+
+    def factors(self, name: str, amplitudes: Mapping[str, float]) -> Tensor:
+        """[interval]: on the amplitude of a block, which are 1 unless that has heavy tails."""
+        block = self.blocks[name]
+        keys = (factor_name(name, index) for index in range(block.length // block.group))
+        return torch.tensor([amplitudes.get(key, 1.0) for key in keys], dtype=torch.float64)
 
     def spreads(self, amplitudes: Mapping[str, float]) -> Tensor:
         """[unknown]: the standard deviation of each, a priori."""
         spreads = torch.zeros(self.count, dtype=torch.float64)
         for name, block in self.blocks.items():
             part = spreads[self.at[name]].fill_(amplitudes.get(name, block.amplitude.first))
+            if block.amplitude.tails:
+                part *= self.factors(name, amplitudes).repeat_interleave(block.group)
             if block.unseen is not None:
-                part[block.unseen] = part[block.unseen].clamp(min=block.amplitude.unseen)
+                part.clamp_(min=block.amplitude.unseen * block.unseen.double())
         return spreads.to(self.device)
 
     def places(self, chosen: Callable[[Block], bool]) -> list[int]:

@@ -10,12 +10,12 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 from scipy.stats import multivariate_normal
 
-from coagfrag_torch import Noise, reconstruct
+from coagfrag_torch import Chamber, Noise, reconstruct
 from coagfrag_torch.calibration.sites import site_of
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.estimator import Estimator
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
-from coagfrag_torch.inverse.trajectory.unknowns import nudged
+from coagfrag_torch.inverse.trajectory.unknowns import factor_name, nudged
 
 MEAN = torch.tensor([0.5, -0.7], dtype=torch.float64)
 COVARIANCE = torch.tensor([[0.04, 0.01], [0.01, 0.09]], dtype=torch.float64)
@@ -188,3 +188,46 @@ def test_draws_of_the_noise_scatter_as_the_linear_model_says(pure_loss, scans):
     assert np.corrcoef(z, slopes[result.converged])[0, 1] < -0.8
     assert 5e-4 * float(z.std()) == pytest.approx(slopes.std(), rel=0.2)
     assert z.std() < trajectory.covariance[place, place].sqrt()
+
+
+def test_past_the_record_the_random_functions_have_their_prior(free):
+    trajectory = Trajectory.of(free[0], free[0].fit())
+    extended = trajectory.extended(1500.0)
+    unseen = extended.unknowns.setting.physics.process_noise.unseen
+    last = extended.unknowns.at["process noise"].stop - 1
+    assert trajectory.amplitudes["process noise"] < unseen
+    assert float(extended.covariance[last, last]) == pytest.approx(unseen**2)
+
+
+def test_the_factors_of_heavy_tails_maximise_the_evidence(free, monkeypatch):
+    estimator, point, jacobian = free
+    block = estimator.unknowns.blocks["process noise"]
+    heavy = block._replace(amplitude=block.amplitude._replace(tails=3, least=0.01, most=0.02))
+    monkeypatch.setitem(estimator.unknowns.blocks, "process noise", heavy)
+    jumped = estimator.data.values * (1 + 1.0 * (estimator.samples.times > 600))
+    monkeypatch.setattr(estimator, "data", replace(estimator.data, values=jumped))
+    for _ in range(40):
+        renewed = estimator._renewed(point, estimator.posterior(point, jacobian)).amplitudes
+        noise = {name: x for name, x in renewed.items() if name.startswith("process noise")}
+        point = replace(point, amplitudes=point.amplitudes | noise)
+    factors = estimator.unknowns.factors("process noise", point.amplitudes)
+    assert factors.argmax() == 2 and factors[2] > 3 * factors[0]
+
+    def score(change):
+        amplitudes = point.amplitudes | {
+            factor_name("process noise", 2): change * float(factors[2])
+        }
+        return estimator.posterior(replace(point, amplitudes=amplitudes), jacobian).score
+
+    assert score(1.0) < min(score(0.98), score(1.02))
+
+
+def test_intervals_allow_for_a_rate_that_the_evidence_switched_off(build, scans):
+    estimator = build(Chamber(), scans())
+    point, posterior = (estimate := estimator.fit()).point, estimate.posterior
+    wider = estimator.unknowns.blocks["rate outside_air"].amplitude.unseen
+    assert point.amplitudes["rate outside_air"] < wider
+    freed = replace(point, amplitudes=point.amplitudes | {"rate outside_air": wider})
+    torch.testing.assert_close(
+        posterior.covariance, estimator.posterior(freed, posterior.jacobian).covariance
+    )

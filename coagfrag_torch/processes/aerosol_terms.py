@@ -1,0 +1,124 @@
+"""A chamber's terms for an event: a source, condensation, and a step of the loss."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coagfrag_torch.data.events import Condensation, Emission, Regime
+from coagfrag_torch.data.modes import separate_modes
+from coagfrag_torch.data.summary import DataSummary
+from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.processes.physics import Field
+from coagfrag_torch.processes.rates import Rate
+
+HOUR = 3600.0
+_PARTS_A_SCAN = 3  # the sizes of new particles tell when they formed, more finely than the scans do
+
+
+class Part(NamedTuple):
+    """A `formula`, with the random `fields` and the `rates` that it brings."""
+
+    formula: str
+    fields: tuple[Field, ...] = ()
+    rates: tuple[Rate, ...] = ()
+
+
+def total(parts: list[Part]) -> str:
+    return " + ".join(part.formula for part in parts)
+
+
+def _during(on: float, off: float) -> str:
+    if math.isinf(on) or math.isinf(off):
+        return f"(t < {off!r})" if math.isinf(on) else f"(t >= {on!r})"
+    return f"({on!r} <= t < {off!r})"
+
+
+def _own_rate(name: str, centre: float, spread: float, unit: str) -> Rate:
+    """One that belongs to this record alone."""
+    return Rate(name, centre, spread, unit=unit, shared=False)
+
+
+def emission_part(emission: Emission, number: int, *, is_given: bool) -> Part:
+    """A source with one shape in size. Its strength and a tilt may change from scan to scan."""
+    on, off, added = emission.knots[0], emission.knots[-1], emission.added
+    modes = tuple(mode._replace(height=mode.height / (off - on)) for mode in separate_modes(added))
+    main = max(modes, key=lambda mode: mode.height)
+    length = CHAMBER["its length"] * main.width
+    shape = Field(f"emission_{number}", "size", CHAMBER["shape of an emission"], length, 16, modes)
+    strength = Field(
+        f"strength_{number}",
+        "time",
+        CHAMBER["strength of an emission"],
+        knots=emission.knots,
+        loose=(0, 0) if is_given else (1, 1),
+    )
+    tilt = Field(f"tilt_{number}", "time", CHAMBER["tilt of an emission"], knots=emission.knots)
+    side = f"tanh((log(v) - {main.centre!r}) / {2 * main.width!r})"
+    logarithm = f"{shape.name}(v) + {strength.name}(t) + {tilt.name}(t) * {side}"
+    formula = f"{_during(on, off)} * exp({logarithm}) / v**{1 + added.weight}"
+    return Part(formula, (shape, strength, tilt))
+
+
+def growth_part(episode: Condensation, number: int, summary: DataSummary) -> Part:
+    """The growth of the diameter in nm/h. It fades as its vapour is used up.
+
+    It may differ with size, and depart from that exponential from scan to scan.
+    """
+    knots, (speed, lasts) = np.array(episode.knots), episode.fading
+    on, off = episode.knots[0], episode.knots[-1]
+    middles = (knots[1:] + knots[:-1]) / 2 - on
+    departures = np.log(np.array(episode.speeds) / speed) + middles / lasts
+    is_under_way = on <= summary.start
+    pace = Field(
+        f"growth_pace_{number}",
+        "time",
+        CHAMBER["pace of condensation"],
+        knots=episode.knots,
+        loose=(2, 0),
+        start=tuple(departures.tolist()),
+    )
+    shape = Field(f"growth_shape_{number}", "size", CHAMBER["condensation against size"], 6.0, 5)
+    spread = CHAMBER["spread of an episode's speed and length"]
+    rates = (
+        _own_rate(f"growth_rate_{number}", HOUR * speed, spread, "nm/h"),
+        _own_rate(f"growth_time_{number}", lasts, spread, "s"),
+    )
+    fading = f"{pace.name}(t) * {_during(on, off)} - (t - {on!r}) / {rates[1].name}"
+    since = "" if is_under_way else f"(t >= {on!r}) * "
+    fading = fading if is_under_way else fading.replace(f"(t - {on!r})", f"abs(t - {on!r})")
+    return Part(
+        f"{since}{rates[0].name} * exp({fading}) * exp({shape.name}(v))", (pace, shape), rates
+    )
+
+
+def formation_part(episode: Condensation, number: int, summary: DataSummary) -> Part:
+    """New particles, which enter at the smallest size measured and carry next to no mass."""
+    ends = episode.knots[: len(episode.formed) + 1]
+    places = np.arange(_PARTS_A_SCAN * len(episode.formed) + 1) / _PARTS_A_SCAN
+    knots = tuple(np.interp(places, np.arange(len(ends)), ends).tolist())
+    logs = np.log(episode.formed).repeat(_PARTS_A_SCAN)
+    pace = Field(
+        f"formation_{number}",
+        "time",
+        CHAMBER["pace of formation"],
+        knots=knots,
+        loose=(0, 0),
+        start=tuple((logs - logs.mean()).tolist()),
+    )
+    width = CHAMBER["width of new particles"]
+    height = math.exp(logs.mean()) / width / math.sqrt(math.tau)
+    bell = f"exp(-((log(v) - {math.log(summary.smallest)!r}) / {width!r})**2 / 2) / v"
+    return Part(
+        f"{_during(knots[0], knots[-1])} * {height!r} * exp({pace.name}(t)) * {bell}", (pace,)
+    )
+
+
+def extra_loss_part(regime: Regime, number: int) -> tuple[Part, str]:
+    """What a cleaner, a fan or a window adds to the loss; and that formula for any time."""
+    shape = Field(f"extra_shape_{number}", "size", CHAMBER["extra loss against size"], rank=10)
+    rate = _own_rate(
+        f"extra_loss_{number}", regime.extra, CHAMBER["spread of an extra loss"], "1/s"
+    )
+    steady = f"{rate.name} * exp({shape.name}(v))"
+    return Part(f"{_during(regime.on, regime.off)} * {steady}", (shape,), (rate,)), steady
