@@ -148,6 +148,11 @@ BREAKAGE = PriorTable(
     Prior("wander of a rate", Amplitude(0.15, 0.01, 1.0, unseen=0.15, weight=2), "ln", _GRINDINGS),
     Prior("noise of the selection", Amplitude(0.15, 0.02, 1.0, unseen=0.15, weight=4),
           "ln, in size and time", _GRINDINGS),
+    Prior("least noise of a careful test", 0.02, "of the usual least noise",
+          "the residuals then set the noise"),
+    Prior("what a careful test leaves", (0.05, 0.25, 15),
+          "most misfit in L2, most correlation of neighbouring classes, fewest degrees of freedom",
+          "else the misfit is no noise, or there is too little of it to tell; " + _GRINDINGS),
     Prior("early speed-up", 0.55, "of the change before the record", _GRINDINGS),
 )
 
@@ -156,6 +161,14 @@ MILL = PriorTable(
     Prior("size_exponent", 1.3, "", _GRINDINGS),
     Prior("slowing_time", (0.5, 1.5), "lengths of the record, and the spread in ln", _BROAD),
     Prior("slowing_exponent", (0.5, 0.5), "centre, spread", _GRINDINGS),
+    Prior("rollover_size", (10.0, 1.2), "times the feed's median, and the spread in ln",
+          "it has no effect unless the coarsest classes linger"),
+    Prior("errors of a careful test", Amplitude(0.003, 0.003, 0.003, unseen=0.005),
+          "ln of the rate", "no law is exact"),
+    Prior("gains of a careful test", Amplitude(0.005, 0.003, 0.05), "ln gain",
+          "sieves are within a few percent of their apertures"),
+    Prior("scatter of a careful test", Amplitude(0.02, 0.005, 0.4, weight=1),
+          "ln of the time ground", "one batch that is sampled again has next to none"),
     Prior("scatter between samples", Amplitude(0.15, 0.05, 0.4, weight=4), "ln of the time ground",
           "each sample may be a batch by itself; " + _GRINDINGS),
 )
@@ -167,17 +180,22 @@ TANK = PriorTable(
     Prior("mergers", (5.0, 2.5), "merging x G x the record's length, and the spread in ln", _BROAD),
     Prior("sticking against size", Amplitude(0.3, 0.01, 2.0), "ln",
           "large flocs deflect each other, and stick far less often"),
+    Prior("wander and noise of a rate", Amplitude(0.1, 0.01, 0.15, unseen=0.1, weight=2),
+          "ln", "more would let it stand in for the response to shear"),
+    Prior("outlying samples", 2.0, "degrees of freedom",
+          "at low shear, large flocs settle out of view"),
     Prior("detection_width", (0.2, 0.4), "ln d, and the spread in ln", _FLOCS),
 )
 
 CALIBRATION = PriorTable(
     "Calibration",
     Prior("spread between runs", 0.12, "ln of a rate", "chosen on the measured chambers"),
-    Prior("effect of a number", 3.0, "exponent", "a stirrer's power goes as its speed cubed"),
+    Prior("effect of a number", (3.0, 0.7), "exponent; at least this ln over the runs' spread",
+          "a stirrer's power goes as its speed cubed; conditions are varied so that they matter"),
     Prior("effect of a label", 1.5, "widths of the rate's prior", _BROAD),
     Prior("odds of no, a small and a full effect", (0.7, 0.15, 0.15), "",
           "most conditions leave most rates alone"),
-    Prior("outlying run", (6.0, 0.1), "times the spread between runs, and its odds",
+    Prior("outlying run", (15.0, 0.1), "times the usual spread, and its odds",
           "one bad run must not move the rest"),
 )
 # fmt: on

@@ -35,6 +35,7 @@ def perform(run: Run) -> None:
             listener=dashboard.log_round,
             run_listener=dashboard.log_iteration,
             progress=True,
+            sharing=dict(config["sharing"].items()),
             **fit_options(config, run.device),
         )
         save_calibration(calibration, run.folder / CALIBRATION_FILE)
@@ -60,7 +61,7 @@ def _rate_rows(metrics: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _write_differences(run: Run, calibration: Calibration) -> None:
     """The loss rate under each label of a condition, less that under its first."""
-    volume, columns = getattr(calibration.process, "volume", None), {}
+    volume, columns = calibration.volume, {}
     labels = [column for column in calibration.conditions.columns if column.label is not None]
     if not any(result.converged.any() and result.loss_rate() for result in calibration.runs):
         return

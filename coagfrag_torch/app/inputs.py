@@ -122,7 +122,8 @@ def build_calibration(config: Settings, overrides: Sequence[str]) -> Calibration
     }
     changed = _only(calibrated, changed, "the calibration's process has no such setting", typed)
     changed |= values["options"].items()
-    return replace(calibration, process=replace(calibration.process, **changed))  # type: ignore[type-var]
+    settings = {name: x for name, x in calibration.settings.items() if name not in changed}
+    return replace(calibration, process=replace(calibration.process, **changed), settings=settings)  # type: ignore[type-var]
 
 
 def fit_options(config: Settings, device: torch.device) -> Settings:

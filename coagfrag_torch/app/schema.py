@@ -35,7 +35,7 @@ RATE_KEYS = tuple(
         item.name
         for process in (Chamber, Mill, Tank)
         for item in fields(process)
-        if item.name not in (*_TERMS, *_BREAKAGE)
+        if item.name not in (*_TERMS, *_BREAKAGE, "pivots")
     )
 )
 """The settings of the processes. Each is null unless given, which leaves its default."""
@@ -140,6 +140,7 @@ Config = _section(
     ("unknown", list[str], field(default_factory=list)),
     ("priors", dict[str, Any], field(default_factory=dict)),
     ("conditions", dict[str, Any], field(default_factory=dict)),
+    ("sharing", dict[str, Any], field(default_factory=dict)),
     ("figures", list[str], field(default_factory=list)),
     ("forecast", dict[str, Any], field(default_factory=lambda: asdict(ForecastConfig()))),
     ("objective", str, "auto"),

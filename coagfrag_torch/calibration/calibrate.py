@@ -16,9 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.calibration.calibration import Calibration, default_names, is_logarithmic
-from coagfrag_torch.calibration.conditions import Conditions
-from coagfrag_torch.calibration.hierarchy import Expected, Likelihoods, Pooled, pooled
+from coagfrag_torch.calibration.calibration import Calibration, default_names
+from coagfrag_torch.calibration.conditions import Conditions, one_for_each
+from coagfrag_torch.calibration.effects import check_sharing, expected_of
+from coagfrag_torch.calibration.hierarchy import Likelihoods, pooled
+from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.calibration.sites import site_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
@@ -39,7 +41,6 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.priors import CALIBRATION
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate
@@ -95,11 +96,13 @@ def _as_stage(name: str, listener: history.Listener | None) -> history.Listener 
     return listener and (lambda _, *iteration: listener(name, *iteration))
 
 
-def _shared_rates(each: Sequence[Sequence[Rate]]) -> tuple[Rate, ...]:
+def _shared_rates(each: Sequence[Sequence[Rate]], sharing: Mapping[str, str]) -> tuple[Rate, ...]:
     """Priors follow a run's summary. Each shared rate takes the middle one of all runs."""
+    check_sharing(sharing, list(dict.fromkeys(rate.name for rates in each for rate in rates)))
     by_name: dict[str, list[Rate]] = {}
-    for rate in (rate for rates in each for rate in rates if rate.shared):
-        by_name.setdefault(rate.name, []).append(rate)
+    for rate in (rate for rates in each for rate in rates):
+        if sharing.get(rate.name, "shared" if rate.shared else "own") == "shared":
+            by_name.setdefault(rate.name, []).append(replace(rate, shared=True, may_vanish=False))
     if not by_name:
         raise InputError(
             "no rate is left to calibrate; leave one out of the model, or name it in unknown."
@@ -128,17 +131,6 @@ def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods
         site = site_of(run.stage.estimate.posterior, places, cavity)
         precision[here[:, None], here], shift[here] = site
     return Likelihoods(precisions.numpy(), shifts.numpy())
-
-
-def _pool(runs: Sequence[_Run], cavity_prior: CavityPrior, conditions: Conditions) -> Pooled:
-    rows = conditions.rows
-    widths = np.array([rate.width if is_logarithmic(rate) else 0.0 for rate in cavity_prior.rates])
-    effects = np.full((len(conditions.columns), len(widths)), CALIBRATION["effect of a label"])
-    for effect, column, values in zip(effects, conditions.columns, rows.T[1:], strict=True):
-        if column.label is None:  # over the runs, a rate changes by no more than its prior allows
-            effect[:] = 1 / np.maximum(widths / CALIBRATION["effect of a number"], values.std())
-    expected = Expected(CALIBRATION["spread between runs"] / widths.clip(1.0), effects, widths > 1)
-    return pooled(_likelihoods(runs, cavity_prior), rows, expected)
 
 
 def _typical_errors(runs: Sequence[_Run], cavity_prior: CavityPrior) -> CavityPrior:
@@ -209,20 +201,26 @@ def calibrate(
     progress: bool = False,
     listener: Listener | None = None,
     run_listener: history.Listener | None = None,
+    sharing: Mapping[str, str] | None = None,
 ) -> Calibration:
     """Fit several runs of one apparatus together.
 
     Args:
         process: such as `Chamber()` or `Mill()`.
         runs: two or more. They may have different sizes, times and instruments.
-        conditions: for each, its value in every run: a positive number or a label.
+        conditions: for each, its value in every run: a number or a label. One that is named
+            after a setting of the process, such as `shear_rate`, sets that for each run.
         names: of the runs, for messages.
         solver, unknown, priors, device, drop_spikes, progress: as for `reconstruct`.
         listener: hears each round.
         run_listener: hears each iteration of each run's first fit, as the stages "run 1" and on.
+        sharing: for any rate, "shared" if it is the very same in all runs, or "own" if the runs
+            say nothing of each other's. A rate that is known is given in the `process`.
     """
     if isinstance(runs, Spectra) or len(runs) < 2 or not all(isinstance(x, Spectra) for x in runs):
         raise InputError("a calibration needs a list of two or more Spectra; use read_spectra.")
+    if len({id(run) for run in runs}) < len(runs):
+        raise InputError("one run is listed twice, so it would count twice; drop one.")
     names = tuple(names or default_names(runs))
     if len(names) != len(runs):
         raise InputError(f"there are {len(runs)} runs and {len(names)} names; give one for each.")
@@ -236,25 +234,39 @@ def calibrate(
         collected_notices() as notices,
         progress_bar(shown, desc="calibrating", unit=" fits", leave=False) as advance,
     ):
-        design, problems = Conditions.of(conditions or {}, len(runs)), []
-        for run, spectra in zip(members, runs, strict=True):
+        conditions, given = split_settings(process, conditions or {})
+        settings = {name: tuple(one_for_each(name, x, len(runs))) for name, x in given.items()}
+        design, problems, sharing = Conditions.of(conditions, len(runs)), [], sharing or {}
+
+        def process_of(index: int) -> Process:
+            return with_settings(process, {name: x[index] for name, x in settings.items()})
+
+        for index, (run, spectra) in enumerate(zip(members, runs, strict=True)):
             with run.listening():
-                prepared = prepared_scans(process, spectra, drop=drop_spikes)
+                prepared = prepared_scans(process_of(index), spectra, drop=drop_spikes)
                 data = screen_spikes(prepared.observations, drop=drop_spikes)
                 run.prepared = prepared._replace(observations=data)
-                problems.append(ScaledProblem.of(process, data, Noise()))
+                problems.append(ScaledProblem.of(process_of(index), data, Noise()))
         if len({(x.summary.is_relative, x.summary.dimension) for x in problems}) > 1:
             raise InputError(
                 "the runs mix fractions and concentrations, or kinds of size; give one kind."
             )
-        process = process.for_runs([problem.summary for problem in problems])
-        pinned = (replace(x, physics=process.physics(x.summary)) for x in problems)
-        cavity_prior = CavityPrior(
-            _shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned])
+        # The first run's settings serve as references, such as its shear rate.
+        process = (
+            process.as_calibrated(process_of(0).for_runs([x.summary for x in problems]))
+            if settings
+            else process.for_runs([x.summary for x in problems])
         )
+        pinned = (
+            replace(x, physics=process_of(i).physics(x.summary)) for i, x in enumerate(problems)
+        )
+        cavity_prior = CavityPrior(
+            _shared_rates([x.unknown_rates(unknown, priors or {}) for x in pinned], sharing)
+        )
+        expected = expected_of(cavity_prior.rates, design, sharing)
         for number, run in enumerate(members, 1):
             request = Request(
-                process,
+                process_of(number - 1),
                 run.prepared.observations,
                 solver,
                 Noise(),
@@ -272,14 +284,17 @@ def calibrate(
         if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:
             raise SolverError(f"in all runs but one at most, {Status.REFINEMENT_DIVERGED.advice}.")
 
-        pool = _pool(members, cavity_prior, design)
+        pool = pooled(_likelihoods(members, cavity_prior), design.rows, expected)
         for round_ in range(1, _MOST_ROUNDS + 1):
             for run, mean, covariance in zip(
                 members, *map(torch.from_numpy, pool.from_others), strict=True
             ):
                 run.inform(cavity_prior, mean, covariance)
                 advance()
-            before, pool = pool.coefficients, _pool(members, cavity_prior, design)
+            before, pool = (
+                pool.coefficients,
+                pooled(_likelihoods(members, cavity_prior), design.rows, expected),
+            )
             mean, covariance = pool.coefficients
             variances = np.maximum(covariance.diagonal(), before.covariance.diagonal())
             change = float((abs(mean - before.mean) / np.sqrt(variances)).max())
@@ -312,4 +327,7 @@ def calibrate(
         torch.from_numpy(pool.spreads),
         outlying_runs,
         tuple(notices),
+        torch.from_numpy(np.stack(pool.present)),
+        settings,
+        dict(sharing),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,18 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.calibration.conditions import Conditions
+from coagfrag_torch.calibration.effects import (
+    ABSENT,
+    SHOWN,
+    UNDETERMINED,
+    effect_verdict,
+    is_logarithmic,
+)
+from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.door import shown
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.inference.identifiability import RateFinding, rate_findings
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.answers import Curve, Interval
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -21,15 +30,10 @@ from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Process
-from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.processes.rates import Rate, untied
 
 _HOUR = 3600.0
 Given = Mapping[str, object]
-
-
-def is_logarithmic(rate: Rate) -> bool:
-    """Whether its logarithm is linear in its z, so that effects are powers and factors."""
-    return not (rate.linear or rate.bounded)
 
 
 def _slope(rate: Rate, z: Tensor) -> float:
@@ -55,6 +59,10 @@ class Calibration:
         departures: [sample, rate], draws of the spread of z between runs.
         outlying_runs: the places of the runs that do not belong with the others.
         notices: the warnings that were given.
+        present: [2, column, rate], the mean and the variance of each effect on z, in the model in
+            which it is there. Format 4 lacks it.
+        settings: those of the process that differ from run to run.
+        sharing: as `calibrate` was given it.
     """
 
     process: Process
@@ -67,6 +75,9 @@ class Calibration:
     departures: Tensor
     outlying_runs: tuple[int, ...] = ()
     notices: tuple[str, ...] = ()
+    present: Tensor | None = None
+    settings: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    sharing: Mapping[str, str] = field(default_factory=dict)
 
     def summary(self) -> str:
         """The shared rates and their exponents, as text with units."""
@@ -80,28 +91,65 @@ class Calibration:
         return shown("calibrations", "rates_figure", self)
 
     @cached_property
+    def _effects(self) -> tuple[Tensor, Tensor, Tensor]:
+        """[column, rate] each: on z, the mean of all models; and mean and variance if present."""
+        rates = self.cavity_prior.rates
+        means, variances = (x.view(-1, len(rates)) for x in (self.mean, self.covariance.diagonal()))
+        if self.present is None:
+            return means[1:], means[1:], variances[1:]
+        jacobian = untied(rates, means[:1])[1][0]
+        return means[1:] @ jacobian.T, self.present[0] @ jacobian.T, self.present[1] @ jacobian.T**2
+
+    @cached_property
+    def effects(self) -> dict[str, str]:
+        """For each name such as "breakage_rate:speed": "shown", "absent" or "not determined"."""
+        conditions, (_, means, variances), verdicts = self.conditions, self._effects, {}
+        spans, tangled = np.ptp(conditions.rows[:, 1:], axis=0), sum(conditions.confounded, ())
+        for index, rate in enumerate(self.cavity_prior.rates):
+            for row, column in enumerate(conditions.columns):
+                moments = float(means[row, index]), float(variances[row, index].sqrt())
+                verdict = effect_verdict(rate, *moments, spans[row])
+                if column.condition in tangled or (self.present is None and verdict == ABSENT):
+                    verdict = UNDETERMINED
+                verdicts[f"{rate.name}:{column.name}"] = (
+                    ABSENT if rate.name in self.sharing else verdict
+                )
+        return verdicts
+
+    @cached_property
     def parameters(self) -> dict[str, Interval]:
         """Each shared rate at `conditions.usual`, and its dependence on each condition.
 
         "rate:speed" is the exponent of a number, and "rate:cleaner=on" the factor of a label over
         the first one. For a rate that may be zero or is bounded, they are the change of the rate
-        itself: for an e-fold condition, and for the label.
+        itself: for an e-fold condition, and for the label. For a condition that is not always
+        positive, they are per unit of it.
+
+        An effect's interval is that of the model in which it is present. Its value is too, if it is
+        shown; else that is the mean of all models, as predictions use it.
         """
         rates, intervals = (
             self.cavity_prior.rates,
             self.rates_at(self.conditions.usual, check=False),
         )
-        means, variances = (x.view(-1, len(rates)) for x in (self.mean, self.covariance.diagonal()))
+        overall, means, variances = self._effects
         for index, rate in enumerate(rates):
-            for row, column in enumerate(self.conditions.columns, 1):
-                effect = _slope(rate, means[0, index]) * _ends(
-                    means[row, index], variances[row, index]
+            for row, column in enumerate(self.conditions.columns):
+                name, ends = (
+                    f"{rate.name}:{column.name}",
+                    _ends(means[row, index], variances[row, index]),
                 )
+                if self.effects[name] != SHOWN:
+                    ends[0] = overall[row, index].clamp(ends[1], ends[2])
+                effect = _slope(rate, self.mean[index]) * ends
                 is_factor = column.label is not None and is_logarithmic(rate)
-                intervals[f"{rate.name}:{column.name}"] = Interval(
-                    *(effect.exp() if is_factor else effect).tolist()
-                )
+                intervals[name] = Interval(*(effect.exp() if is_factor else effect).tolist())
         return intervals
+
+    @cached_property
+    def rates(self) -> dict[str, RateFinding]:
+        """For each shared rate, its prior and whether the runs determine it."""
+        return rate_findings(self.cavity_prior.rates, *self.expected(self.conditions.usual))
 
     @cached_property
     def spreads(self) -> dict[str, Interval]:
@@ -113,7 +161,7 @@ class Calibration:
         rows = zip(self.cavity_prior.rates, self.mean, ends, strict=False)
         return {rate.name: Interval(*(_slope(rate, z) * row).tolist()) for rate, z, row in rows}
 
-    def _expected(self, conditions: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
+    def expected(self, conditions: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of the shared z under these conditions."""
         row, count = self.conditions.row(conditions), len(self.cavity_prior.rates)
         design = torch.from_numpy(np.kron(row, np.eye(count)))
@@ -121,10 +169,12 @@ class Calibration:
 
     def rates_at(self, conditions: Given, *, check: bool = True) -> dict[str, Interval]:
         """The shared rates under these `conditions`, without a single run's departure."""
-        mean, covariance = self._expected(
+        mean, covariance = self.expected(
             self.conditions.checked(conditions) if check else conditions
         )
-        rows = zip(self.cavity_prior.rates, mean, covariance.diagonal(), strict=True)
+        (mean,), (jacobian,) = untied(self.cavity_prior.rates, mean[None])
+        variances = (jacobian @ covariance @ jacobian.T).diagonal()
+        rows = zip(self.cavity_prior.rates, mean, variances, strict=True)
         return {
             rate.name: Interval(*rate.value(_ends(z, variance)).tolist())
             for rate, z, variance in rows
@@ -141,16 +191,36 @@ class Calibration:
 
         Args:
             spectra: one sample of that run, or more.
-            conditions: a value for each condition of the calibration.
+            conditions: a value for each condition of the calibration, and any setting of the
+                process, such as `shear_rate`.
             process: in place of the calibration's own, such as one with this run's emission.
             options: as for `reconstruct`.
         """
         if not isinstance(spectra, Spectra):
             raise InputError(f"expected Spectra, not {type(spectra).__name__}; use read_spectra.")
-        mean, covariance = self._expected(self.conditions.checked(conditions or {}))
+        conditions, settings = split_settings(self.process, conditions or {})
+        for name, values in self.settings.items():
+            if name not in settings and process is None and len(set(values)) > 1:
+                raise InputError(
+                    f"the runs differ in {name}, so give it; add +conditions.{name}=..."
+                )
+        if process is None:
+            settings = {name: values[0] for name, values in self.settings.items()} | settings
+        elif not isinstance(process, type(self.process)):
+            raise InputError(
+                f"the calibration is that of a {type(self.process).__name__}; give such a process."
+            )
+        process = with_settings(process or self.process, settings).as_calibrated(self.process)
+        mean, covariance = self.expected(self.conditions.checked(conditions))
         covariance = covariance + torch.diag(self.departures.square().mean(0))
         cavity_prior = replace(self.cavity_prior, mean=mean, covariance=covariance)
-        return reconstruct(process or self.process, spectra, cavity_prior=cavity_prior, **options)
+        return reconstruct(process, spectra, cavity_prior=cavity_prior, **options)
+
+    @property
+    def volume(self) -> float | None:
+        """Of the room in m^3, if it is known and all runs share it."""
+        volumes = set(self.settings.get("volume", [getattr(self.process, "volume", None)]))
+        return volumes.pop() if len(volumes) == 1 else None
 
     def _losses_under(self, conditions: Given) -> list[Curve]:
         wanted = self.conditions.checked(conditions, complete=False).items()
@@ -192,8 +262,8 @@ class Calibration:
 
     def clean_air_delivery_rate(self, conditions: Given, baseline: Given) -> Curve:
         """The `loss_difference` times the volume of the room, in m^3/h."""
-        if (volume := getattr(self.process, "volume", None)) is None:
-            raise InputError("a flow needs the volume of the room; give model.volume, in m3.")
+        if (volume := self.volume) is None:
+            raise InputError("a flow needs one volume of the room; give model.volume, in m3.")
         sizes, *rates = self.loss_difference(conditions, baseline)
         return Curve(sizes, *(_HOUR * volume * rate for rate in rates))
 

@@ -53,12 +53,14 @@ class Pooled:
     spreads: [sample, rate], of the runs' departures.
     outlying_runs: [run], the probability that it does not belong.
     from_others: [run, rate], what all other runs expect of each one's z.
+    present: [column, rate], each effect's mean and its variance, were it known to be there.
     """
 
     coefficients: Gaussian
     spreads: np.ndarray
     outlying_runs: np.ndarray
     from_others: Gaussian
+    present: tuple[np.ndarray, np.ndarray]
 
 
 class Expected(NamedTuple):
@@ -113,10 +115,14 @@ class _Sampler:
     def _drawn(self, logs: np.ndarray) -> int:
         return int(np.argmax(logs + self.generator.gumbel(size=len(logs))))
 
+    def _of_runs(self, spreads: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """An outlying run's is not tied to the others', or it could hold theirs up unnoticed."""
+        return np.where(scales > 1, scales * self.usual, 0.0) + spreads[..., None, :]
+
     def evidence(self, spreads: np.ndarray, scales: np.ndarray) -> _Evidence:
         """For departures with `spreads` [..., rate], times the `scales` [..., run, rate]."""
         precision, shift = self.likelihoods
-        variances = (spreads[..., None, :] * scales) ** 2
+        variances = self._of_runs(spreads, scales) ** 2
         widened = np.eye(shift.shape[1]) + precision * variances[..., None, :]
         inverse = np.linalg.inv(widened)
         pulled = (inverse @ shift[..., None])[..., 0]
@@ -176,13 +182,23 @@ class _Sampler:
                 chances[:, group] = self._renew_outlying(group)[:, None]
         return chances
 
+    def if_present(self) -> np.ndarray:
+        """[2, effect]: the mean and the variance of each under its slab, the others as they are."""
+        total, moments = self.evidence(self.spreads, self.scales).summed(), []
+        for place, effect in enumerate(self.effects.ravel(), len(self.usual)):
+            variances = self.variances.copy()
+            variances[place] = effect**2
+            mean, covariance = total.posterior(variances)
+            moments.append((mean[place], covariance[place, place]))
+        return np.reshape(moments, (-1, 2)).T
+
     def gaussians(self) -> tuple[Gaussian, Gaussian]:
         """Of the coefficients; and of each run's z, as the others expect it."""
         each = self.evidence(self.spreads, self.scales)
         total = each.summed()
         others = _Evidence(*(whole - part for whole, part in zip(total, each, strict=True)))
         mean, covariance = others.posterior(self.variances)
-        spreads = self.spreads * self.scales
+        spreads = self._of_runs(self.spreads, self.scales)
         departures = spreads[..., None] ** 2 * np.eye(len(self.usual))
         expected = Gaussian(
             (self.design @ mean[..., None])[..., 0],
@@ -197,19 +213,30 @@ def pooled(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> Poole
 
     def sampled(*, seek_outlying: bool) -> list[list[Any]]:
         sweeps = [
-            (sampler.sweep(seek_outlying=seek_outlying), sampler.spreads, *sampler.gaussians())
+            (
+                sampler.sweep(seek_outlying=seek_outlying),
+                sampler.spreads,
+                *sampler.gaussians(),
+                sampler.if_present(),
+            )
             for _ in range(_SWEEPS)
         ]
         return list(map(list, zip(*sweeps[_WARM_UP:], strict=True)))
 
-    chances, spreads, coefficients, expected = sampled(seek_outlying=True)
+    chances, spreads, coefficients, expected, present = sampled(seek_outlying=True)
     outlying_runs = np.mean(chances, 0)
     if (outlying_runs > 0.5).any():  # the doubt that is left would let it move the rest
         sampler.scales = np.where(outlying_runs > 0.5, _OUTLYING, 1.0)
-        _, spreads, coefficients, expected = sampled(seek_outlying=False)
+        _, spreads, coefficients, expected, present = sampled(seek_outlying=False)
     # A spread on the grid stands for all within half a step of it.
     within = sampler.generator.uniform(-0.5, 0.5, np.shape(spreads))
     smoothed = np.stack(spreads) * (_SPREAD_GRID[1] / _SPREAD_GRID[0]) ** within
+    means, variances = np.swapaxes(present, 0, 1)
+    shape = prior.effects.shape
     return Pooled(
-        Gaussian.mixed(coefficients), smoothed, outlying_runs.max(1), Gaussian.mixed(expected)
+        Gaussian.mixed(coefficients),
+        smoothed,
+        outlying_runs.max(1),
+        Gaussian.mixed(expected),
+        (means.mean(0).reshape(shape), (variances.mean(0) + means.var(0)).reshape(shape)),
     )

@@ -122,7 +122,11 @@ def _chamber(chamber: Chamber, summary: DataSummary) -> Physics:
 
 def _breaking(process: Mill | Tank, summary: DataSummary) -> Physics:
     """There was no stable size, and the process noise acted on f."""
-    physics = replace(process, stable_size=0.0).physics(summary)
+    then = replace(process, stable_size=0.0)
+    physics = (replace(then, rollover_size=math.inf) if isinstance(then, Mill) else then).physics(
+        summary
+    )
+    physics = replace(physics, other_minima=(), rungs=())
     is_mill, fields, terms = isinstance(process, Mill), list[Field](), dict[str, Any]()
     wander = "breakage_wander" if is_mill else "breakage_rate_wander"
     selection = str(physics.equation.selection).rpartition(" * exp(")[0]

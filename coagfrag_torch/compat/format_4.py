@@ -1,8 +1,12 @@
 """Format 4 named its records after the classes and fields of release 0.4.0. These are the names."""
 
+from dataclasses import replace
 from typing import Any
 
 from coagfrag_torch.inverse.batch import Batch
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.process import Process
 
 Header = dict[str, Any]
 
@@ -73,8 +77,21 @@ def calibration_header(header: Header) -> Header:
         "process": _record(header["process"]),
         "cavity_prior": _record(header["informed"]),
         "outlying_runs": header["strangers"],
+        "settings": {"entries": {}},
+        "sharing": {},
         "runs": [result_header(run) for run in header["runs"]],
     }
+
+
+def with_pivots(process: Process, first_run: Result) -> Process:
+    """Its breakage rate referred to the reference size, and to the first run's first shear rate."""
+    if not (isinstance(process, Breaking) and process.reference_size and first_run.trajectory):
+        return process
+    summary = first_run.trajectory.setting.summary
+    pinned = process.for_runs([summary])
+    return replace(
+        pinned, pivots={**pinned.pivots, "volume": summary.volume_of(process.reference_size)}
+    )
 
 
 def renamed_arrays(arrays: Batch) -> Batch:

@@ -44,8 +44,8 @@ def _slowest_fall(times: Tensor, logs: Tensor) -> float:
 
 
 def _volume_noise(spectra: Spectra, counts: Tensor) -> Tensor:
-    """[scan]: the variance of the volume by counting. The least count tells what one is worth."""
-    one = counts[counts > 0].min() if (counts == 0).any() and counts.any() else 0.0
+    """[scan]: the variance of the volume by counting."""
+    one = spectra.one_count
     return one * (counts + one / counts.shape[1] * (counts.sum(0) > 0)) @ spectra.diameters**6
 
 

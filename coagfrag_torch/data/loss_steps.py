@@ -14,6 +14,7 @@ _LEAST_RATIO = 1.7  # of the two rates; a smaller change is left to the wander o
 _LEAST_EFFECT = 0.15  # in e-foldings, over the two windows after a step
 _ABRUPT, _FLUSHED = 5.0, 1.5  # a flush is so many times faster, and removes so many e-foldings
 _STRAIGHT = 0.3  # the slope may change beside a step by this share of its change at the step
+_FEW_COUNTS = 10
 _LEAST_NOISE = 0.003  # of a total; exact data have corners of their own making
 _FAINTEST = 2e-3  # of the highest total
 
@@ -89,7 +90,7 @@ def steps_in(spectra: Spectra, busy: Sequence[Period]) -> list[float]:
     for on, off in busy:
         quiet &= (times <= on) | (times >= off)
     stretches = np.searchsorted(sorted((on + off) / 2 for on, off in busy), times)
-    floored = np.log(totals.clip(0) + faintest / 4)
+    floored = np.log(totals.clip(0) + faintest / 4 + _FEW_COUNTS * spectra.one_count)
     noise = float(np.median(abs(np.diff(floored, 2)))) / 1.65
     corners: list[_Corner] = []
     flushes: list[Period] = []

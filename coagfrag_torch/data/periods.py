@@ -187,7 +187,11 @@ def sorted_out(
     spectra = spectra.scans(~empty)
     times = spectra.times
 
-    calm = spectra.scans(~_passing(disturbances.disturbed_scans(spectra), spectra.number))
+    odd, volumes = (
+        disturbances.disturbed_scans(spectra),
+        spectra.counts.nan_to_num(0.0) @ spectra.diameters**3,
+    )
+    calm = spectra.scans(~(_passing(odd, spectra.number) & _passing(odd, volumes)))
     episodes = episodes_in(calm) if condenses else []
     if emission:
         episodes = [

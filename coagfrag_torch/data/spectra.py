@@ -190,6 +190,14 @@ class Spectra:
         return self.counts * self.volumes(self.edges.prod(1).sqrt())
 
     @property
+    def one_count(self) -> float:
+        """What one counted particle is worth per cm^3; 0 if no bin is empty enough to tell."""
+        counts = self.counts
+        return (
+            float(counts[counts > 0].min()) if (counts == 0).any() and (counts > 0).any() else 0.0
+        )
+
+    @property
     def number(self) -> Tensor:
         """[scan], the sum over all bins, per cm^3."""
         return self.counts.nansum(1)
@@ -321,6 +329,11 @@ class Spectra:
     def zero(self) -> float:
         """The origin, resolved."""
         return float(self.times[0]) if self.origin is None else self.origin
+
+    @property
+    def times_from_origin(self) -> Tensor:
+        """`times` on the clock of a result, which counts from the origin."""
+        return self.times - self.zero
 
     def date(self, time: float) -> datetime:
         """Of one of `times`, to the second. The file must have dates or clock times."""

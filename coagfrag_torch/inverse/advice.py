@@ -19,6 +19,8 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import GAIN
 
 _FAR_BACK = 0.75  # of the record's length
+_OUTLYING = 0.7  # of the variance of a sample
+_A_GAP = 0.05  # of the record
 _CLEARLY = 4.0  # standard deviations
 _BARELY_KNOWN = 0.75  # the band's half-width over f0
 
@@ -57,7 +59,7 @@ def _report_reach(result: Result) -> None:
     # Where the first scan shows f0, only sizes that are marked as an extrapolation are in doubt.
     assert result.trajectory is not None
     summary = result.trajectory.setting.summary
-    if summary.emissions or not (summary.start > 0 or summary.has_totals):
+    if summary.emissions or not (summary.start > _A_GAP * summary.horizon or summary.has_totals):
         return
     assert result.band is not None
     weight = result.sizes ** (1 + result.observations.sensors[0].weight)
@@ -82,6 +84,16 @@ def _report_background(trajectory: Trajectory) -> None:
                     "The smallest channels hold a background that does not follow the particles. "
                     "It is fitted as false counts of the sizer, and is no part of the results."
                 )
+
+
+def _report_outlying(result: Result, fit: TrajectoryStage) -> None:
+    point, samples = fit.estimate.point, fit.samples
+    if isinstance(point.excess, torch.Tensor):
+        times = samples.times[(point.excess > _OUTLYING * point.variance)[0]].unique().tolist()
+        spectra = result.spectra
+        if times and spectra:
+            named = ", ".join(spectra.moment(t + spectra.zero) for t in times)
+            notify(f"The samples at {named} do not follow the law of the others, and count less.")
 
 
 def _report_quotes(result: SpectraResult) -> None:
@@ -157,6 +169,8 @@ def report_on(
             _report_background(result.trajectory)
         if isinstance(result, SpectraResult) and result.trajectory:
             _report_quotes(result)
+        if isinstance(fit, TrajectoryStage):
+            _report_outlying(result, fit)
     if shared := int(result.each.get("shared", torch.zeros(1)).sum()):
         notify(
             f"{shared} draws have their own estimates, but share the first draw's noise and sizes "

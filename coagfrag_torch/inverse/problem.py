@@ -112,7 +112,9 @@ class ScaledProblem:
         gains = [gain_of(instrument) for instrument in self.observations.instruments]
         offered = physics.offered(self.summary)
         offered |= {gain.name: gain for gain in gains if gain.name not in offered}
-        return choose_rates(offered, [*physics.unknown, *names], priors)
+        chosen = choose_rates(offered, [*physics.unknown, *names], priors)
+        held = {name: x for name, x in physics.given.items() if name not in names}
+        return tuple(rate.holding(held) for rate in chosen)
 
     @property
     def given(self) -> Model:

@@ -24,7 +24,7 @@ class Spline:
 
     def __call__(self, at: Tensor, *more: Tensor) -> Tensor:
         if not self.knots:
-            return torch.zeros_like(at)
+            return torch.zeros_like(torch.broadcast_tensors(at, *map(torch.as_tensor, more))[0])
         knots, values = at.new_tensor(self.knots), at.new_tensor(self.values)
         if self.steps:
             interval = torch.searchsorted(knots, at.contiguous(), right=True) - 1

@@ -13,7 +13,7 @@ from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.priors import BREAKAGE
+from coagfrag_torch.priors import BREAKAGE, Amplitude
 from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -21,9 +21,10 @@ _BREAKS, _BREAKS_SPREAD = BREAKAGE["breaks of a typical particle"]
 _STABLE_BELOW, _STABLE_SPREAD = BREAKAGE["stable_size"]
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
 _FAR_FROM_DATA = 3.0  # a reference size that lies so many times outside the classes is questioned
-SIZE_SETTINGS = ("reference_size", "stable_size", "detection_limit")
+SIZE_SETTINGS = ("reference_size", "stable_size", "rollover_size", "detection_limit")
 TIME_SETTINGS = ("slowing_time",)
-_NO_RATES = ("daughters", "shear_rate", "selection", "parameters")
+_NEVER_ZERO = ("reference_size", "reference_shear", "rollover_size", "density", "slowing_time")
+_NO_RATES = ("daughters", "shear_rate", "selection", "parameters", "pivots")
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class Breaking(Process):
         daughters: a law of fragments. The parameters of a bare name such as "austin" are fitted,
             and those of "austin(0.4, 1, 4)" are held.
         reference_size: a diameter in nm, or a length or molar mass like the data's. By default
-            it is the median size of the first sample.
+            it is the median size of the first sample. It changes no prediction of a fitted rate.
         density: of the particles, in g/cm^3. It only turns volumes into masses.
         selection: a formula S(v) of your own, as in `Model`, in place of the power law.
         parameters: named numbers for that formula and for `daughters`. `unknown` may name them.
         stable_size: S is multiplied by 1 / (1 + (stable_size / d)^4), so that next to nothing
             breaks below this size. 0 for none.
+        pivots: what the prior of the breakage rate refers to. A calibration sets these, so that
+            the rate means the same in every run.
     """
 
     breakage_rate: float | None = None
@@ -52,7 +55,10 @@ class Breaking(Process):
     selection: str | float = 0.0
     parameters: Mapping[str, float] = field(default_factory=dict)
     stable_size: float | None = field(default=None, kw_only=True)
+    pivots: Mapping[str, float] = field(default_factory=dict, kw_only=True, repr=False)
 
+    wander: ClassVar[Amplitude] = BREAKAGE["wander of a rate"]
+    selection_noise: ClassVar[Amplitude] = BREAKAGE["noise of the selection"]
     plain: ClassVar[dict[str, float]] = {
         "stable_size": 0.0,
         "slowing_exponent": 0.0,
@@ -63,11 +69,13 @@ class Breaking(Process):
         for names, convert in ((SIZE_SETTINGS, size_of), (TIME_SETTINGS, seconds_of)):
             for name in names:
                 if isinstance(text := getattr(self, name, None), str):
-                    object.__setattr__(self, name, convert(text, f"model.{name}"))
+                    value = math.inf if text == "inf" else convert(text, f"model.{name}")
+                    object.__setattr__(self, name, value)
         for name, value in vars(self).items():
             signed = name.endswith("exponent") and is_plain_number(value) and math.isfinite(value)
-            if value is not None and not signed and name not in _NO_RATES:
-                may_be_zero = name not in ("reference_size", "density", "slowing_time")
+            is_absent = name == "rollover_size" and value == math.inf
+            if value is not None and not (signed or is_absent) and name not in _NO_RATES:
+                may_be_zero = name not in _NEVER_ZERO
                 require_positive(f"model.{name}", value, or_zero=may_be_zero)
         self.law.values()
         replace(NO_TERMS, selection=self.selection, parameters=self.parameters)  # checks it
@@ -80,11 +88,20 @@ class Breaking(Process):
     def particle_density(self) -> float | None:
         return self.density
 
+    def _pivot(self, summary: DataSummary) -> float:
+        """As a volume."""
+        return self.pivots.get("volume", summary.typical_size)
+
     def _reference(self, summary: DataSummary) -> float:
         """As a volume."""
         if self.reference_size is None:
-            return summary.typical_size
+            return self._pivot(summary)
         return summary.volume_of(self.reference_size)
+
+    def _ties(self, summary: DataSummary) -> dict[str, float]:
+        """For each exponent, ln of what the breakage rate refers to over its pivot."""
+        ratio = self._reference(summary) / self._pivot(summary)
+        return {"size_exponent": math.log(ratio) / summary.dimension}
 
     def prepared(self, spectra: Spectra) -> Spectra:
         """Masses count as the shares of each sample, which need no density."""
@@ -99,8 +116,14 @@ class Breaking(Process):
         return spectra.as_shares() if spectra.density else spectra
 
     def for_runs(self, summaries: Sequence[DataSummary]) -> "Breaking":
-        sizes = [summary.size_of(self._reference(summary)) for summary in summaries]
-        return replace(self, reference_size=statistics.median(sizes))
+        pivots = {"volume": statistics.median(summary.typical_size for summary in summaries)}
+        reference = self.reference_size or summaries[0].size_of(pivots["volume"])
+        return replace(self, reference_size=reference, pivots=pivots)
+
+    def as_calibrated(self, calibrated: Process) -> "Breaking":
+        assert isinstance(calibrated, Breaking)
+        reference = self.reference_size or calibrated.reference_size
+        return replace(self, reference_size=reference, pivots=calibrated.pivots)
 
     def given(self) -> Model:
         """The equation, for a simulation. It has no stable size and does not slow, unless given."""
@@ -114,13 +137,17 @@ class Breaking(Process):
     def _breakage_rates(self, summary: DataSummary, usual_exponent: float) -> list[Rate]:
         size, unit = summary.size_of(self._reference(summary)), " nm" * (summary.dimension == 3)
         where = f"{size / 1000:.4g} um" if unit and size >= 1000 else f"{size:.4g}{unit}"
+        centre, ties = self.breakage_rate, {}
+        if not centre:
+            centre, ties = _BREAKS / summary.horizon, self._ties(summary)
         rates = [
             Rate(
                 "breakage_rate",
-                self.breakage_rate or _BREAKS / summary.horizon,
+                centre,
                 _BREAKS_SPREAD,
                 unit="1/s",
                 note=f"at a reference_size of {where}",
+                tied=tuple((name, x) for name, x in ties.items() if x),
             ),
             Rate("size_exponent", usual_exponent, BREAKAGE["spread of size_exponent"])
             if self.size_exponent is None
@@ -161,38 +188,39 @@ class Breaking(Process):
         self,
         summary: DataSummary,
         rates: list[Rate],
-        in_time: str,
+        factor: str,
         fields: Sequence[Field] = (),
         held: Mapping[str, float] | None = None,
         **more_terms: str,
     ) -> Physics:
-        """The whole statement, in which the power law is multiplied by the formula `in_time`.
+        """The whole statement, in which the power law is multiplied by the formula `factor`.
 
         The errors change the rate of breaking, and never f itself. So mass is kept.
         """
         reference, size = self._reference(summary), "d" if summary.dimension == 3 else "v"
         fields = [
             *fields,
-            Field("breakage_noise", "both", BREAKAGE["noise of the selection"], length=3.0, rank=6),
+            Field("breakage_noise", "both", self.selection_noise, length=3.0, rank=6),
         ]
         selection = (
             str(self.selection)
             if self.selection
             else (
                 f"breakage_rate * (v / {reference!r})**(size_exponent / {summary.dimension})"
-                f" * {in_time} / (1 + (stable_size / {size})**4)"
+                f" * {factor} / (1 + (stable_size / {size})**4)"
             )
         )
         errors = "breakage_noise(v, t)"
         if self.breakage_rate is None and not self.selection:
-            fields.append(Field("breakage_wander", "time", BREAKAGE["wander of a rate"]))
+            fields.append(Field("breakage_wander", "time", self.wander))
             errors += " + breakage_wander(t)"
         daughters, of_law = self._daughters(summary)
         physics = self.stated(
             rates,
             fields,
             {**of_law, **(held or {})},
-            length=_LENGTH_OVER_REFERENCE * reference,
+            length=_LENGTH_OVER_REFERENCE
+            * (reference if self.breakage_rate else self._pivot(summary)),
             parameters={**self.parameters, "reference_size": summary.size_of(reference)},
             selection=f"({selection}) * exp({errors})",
             daughters=daughters,

@@ -1,16 +1,19 @@
 """A batch mill, or any process in which particles or chains only break."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from coagfrag_torch.data.summary import DataSummary
-from coagfrag_torch.priors import MILL
+from coagfrag_torch.priors import BREAKAGE, MILL
 from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.process import Physics
 from coagfrag_torch.processes.rates import Rate
 
+_IN_REACH = 0.8  # of the finest median: where a stable size is tried
 _GROUND_FAR = 2.0  # the fall of the median in ln v, from which a faster start is tried too
 
 
@@ -18,17 +21,21 @@ _GROUND_FAR = 2.0  # the fall of the median in ln v, from which a faster start i
 class Mill(Breaking):
     """Breakage alone, at a rate that is a power of size and may slow down in time.
 
-    S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent.
+    S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent
+    / (1 + (d / rollover_size)^3) / (1 + (stable_size / d)^4).
 
     A rate that is None is fitted. The first attributes are those of `Breaking`.
 
     Attributes:
         slowing_time: in s. Grinding slows as fines cushion the rest, and as flaws are used up.
         slowing_exponent: 0 is a mill that does not slow.
+        rollover_size: above it breakage slows, as balls fail to nip the particles (Austin, Klimpel
+            and Luckie, 1984). Infinite for none.
     """
 
     slowing_time: float | None = None
     slowing_exponent: float | None = None
+    rollover_size: float | None = None
 
     advice = "Try another law in kernel.daughters, and check the times and any given rate."
     typical: ClassVar[dict[str, Any]] = {
@@ -38,6 +45,7 @@ class Mill(Breaking):
         "slowing_time": 120.0,
         "slowing_exponent": 0.5,
     }
+    plain: ClassVar[dict[str, float]] = Breaking.plain | {"rollover_size": 1e30}
     sampled_by = "volume"
 
     def physics(self, summary: DataSummary) -> Physics:
@@ -55,11 +63,37 @@ class Mill(Breaking):
             Rate("slowing_exponent", slowing, spread, linear=True),
         ]
         held = {"slowing_time": summary.horizon} if self.slowing_exponent == 0 else {}
-        slowing_law = "(1 + t / slowing_time)**-slowing_exponent"
-        physics = self._breakage(summary, rates, slowing_law, held=held)
+        factor = "(1 + t / slowing_time)**-slowing_exponent"
+        above, rollover_spread = MILL["rollover_size"]
+        if self.rollover_size != math.inf:
+            size, unit = ("d", "nm") if summary.dimension == 3 else ("v", "")
+            centre = self.rollover_size or above * summary.size_of(self._pivot(summary))
+            rates.append(Rate("rollover_size", centre, rollover_spread, unit=unit))
+            factor += f" / (1 + ({size} / rollover_size)**3)"
+        physics = self._breakage(summary, rates, factor, held=held)
         # From too slow a start, a fit explains a fast mill by shattering, and stays there.
         starts = ({"breakage_rate": 1.0},) if -summary.shift > _GROUND_FAR else ()
-        return replace(physics, scatter=MILL["scatter between samples"], starts=starts)
+        # A size that has no effect on the fit has no gradient either, so each is tried in reach.
+        below, stable_spread = BREAKAGE["stable_size"]
+        steady = {"slowing_exponent": -slowing / spread}
+        other_minima = (
+            {"stable_size": math.log(_IN_REACH * below) / stable_spread, **steady},
+            {"rollover_size": -math.log(above) / rollover_spread},
+        )
+        errors = (
+            ("field breakage_noise", MILL["errors of a careful test"]),
+            ("field breakage_wander", MILL["errors of a careful test"]),
+            ("channel gains fractions", MILL["gains of a careful test"]),
+            ("scatter", MILL["scatter of a careful test"]),
+        )
+        rungs = (
+            Rung("precise samples", errors),
+            Rung("precise samples, no slowing", errors, tuple(steady.items())),
+        )
+        scatter = MILL["scatter between samples"]
+        return replace(
+            physics, scatter=scatter, starts=starts, other_minima=other_minima, rungs=rungs
+        )
 
     def clock(self, summary: DataSummary, elapsed: Tensor) -> Tensor:
         """Sizes fall as a power of time, so each doubling of it brings as much change."""

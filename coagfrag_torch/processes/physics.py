@@ -54,6 +54,21 @@ class Field(NamedTuple):
         return self.over != "size" and not self.knots
 
 
+class Rung(NamedTuple):
+    """A plainer model than the process's usual one, which the evidence may prefer.
+
+    Attributes:
+        amplitudes: in place of those of the blocks of unknowns with these names.
+        pinned: rates that it does without, each with the z at which it has no effect.
+        odds: against the usual model, before the data are seen.
+    """
+
+    name: str
+    amplitudes: tuple[tuple[str, Amplitude], ...]
+    pinned: tuple[tuple[str, float], ...] = ()
+    odds: float = 1.0
+
+
 @dataclass(frozen=True)
 class Physics:
     """Sizes are volumes, in the units of the data. `Process.stated` builds one.
@@ -84,6 +99,10 @@ class Physics:
         noise_is_loss: whether the process noise counts as part of the loss rate. If not, it is
             reported as unexplained.
         ahead: after the record, the `unseen` sizes of the random errors are so many times larger.
+        other_minima: z of some rates, which lead from the best fit towards another minimum.
+        rungs: plainer models, for samples that are precise and follow the law.
+        sample_tails: if not 0, whole samples may be far off, as by Student's t with so many degrees
+            of freedom.
     """
 
     equation: Model = NO_TERMS
@@ -107,6 +126,9 @@ class Physics:
     scan_time: float = 0.0
     noise_is_loss: bool = True
     ahead: float = 1.0
+    other_minima: tuple[dict[str, float], ...] = ()
+    rungs: tuple[Rung, ...] = ()
+    sample_tails: float = 0.0
 
     @property
     def models(self) -> list[Model]:

@@ -123,6 +123,10 @@ class Process:
         """With every setting fixed that would else give a rate another meaning in each run."""
         return self
 
+    def as_calibrated(self, calibrated: "Process") -> "Process":
+        """With what `for_runs` fixed in a `calibrated` process of this kind."""
+        return self
+
     def clock(self, summary: DataSummary, elapsed: Tensor) -> Tensor:
         """The time by which errors gather, in any unit; `elapsed` counts from the fit's start."""
         return elapsed

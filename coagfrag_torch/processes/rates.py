@@ -33,6 +33,8 @@ class Rate:
         one_sided: z is never negative, so the rate may be exactly `centre`, and no less.
         shared: whether the runs of one apparatus have it in common.
         plausible: a value above this casts doubt on the units.
+        tied: pairs of an exponent's name and a logarithm. The rate is `value` times e to their
+            products, so that z and its prior mean the same whatever size it is said to refer to.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Rate:
     one_sided: bool = False
     shared: bool = True
     plausible: float | None = None
+    tied: tuple[tuple[str, float], ...] = ()
 
     def value(self, z: Tensor) -> Tensor:
         """The rate at these z."""
@@ -71,6 +74,12 @@ class Rate:
     @property
     def guess(self) -> float:
         return float(self.value(torch.tensor(self.start, dtype=torch.float64)))
+
+    def holding(self, held: Mapping[str, float]) -> "Rate":
+        """With its ties to exponents that are `held` taken into its centre."""
+        factor = math.exp(sum(held[name] * x for name, x in self.tied if name in held))
+        tied = tuple((name, x) for name, x in self.tied if name not in held)
+        return replace(self, centre=factor * self.centre, tied=tied)
 
     def curvature(self, z: Tensor) -> Tensor:
         """The curvature that Gauss-Newton would miss where the data push against the prior."""
@@ -101,13 +110,26 @@ class Rate:
                 raise InputError(
                     f"priors.{self.name} is {list(prior)}; give bounds within {low:g} to {high:g}."
                 )
-            return lasting.between(prior[0], prior[1], self.guess)
+            return replace(lasting, tied=()).between(prior[0], prior[1], self.guess)
         if isinstance(prior, int | float) and _ordered(0, prior):
             centre = self.guess if self.bounded else self.centre
             return replace(lasting, centre=centre, width=prior, bounded=False, start=0.0)
         raise InputError(
             f"priors.{self.name} is {prior!r}; give a spread > 0, or bounds [lower,upper]."
         )
+
+
+def untied(rates: Sequence[Rate], z: Tensor) -> tuple[Tensor, Tensor]:
+    """The z [batch, rate] at which `Rate.value` gives each whole rate, and their Jacobian."""
+    places = {rate.name: place for place, rate in enumerate(rates)}
+    shown, jacobian = z.clone(), torch.diag_embed(torch.ones_like(z))
+    for place, rate in enumerate(rates):
+        for name, logarithm in rate.tied:
+            if (other := places.get(name)) is not None:
+                below, at, above = (rates[other].value(z[:, other] + x) for x in (-1e-4, 0, 1e-4))
+                shown[:, place] += logarithm / rate.width * at
+                jacobian[:, place, other] = logarithm / rate.width * (above - below) / 2e-4
+    return shown, jacobian
 
 
 def gain_of(instrument: str) -> Rate:

@@ -1,8 +1,10 @@
 """A stirred tank, in which shear both merges flocs and breaks them."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -11,9 +13,9 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
-from coagfrag_torch.priors import BREAKAGE, TANK
+from coagfrag_torch.priors import TANK
 from coagfrag_torch.processes.breaking import Breaking
-from coagfrag_torch.processes.process import Field, Physics
+from coagfrag_torch.processes.process import Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.steps import read_steps
@@ -21,6 +23,8 @@ from coagfrag_torch.readers.steps import read_steps
 _USUAL_SHEAR_EXPONENT, _SHEAR_SPREAD = TANK["shear_exponent"]
 _MERGERS, _MERGERS_SPREAD = TANK["mergers"]
 _WIDTH, _WIDTH_SPREAD = TANK["detection_width"]
+
+_QUICK = {"breakage_rate": 1.0, "merging": 0.8}  # flocs that keep up with each change of shear
 
 DETECTED = "1 / (1 + exp(min(log(detection_limit / d) / detection_width, 300)))"
 
@@ -31,7 +35,7 @@ class Tank(Breaking):
 
     K = merging G (d + d')^3 / (6 V), where V is the volume of all particles, and
     S = breakage_rate (d / reference_size)^size_exponent (G / G0)^shear_exponent, where G0 is the
-    first shear rate that is not zero. The first attributes are those of `Breaking`.
+    `reference_shear`. The first attributes are those of `Breaking`.
 
     Attributes:
         shear_rate: G in 1/s: a number, a formula in t, or the file of a table `t, G`, in which
@@ -42,6 +46,7 @@ class Tank(Breaking):
         detection_limit: the diameter in nm at which the instrument sees half of the particles.
             0 is an instrument that misses none.
         detection_width: in ln d, of the logistic curve by which it comes to see them all.
+        reference_shear: G0 in 1/s; by default the first shear rate that is not zero.
     """
 
     daughters: str = "bell"
@@ -50,6 +55,7 @@ class Tank(Breaking):
     shear_exponent: float | None = None
     detection_limit: float | None = None
     detection_width: float | None = None
+    reference_shear: float | None = None
 
     advice = "Check model.shear_rate and its times, or try another law in kernel.daughters."
     typical: ClassVar[dict[str, Any]] = {
@@ -61,6 +67,7 @@ class Tank(Breaking):
     }
     plain: ClassVar[dict[str, float]] = Breaking.plain | {"shear_exponent": _USUAL_SHEAR_EXPONENT}
     sampled_by = "volume"
+    wander = selection_noise = TANK["wander and noise of a rate"]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,8 +107,33 @@ class Tank(Breaking):
             raise InputError("model.shear_rate is 0 throughout the record; give G in 1/s.")
         return float(shear[shear > 0][0]), bool(shear.max() > shear.min())
 
+    def _shears(self, summary: DataSummary) -> tuple[float, float]:
+        """The pivot of G, and G0."""
+        pivot = self.pivots.get("shear") or self._usual_shear(summary)[0]
+        return pivot, self.reference_shear or pivot
+
+    def _ties(self, summary: DataSummary) -> dict[str, float]:
+        pivot, reference = self._shears(summary)
+        return super()._ties(summary) | {"shear_exponent": math.log(reference / pivot)}
+
+    def for_runs(self, summaries: Sequence[DataSummary]) -> "Tank":
+        pinned = cast(Tank, super().for_runs(summaries))
+        shear = self._usual_shear(summaries[0])[0]
+        return replace(
+            pinned,
+            reference_shear=self.reference_shear or shear,
+            pivots={**pinned.pivots, "shear": shear},
+        )
+
+    def as_calibrated(self, calibrated: Process) -> "Tank":
+        assert isinstance(calibrated, Tank)
+        pinned = cast(Tank, super().as_calibrated(calibrated))
+        return replace(pinned, reference_shear=self.reference_shear or calibrated.reference_shear)
+
     def physics(self, summary: DataSummary) -> Physics:
-        usual, changes = self._usual_shear(summary)
+        usual, reference = self._shears(summary)
+        # Other runs may have other shear rates.
+        changes = self._usual_shear(summary)[1] or "shear" in self.pivots
         smallest = summary.size_of(summary.smallest)
         exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
         detection = Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm")
@@ -120,14 +152,20 @@ class Tank(Breaking):
         kernel, fields = f"merging * {shear} * (dv + dw)**3 / {6 * summary.volume!r}", []
         if self.merging is None:  # large flocs deflect each other, and stick far less often
             fields = [
-                Field("merging_wander", "time", BREAKAGE["wander of a rate"]),
+                Field("merging_wander", "time", self.wander),
                 Field("sticking", "size", TANK["sticking against size"]),
             ]
             kernel += " * exp(merging_wander(t)) * exp((sticking(v) + sticking(w)) / 2)"
-        by_shear = f"({shear} / {usual!r})**shear_exponent"
+        by_shear = f"({shear} / {reference!r})**shear_exponent"
         physics = self._breakage(summary, rates, by_shear, fields, held, coagulation=kernel)
         return replace(
             physics,
+            sample_tails=TANK["outlying samples"],
             detected="" if self.detection_limit == 0 else DETECTED,
-            starts=({"breakage_rate": -1.0}, {"breakage_rate": -0.5, "detection_limit": 0.8}),
+            other_minima=(_QUICK,),
+            starts=(
+                _QUICK,
+                {"breakage_rate": -1.0},
+                {"breakage_rate": -0.5, "detection_limit": 0.8},
+            ),
         )

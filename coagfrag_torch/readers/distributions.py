@@ -16,7 +16,7 @@ from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.readers import frames
 from coagfrag_torch.readers.columns import has_columns
 from coagfrag_torch.readers.layout import TableFormat
-from coagfrag_torch.readers.percentiles import has_percentiles, percentiles_in
+from coagfrag_torch.readers.percentiles import has_averages, has_percentiles, percentiles_in
 from coagfrag_torch.readers.sources import Source, Tabular, open_source
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, SPECTRA_NEEDS, spectra_in, with_counter
 from coagfrag_torch.readers.wide import find_wide, is_feed
@@ -75,7 +75,9 @@ def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
     is_timed = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[:1], layout)
     if not is_timed and _TIME_IN_NAME.search(source.path.stem) and find_wide(source, layout, 0.0):
         return _joined(sources, layout)
-    if not has_sizes and has_percentiles(source, layout):
+    if (not has_sizes and has_percentiles(source, layout)) or (
+        not wide and has_averages(source, layout)
+    ):
         return percentiles_in(source, layout)
     return spectra_in(source, layout.for_columns(SPECTRA_COLUMNS), wide)
 

@@ -28,6 +28,8 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
         path: of the new file; an existing one is refused.
     """
     arrays, runs = {name: getattr(calibration, name) for name in _ARRAYS}, []
+    if calibration.present is not None:
+        arrays["present"] = calibration.present
     for index, result in enumerate(calibration.runs):
         run_header, run_arrays = storage.result_record(result)
         runs.append(run_header)
@@ -37,6 +39,8 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
         "cavity_prior": record_of(calibration.cavity_prior, arrays, "cavity_prior"),
         "conditions": calibration.conditions.values,
         "runs": runs,
+        "settings": record_of(calibration.settings, arrays, "settings"),
+        "sharing": calibration.sharing,
         **{name: getattr(calibration, name) for name in _LISTS},
     }
     storage.write_archive(Path(path), header, arrays)
@@ -67,6 +71,8 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
             )
             for index, run in enumerate(header["runs"])
         )
+        if header["format_version"] == 4:
+            process = format_4.with_pivots(process, runs[0])
         values = {name: tuple(listed) for name, listed in header["conditions"].items()}
         return Calibration(
             process,
@@ -79,4 +85,7 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
             arrays["departures"],
             tuple(header["outlying_runs"]),
             tuple(header["notices"]),
+            arrays.get("present"),
+            restored(header["settings"], arrays),
+            header["sharing"],
         )

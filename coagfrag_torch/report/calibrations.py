@@ -8,7 +8,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from coagfrag_torch.calibration.calibration import Calibration, is_logarithmic
+from coagfrag_torch.calibration.calibration import Calibration
+from coagfrag_torch.calibration.effects import SHOWN, is_logarithmic
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
@@ -28,13 +29,19 @@ def _effect_records(calibration: Calibration, rate: Rate) -> dict[str, Record]:
     for column in calibration.conditions.columns:
         name, is_label = f"{rate.name}:{column.name}", column.label is not None
         effect, unit = calibration.parameters[name], ""
-        if is_logarithmic(rate):
+        if column.linear:
+            kind = f"change{' of its logarithm' * is_logarithmic(rate)} for a unit of the condition"
+        elif is_logarithmic(rate):
             kind = "factor" if is_label else "exponent"
         else:
             kind, unit = "change" if is_label else "change for an e-fold condition", rate.unit
-        none = float(kind == "factor")
-        is_shown = effect.lower is not None and not effect.lower <= none <= (effect.upper or 0.0)
-        records[name] = effect._asdict() | {"unit": unit, "note": kind, "shown": is_shown}
+        verdict = calibration.effects[name]
+        records[name] = effect._asdict() | {
+            "unit": unit,
+            "note": kind,
+            "shown": verdict == SHOWN,
+            "effect": verdict,
+        }
     return records
 
 
@@ -57,7 +64,13 @@ def calibration_metrics(calibration: Calibration) -> dict[str, Any]:
     return {
         "usual": conditions.usual,
         "rates": {
-            x.name: calibration.parameters[x.name]._asdict() | {"unit": x.unit, "note": x.note}
+            x.name: calibration.parameters[x.name]._asdict()
+            | {
+                "unit": x.unit,
+                "note": x.note,
+                "verdict": calibration.rates[x.name].verdict,
+                "partner": calibration.rates[x.name].partner,
+            }
             for x in rates
         },
         "effects": {
@@ -84,7 +97,9 @@ def _draw_rate(axis: Axes, calibration: Calibration, rate: Rate, condition: str 
     is_number = isinstance(values[0], float)
     places = [value if is_number else labels.index(value) for value in values]
     if is_number:
-        labels = np.geomspace(min(values), max(values), _CURVE_POINTS).tolist()
+        labels = (np.geomspace if min(values) > 0 else np.linspace)(
+            min(values), max(values), _CURVE_POINTS
+        ).tolist()
     cases = [usual | ({condition: label} if condition else {}) for label in labels]
     curves = torch.tensor([calibration.rates_at(case, check=False)[rate.name] for case in cases])
     draw_band(axis, labels if is_number else range(len(labels)), curves.T, _BLUE, None)
@@ -95,9 +110,9 @@ def _draw_rate(axis: Axes, calibration: Calibration, rate: Rate, condition: str 
             axis.plot([place] * 2, np.array([lower, upper]), color=colour, lw=0.8)
             axis.plot(place, value, "o", color=colour, ms=4)
     axis.set(xlabel=plain_text(condition or "run, from 0"), ylabel=labelled(rate.name, rate.unit))
-    if is_number:
+    if is_number and min(values) > 0:
         log_axis(axis)
-    elif condition:
+    elif condition and not is_number:
         axis.set_xticks(range(len(labels)), [plain_text(label) for label in labels])
     if is_logarithmic(rate):
         axis.set_yscale("log")

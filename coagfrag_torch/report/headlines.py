@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from coagfrag_torch.report.wording import interval_text, label_of, number_text, reach_text
+from coagfrag_torch.calibration.effects import ABSENT, UNDETERMINED
+from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS
+from coagfrag_torch.report.wording import interval_text, label_of, number_text, reach_text, readable
 
 Line = tuple[str, str]
 Metrics = Mapping[str, Any]
@@ -30,6 +32,16 @@ def prediction_text(worst: Metrics) -> str:
         f"the error beyond the noise is {worst['error']:.0%}, "
         f"and the band holds {worst['covered']:.0%}"
     )
+
+
+def rate_text(rate: Metrics) -> str:
+    note = f", {rate['note']}" if rate.get("note") else ""
+    if rate["verdict"] == FIXED:
+        return interval_text(rate) + note
+    partner = f" with {rate['partner']}" if rate["partner"] else ""
+    (_, lower, upper), unit = readable(rate)
+    ends = f"{lower} to {upper} {unit}".strip()
+    return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}{note}"
 
 
 def emission_lines(metrics: Metrics) -> Iterator[Line]:
@@ -124,9 +136,10 @@ def calibration_lines(metrics: Metrics) -> list[Line]:
     )
     lines = [("runs", f"{len(metrics['runs'])}")]
     lines += [("rates at", ", ".join(usual))] * bool(metrics["usual"])
-    lines += [(name, interval_text(record)) for name, record in metrics["rates"].items()]
+    lines += [(name, rate_text(record)) for name, record in metrics["rates"].items()]
     shown = {name: record for name, record in metrics["effects"].items() if record["shown"]}
     lines += [(name, f"{x['note']} {interval_text(x)}") for name, x in shown.items()]
-    if len(shown) < len(metrics["effects"]):
-        lines.append(("other effects" if shown else "effects", "none that the data show"))
+    for verdict in (ABSENT, UNDETERMINED):
+        if names := [name for name, x in metrics["effects"].items() if x["effect"] == verdict]:
+            lines.append((f"effects {verdict}", ", ".join(names)))
     return lines

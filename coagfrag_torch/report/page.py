@@ -138,6 +138,7 @@ def _intervals(records: Metrics, heading: str) -> list[dict[str, object]]:
             | dict(zip(("value", "90 % from", "to"), numbers, strict=False))
             | ({"unit": unit} if "unit" in record else {})
             | ({"verdict": IN_WORDS[record["verdict"]]} if "verdict" in record else {})
+            | ({"effect": record["effect"]} if "effect" in record else {})
             | ({"note": note} if note else {})
         )
     return rows

@@ -20,7 +20,7 @@ from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.spline import Spline
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
-from coagfrag_torch.processes.physics import Amplitude, Field, Physics
+from coagfrag_torch.processes.physics import Amplitude, Field, Physics, Rung
 from coagfrag_torch.processes.rates import Rate
 
 
@@ -54,6 +54,7 @@ KINDS = (
     ),
     _kind("measured distribution", Curve, "spans heights weight"),
     _kind("condensation", Condensation, "knots speeds formed"),
+    _kind("rung", Rung, "name amplitudes pinned odds"),
     _kind("regime", Regime, "on off extra"),
     _kind("emission", Emission, "knots added"),
     _kind(
@@ -63,7 +64,7 @@ KINDS = (
     ),
     _kind("cavity prior", CavityPrior, "rates mean covariance amplitudes reach"),
     _kind("grid", LogSpace, "sizes"),
-    _kind("message", Message, "precision shift"),
+    _kind("message", Message, "precision shift constant"),
     _kind("mode", Mode, "height centre width"),
     _kind(
         "equation",
@@ -84,13 +85,14 @@ KINDS = (
         Physics,
         "equation rates given terms fields starts process_noise has_edges further steady "
         "emitted detected scatter early_speedup volume "
-        "formed corners extra_losses scan_time noise_is_loss ahead",
+        "formed corners extra_losses scan_time noise_is_loss ahead other_minima rungs "
+        "sample_tails",
     ),
     _kind(
         "rate",
         Rate,
         "name centre width linear bounded start limits unit may_vanish note one_sided shared "
-        "plausible",
+        "plausible tied",
     ),
     _kind(
         "fit settings",
@@ -103,7 +105,7 @@ KINDS = (
         "problem",
         Setting,
         "process physics observations summary rates settings f0 clock particle_density "
-        "conventions start message amplitudes reach",
+        "conventions start message amplitudes reach rung",
         grid="space",
     ),
     _kind("curve", Spline, "knots values steps beyond"),

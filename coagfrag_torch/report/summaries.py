@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
-from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.display import Display
@@ -12,26 +11,17 @@ from coagfrag_torch.report.headlines import (
     Metrics,
     cross_check_lines,
     quote_lines,
+    rate_text,
     verdict_text,
 )
 from coagfrag_torch.report.metrics import result_metrics
-from coagfrag_torch.report.wording import interval_text, label_of, number_text, readable
+from coagfrag_torch.report.wording import interval_text, label_of, number_text
 
 
 def aligned(lines: Iterable[Line]) -> str:
     rows = list(lines)
     width = max(13, *(len(name) + 1 for name, _ in rows))
     return "\n".join(f"{name:<{width}}{text}" for name, text in rows)
-
-
-def _rate_text(rate: Metrics) -> str:
-    note = f", {rate['note']}" if rate.get("note") else ""
-    if rate["verdict"] == FIXED:
-        return interval_text(rate) + note
-    partner = f" with {rate['partner']}" if rate["partner"] else ""
-    (_, lower, upper), unit = readable(rate)
-    ends = f"{lower} to {upper} {unit}".strip()
-    return f"{IN_WORDS[rate['verdict']]}{partner}: anywhere from {ends}{note}"
 
 
 def _stage_text(stage: Metrics) -> str:
@@ -101,7 +91,7 @@ def summary_text(metrics: Metrics) -> str:
     """What a run prints, from its `result_metrics`."""
     lines = [*_fit_lines(metrics), *quote_lines(metrics), *cross_check_lines(metrics)]
     lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
-    lines += [(name, _rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
+    lines += [(name, rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
     return aligned(lines)
 
 
@@ -121,6 +111,14 @@ def spectra_lines(spectra: Spectra) -> list[Line]:
             f"{len(spectra.diameters)} {kind}, from {low:.4g} to {high:.4g} {display.size_unit}",
         ),
     ]
+    if spectra.zero:
+        lines.append(
+            (
+                "clocks",
+                f"`times` count from the first scan. Results count from the origin, "
+                f"{spectra.moment(spectra.zero)}, as `times_from_origin` do",
+            )
+        )
     if spectra.relative:
         first, last = display.sizes(spectra.percentile_sizes([0.5])[[0, -1], 0]).tolist()
         lines.append(("values", f"each sample's shares, by {spectra.weight}"))

@@ -12,6 +12,7 @@ Record = Mapping[str, Any]
 
 _PLAIN = (1e-3, 1e7)  # numbers in this range are written out
 _NARROW = 0.02  # an interval that is narrower than this share of its value gets a fourth digit
+_LABELS = {"sauter": "Sauter mean", "mn": "Mn", "mw": "Mw"}
 _MICROMETRES_FROM = 1e4
 
 
@@ -24,6 +25,8 @@ def number_text(value: float, digits: int = 3) -> str:
 
 def label_of(name: str) -> str:
     """GMD, D50 and P80 are written in capitals."""
+    if name in _LABELS:
+        return _LABELS[name]
     return name.upper() if name in ("gmd", "gsd") or re.match(r"(d|pm?)\d", name) else name
 
 

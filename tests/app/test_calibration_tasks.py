@@ -47,7 +47,8 @@ def test_a_calibration_is_reported_and_serves_a_further_run(coagfrag, table):
         (("file,speed", "500.csv,500", "1000.csv,"), "row 3: give one cell"),
         (("file,speed", "500.csv,500", "500.csv,900"), "twice"),
         (("file;speed", "500.csv;500", "1000.csv;1,000"), "two ways"),
-        (("file,speed", "500.csv,0", "1000.csv,900"), "positive number"),
+        # A condition of 0 was refused here. It is a valid one, such as no dose at all.
+        (("file,speed", "500.csv,slow", "1000.csv,900"), "mixes numbers and labels"),
         (("name,speed", "500.csv,500"), "no table of runs"),
     ],
 )

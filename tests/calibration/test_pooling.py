@@ -60,3 +60,10 @@ def test_a_mixture_has_the_variance_within_and_between_its_parts():
     parts = [Gaussian(np.array([mean]), np.array([[size]])) for mean, size in ((0, 1), (4, 3))]
     mean, covariance = Gaussian.mixed(parts)
     assert (mean.item(), covariance.item()) == (2, 2 + 4)
+
+
+def test_an_effect_has_the_interval_of_the_model_in_which_it_is_present():
+    state, present = sampler(), sampler().gaussians()[0]
+    state.variances[2] = 1e-12
+    mean, variance = state.if_present()[:, 0]
+    assert (mean, variance) == pytest.approx((present.mean[2], present.covariance[2, 2]))

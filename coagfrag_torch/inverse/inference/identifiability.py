@@ -10,7 +10,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
-from coagfrag_torch.processes.rates import Rate
+from coagfrag_torch.processes.rates import Rate, untied
 
 FIXED, TOGETHER, OPEN = "fixed", "fixed only together", "not fixed"
 """Scripts read these values, so they stay. `IN_WORDS` is what people are shown."""
@@ -102,7 +102,8 @@ def _reaches(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> tuple[Tens
 
 def rate_intervals(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> Tensor:
     """[batch, rate, (value, lower, upper)], from z [batch, rate] and its posterior covariance."""
-    down, up, _ = _reaches(rates, z, covariance)
+    z, jacobian = untied(rates, z)
+    down, up, _ = _reaches(rates, z, jacobian @ covariance @ jacobian.mT)
     places = torch.stack([z, z - down, z + up], dim=-1)
     values = [rate.value(places[:, i : i + 1]) for i, rate in enumerate(rates)]
     return torch.cat([places[:, :0], *values], dim=1)

@@ -168,6 +168,16 @@ class NoiseModel(nn.Module):
             rows = torch.addcmul(rows, rows.roll(1, -1), -carried[:, None]) * fresh.rsqrt()[:, None]
         return rows, ((variance * fresh).log() * data.present).sum(1)
 
+    def outlying(self, data: Data, fitted: Tensor, variance: Tensor, tails: float) -> Tensor:
+        """The factor [batch, sample] on the variance, if each scan's misfit follows Student's t.
+
+        `tails` is its degrees of freedom. No scan is trusted more than the `variance` says.
+        """
+        squares = self.samples.spread((data.values - fitted) ** 2 / variance * data.present, 0.0)
+        counts = self.samples.spread(data.present.to(squares), 0.0)
+        factors = (tails + squares.sum(-2)) / (tails + counts.sum(-2))
+        return factors.clamp(min=1.0)[:, self.samples.column]
+
     def understatement(self, data: Data, fitted: Tensor, variance: Tensor) -> Tensor:
         """The factor [batch, sample] by which a stated variance is clearly too small, else 1.
 

@@ -64,6 +64,9 @@ class Curve(NamedTuple):
 def intervals(names: Sequence[str], measured: Measured) -> dict[str, Interval]:
     """Of positive quantities [name]. Where the deviations are not known there are no ends."""
     rows = torch.stack([measured.values, *factor_band(*measured)], dim=-1).tolist()
+    for name, row in zip(names, rows, strict=True):
+        if name in ("gsd", "dispersity"):  # those of particles that are all alike
+            row[1] = max(row[1], 1.0)
     if measured.deviations.isnan().all():
         rows = [[value, None, None] for value, *_ in rows]
     return {name: Interval(*row) for name, row in zip(names, rows, strict=True)}

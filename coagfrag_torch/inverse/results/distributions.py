@@ -203,6 +203,10 @@ class SizeView:
         elif self.density is None:
             del totals["mass"]
         sizes = {"gmd": size_unit, "gsd": ""} | dict.fromkeys(PERCENTILES, size_unit)
+        if self.dimension == 3:
+            sizes["sauter"] = size_unit
+        else:
+            sizes |= {"mn": size_unit, "mw": size_unit, "dispersity": ""}
         return totals | sizes | dict.fromkeys(PM_CUTS if "mass" in totals else (), "ug/m3")
 
     def size_range(self, sizes: Sequence[float | None] | str) -> tuple[float, float]:
@@ -293,6 +297,9 @@ class SizeView:
                 "gmd": centre.exp(),
                 "gsd": variance.clamp(min=0).sqrt().exp(),
             }
+            by_number, by_weight = counts @ sizes / number, counts @ sizes**2 / (counts @ sizes)
+            moments |= {"mn": by_number, "mw": by_weight, "dispersity": by_weight / by_number}
+            moments["sauter"] = counts @ sizes**3 / (counts @ sizes**2)
             moments |= {x: mass_below(counts, cut) for x, cut in PM_CUTS.items() if x in names}
             shares = cumulative(densities)
             values = [

@@ -129,9 +129,10 @@ class SpectraResult(Result):
         """The field's quantities, each as (value, lower, upper).
 
         They are `number` (1/cm3), `surface` (um2/cm3), `volume` (um3/cm3), `mass` (ug/m3), `gmd`
-        (nm), `gsd`, and by volume `d10`, `d50` and `d90` (nm). Fractions give no totals, and `mass`
-        needs a density, as do `pm1`, `pm2.5` and `pm10` (ug/m3). The percentiles of fractions count
-        all that lies below the measured sizes.
+        (nm), `gsd`, the `sauter` mean (nm), for chains `mn`, `mw` and `dispersity`, and by volume
+        `d10`, `d50` and `d90` (nm). Fractions give no totals, and `mass` needs a density, as do
+        `pm1`, `pm2.5` and `pm10` (ug/m3). The percentiles of fractions count all that lies below
+        the measured sizes.
 
         Args:
             t: counts from the origin.

@@ -49,7 +49,10 @@ class CavityPrior:
 
     def applied(self, setting: Setting) -> Setting:
         shared = {rate.name: rate for rate in self.rates}
-        rates = tuple(shared.get(rate.name, rate) for rate in setting.rates)
+        # What a rate is said to refer to is this run's choice, and changes no z.
+        rates = tuple(
+            replace(shared.get(x.name, x), tied=x.tied, note=x.note) for x in setting.rates
+        )
         amplitudes = dict(self.amplitudes)
         for name in amplitudes.keys() & {f"rate {rate.name}" for rate in rates if rate.one_sided}:
             amplitudes[name] /= setting.summary.remaining

@@ -25,7 +25,7 @@ from coagfrag_torch.inverse.trajectory.readings import Readings
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.starts import starts
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns
-from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.priors import BREAKAGE, CHAMBER
 
 # Until a start has come near the data, samples are trusted to these shares of themselves and of
 # their scan's peak, and nothing is renewed.
@@ -52,6 +52,7 @@ class Point:
         law, variance: of the noise. There is no law while the noise is the rough one.
         gained: how much the last step lowered the objective.
         renewal: how much the last renewal of the amplitudes lowered -2 log evidence.
+        excess: the part of the `variance` that outlying samples have beyond the law's.
     """
 
     dynamics: Dynamics
@@ -63,6 +64,7 @@ class Point:
     law: NoiseLaw | None = None
     gained: float = math.inf
     renewal: float = math.inf
+    excess: Tensor | float = 0.0
 
     @property
     def x(self) -> Tensor:
@@ -140,6 +142,8 @@ class Estimator:
         self.unknowns = Unknowns(setting, data.values.device)
         self.readings = Readings(self.unknowns, samples)
         self.noise = NoiseModel(setting.observations, samples, setting.settings)
+        if setting.rung:
+            self.noise.least *= BREAKAGE["least noise of a careful test"] ** 2
         self.noise.to(data.values.device)
         rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.peaks)
         self.rough_variance = torch.fmax(rough, data.stated) ** 2
@@ -193,10 +197,10 @@ class Estimator:
     def _from_other_runs(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the message adds to the objective, to half its gradient and to its precision."""
         assert self.message is not None
-        precision, shift = (part.to(z) for part in self.message)
+        precision, shift = self.message.precision.to(z), self.message.shift.to(z)
         rates = z[:, self._rates]
         return (
-            (rates * (rates @ precision - 2 * shift)).sum(1),
+            (rates * (rates @ precision - 2 * shift)).sum(1) + self.message.constant,
             rates @ precision - shift,
             precision,
         )
@@ -206,8 +210,12 @@ class Estimator:
     ) -> tuple[Quadratic, Tensor]:
         """The objective near the `point`, and the curvature that the rates' priors add to it."""
         z, curvatures = point.x / spreads, torch.zeros_like(point.x)
-        for rate, place in zip(self.setting.rates, self.unknowns.rate_places(), strict=True):
-            if not (self.message and rate.shared):  # a bend belongs to the standard prior
+        has_other_prior = self.message.precision.diagonal().bool().tolist() if self.message else []
+        for index, place in enumerate(self.unknowns.rate_places()):
+            rate = self.setting.rates[index]
+            if not (
+                has_other_prior and has_other_prior[index]
+            ):  # a bend belongs to the standard prior
                 curvatures[:, place] = rate.curvature(z[:, place])
         white = jacobian * spreads[:, None] * (self.data.present * point.variance.rsqrt())
         here = Quadratic.of(
@@ -248,6 +256,12 @@ class Estimator:
         noise_volume = ((math.tau * point.variance).log() * present).sum()
         score = here.objective[0] - promised + 2 * cholesky.diagonal().log().sum() + noise_volume
         score = score + self.unknowns.surprise(point.amplitudes)
+        if tails := self.setting.physics.sample_tails:  # the prior of each scan's factor
+            ratios = 1 - point.excess / point.variance
+            counts = self.samples.spread(present.to(ratios), 0.0).sum(-2)[:, self.samples.column]
+            score = (
+                score + tails * ((ratios - ratios.log() - 1) * present / counts.clamp(min=1)).sum()
+            )
         return Posterior(
             jacobian,
             held,
@@ -265,12 +279,21 @@ class Estimator:
         squares, used = torch.stack([posterior.x[0] ** 2, posterior.used]).cpu()
         amplitudes, renewal = renewed_amplitudes(self.unknowns, point.amplitudes, squares, used)
         share = used.sum() / data.present.sum().cpu()
-        law = self.noise.estimate(data, posterior.fitted, self.floor, point.law, float(share))
+        law = self.noise.estimate(
+            data, posterior.fitted, self.floor + point.excess, point.law, float(share)
+        )
         variance = self.noise.variance(law, data, posterior.fitted) + self.floor
         variance = variance * self.noise.understatement(data, posterior.fitted, variance)
+        excess: Tensor | float = 0.0
+        if tails := self.setting.physics.sample_tails:
+            excess = variance * (self.noise.outlying(data, posterior.fitted, variance, tails) - 1)
+            variance = variance + excess
         if point.law is not None:  # the noise follows the fit, and whole steps would swing
-            variance = (variance * point.variance).sqrt()
-        return replace(point, amplitudes=amplitudes, law=law, variance=variance, renewal=renewal)
+            halfway = (variance * point.variance).sqrt()
+            variance, excess = halfway, excess * halfway / variance if tails else 0.0
+        return replace(
+            point, amplitudes=amplitudes, law=law, variance=variance, renewal=renewal, excess=excess
+        )
 
     def _moved(self, point: Point, posterior: Posterior) -> Point:
         tried = [point]
@@ -313,12 +336,26 @@ class Estimator:
             ends.append((score, point))
         return min(ends, key=lambda end: end[0])[1]
 
+    def fit_from(self, x: Tensor, like: Point, observer: Observer) -> Estimate:
+        """From a point x, with the time steps and at first the noise of a fit that is `like` it."""
+        point = replace(self.begin(x, like.dynamics.breakpoints), variance=like.variance)
+        for _ in range(_ROUGH_STEPS):
+            posterior = self.posterior(point, self.jacobian(point))
+            if not math.isfinite(posterior.score) or posterior.promised < _NEAR:
+                break
+            point = self._moved(point, posterior)
+            observer(self, point)
+        return self._descend(point, observer, None)
+
     def fit(self, observer: Observer = lambda *_: None, begun: Estimate | None = None) -> Estimate:
         """`observer` hears every step, those of the search too. A fit that has `begun` needs none.
 
         It has converged once the sizes of the errors have settled, and the minimum is reached.
         """
         point = replace(begun.point, gained=math.inf) if begun else self._search(observer)
+        return self._descend(point, observer, begun)
+
+    def _descend(self, point: Point, observer: Observer, begun: Estimate | None) -> Estimate:
         status = Status.REFINEMENT_STALLED
         recent: deque[tuple[float, float]] = deque(maxlen=2 * _SWING)
         for count in range(1, 2 * self.setting.settings.max_iterations + 1):  # noqa: B007

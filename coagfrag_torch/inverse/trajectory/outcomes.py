@@ -84,7 +84,7 @@ def _misfits(
     """
     point, samples, peaks = estimate.point, estimator.samples, data.peaks
     noise = estimator.noise.variance(point.law, data, values) if point.law else point.variance
-    variance = noise + estimator.floor
+    variance = noise + estimator.floor + point.excess
     relative = replace(data, values=data.values / peaks)
     plain = without_errors(estimator, estimate, x, values)
     with_errors, without = (

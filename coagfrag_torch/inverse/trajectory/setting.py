@@ -14,7 +14,7 @@ from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.priors import ANY_PROCESS, INSTRUMENTS
-from coagfrag_torch.processes.physics import Amplitude, Field, Physics
+from coagfrag_torch.processes.physics import Amplitude, Field, Physics, Rung
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -57,10 +57,14 @@ class Conventions:
 
 
 class Message(NamedTuple):
-    """What other runs say of the rates' z [rate]: z P z - 2 `shift` z is added to the objective."""
+    """Another prior of the rates' z [rate], as from other runs.
+
+    z `precision` z - 2 `shift` z + `constant` is added to the objective.
+    """
 
     precision: Tensor
     shift: Tensor
+    constant: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,7 @@ class Setting:
     start: the moment of f0. It is the origin, unless an earlier moment is asked for.
     message, amplitudes, reach: from a calibration: what it says of the rates, the sizes of the
         random functions that are held, and the length of record that those refer to.
+    rung: the plainer model that is fitted, if not the process's usual one.
     """
 
     process: Process | None
@@ -93,6 +98,7 @@ class Setting:
     message: Message | None = None
     amplitudes: Mapping[str, float] = field(default_factory=dict)
     reach: float = 0.0
+    rung: Rung | None = None
 
     @staticmethod
     def of(

@@ -21,6 +21,7 @@ from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Point
+from coagfrag_torch.inverse.trajectory.ladder import best_fit
 from coagfrag_torch.inverse.trajectory.operators import check_operators
 from coagfrag_torch.inverse.trajectory.outcomes import largest_error, outcomes_of, without_errors
 from coagfrag_torch.inverse.trajectory.setting import Setting
@@ -72,8 +73,11 @@ class TrajectoryStage:
             tick()
 
         anchor = torch.tensor([problem.anchor])
-        self.estimator = Estimator(self.setting, self.samples, self._data(problem.first, anchor))
-        self.estimate = replace(self.estimator.fit(observe), iterations=len(self.history.rows))
+        usual = Estimator(self.setting, self.samples, self._data(problem.first, anchor))
+        # In a calibration the runs share one model.
+        self.estimator, estimate = best_fit(usual, observe, plainer=cavity_prior is None)
+        self.setting = self.estimator.setting
+        self.estimate = replace(estimate, iterations=len(self.history.rows))
         self.disagreement = self._disagreement()
 
     @cached_property
@@ -218,9 +222,13 @@ class TrajectoryStage:
         return x, values, settled
 
     def _alone(self, data: Data) -> Batch:
-        estimator = Estimator(self.setting, self.samples, data)
+        setting = (
+            replace(self.setting, rung=None, message=None) if self.setting.rung else self.setting
+        )
         with collected_notices(repeat=False):
-            return self._outcomes(estimator, estimator.fit())
+            return self._outcomes(
+                *best_fit(Estimator(setting, self.samples, data), plainer=not setting.message)
+            )
 
     def solve(self, series: Tensor, numbers: Tensor, guesses: Tensor | None = None) -> Batch:
         """The realizations with these `numbers`. Each further replicate is fitted anew."""

@@ -28,7 +28,7 @@ def _first_guess(readings: Readings, data: Data, deviations: Tensor) -> Tensor:
         if item.start:
             x[0, unknowns.at[f"field {item.name}"]] = x.new_tensor(item.start)
     if setting.message:  # other runs know the rates better than their priors do
-        precision, shift = (part.to(x) for part in setting.message)
+        precision, shift = setting.message.precision.to(x), setting.message.shift.to(x)
         x[0, unknowns.rate_places()] = torch.linalg.solve(
             precision + torch.eye(len(shift)).to(x),
             shift + x[0, unknowns.rate_places()] * (shift == 0),

@@ -88,6 +88,9 @@ class Unknowns:
 
         shaping = dict(block for field in setting.f0 for block in self._of_field(field))
         self.blocks = shaping | dict(self._of_equation()) | dict(self._of_readings())
+        for name, amplitude in setting.rung.amplitudes if setting.rung else ():
+            if name in self.blocks:
+                self.blocks[name] = self.blocks[name]._replace(amplitude=amplitude)
         for name in self.blocks.keys() & setting.amplitudes.keys():
             block, size = self.blocks[name], setting.amplitudes[name]
             self.blocks[name] = block._replace(
@@ -112,6 +115,10 @@ class Unknowns:
             yield name, Block(len(outer), field.amplitude, outer)
         else:  # its first value, and then a kick for each interval
             unseen = torch.cat([torch.ones(1, dtype=torch.float64), self._unseen()])
+            physics, knots = self.setting.physics, self.timeline.knots
+            for period in () if physics.noise_is_loss else physics.emission_knots:
+                # While a source is on, the record cannot tell a rate from it.
+                unseen[1:][(knots[1:] > period[0]) & (knots[1:] <= period[-1])] = 1.0
             yield (
                 name,
                 self._error(field.amplitude, unseen, field.rank if field.over == "both" else 1),
@@ -286,7 +293,11 @@ class Values(Mapping[str, Tensor]):
     def _value(self, name: str) -> Tensor:
         unknowns = self.unknowns
         if name in unknowns.fitted:
-            return unknowns.fitted[name].value(self.x[:, unknowns.at[f"rate {name}"], None])
+            rate = unknowns.fitted[name]
+            value = rate.value(self.x[:, unknowns.at[f"rate {name}"], None])
+            for exponent, logarithm in rate.tied:
+                value = value * (logarithm * self[exponent]).exp()
+            return value
         if name in unknowns.held:
             return unknowns.held[name]
         field, part = unknowns.fields[name], self.x[:, unknowns.at[f"field {name}"]]

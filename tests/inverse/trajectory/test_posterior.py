@@ -14,8 +14,10 @@ from coagfrag_torch import Chamber, Noise, reconstruct
 from coagfrag_torch.calibration.sites import site_of
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.estimator import Estimator
+from coagfrag_torch.inverse.trajectory.ladder import Candidate, averaged, pinning
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.inverse.trajectory.unknowns import factor_name, nudged
+from coagfrag_torch.processes.physics import Rung
 
 MEAN = torch.tensor([0.5, -0.7], dtype=torch.float64)
 COVARIANCE = torch.tensor([[0.04, 0.01], [0.01, 0.09]], dtype=torch.float64)
@@ -230,4 +232,27 @@ def test_intervals_allow_for_a_rate_that_the_evidence_switched_off(build, scans)
     freed = replace(point, amplitudes=point.amplitudes | {"rate outside_air": wider})
     torch.testing.assert_close(
         posterior.covariance, estimator.posterior(freed, posterior.jacobian).covariance
+    )
+
+
+def test_a_rung_has_the_evidence_of_its_narrower_prior(free):
+    estimator, point, jacobian = free
+    *problem, spreads = linear_problem(estimator, point, jacobian)
+    place, mean = estimator.unknowns.rate_places()[1], 0 * spreads
+    mean[place], spreads[place] = -0.8, 0.02
+    pinned = without_bounds(estimator, pinning(estimator, Rung("", (), (("slope", -0.8),))))
+    score = pinned.posterior(point, jacobian).score - estimator.unknowns.surprise(point.amplitudes)
+    assert score == pytest.approx(
+        -2 * closed_form(*problem, mean, np.diag(spreads**2))[2], abs=1e-4
+    )
+
+
+def test_models_are_averaged_by_their_evidence(fitted):
+    estimator, estimate = fitted
+    moved = estimator.begin(estimate.point.x + 0.1)
+    other = Candidate(2 * math.log(3), estimator, replace(estimate, point=moved))
+    mixed = averaged([other, Candidate(0.0, estimator, estimate)]).estimate
+    assert mixed.point is estimate.point
+    torch.testing.assert_close(
+        mixed.posterior.covariance, estimate.posterior.covariance + 0.1**2 / 4
     )

@@ -1,0 +1,138 @@
+"""Other minima and plainer models, weighed by their evidence: Bayesian model averaging.
+
+All share one vector of unknowns. The result is the most probable one, with the covariance of the
+mixture about it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coagfrag_torch.inverse.status import Status
+from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer
+from coagfrag_torch.inverse.trajectory.setting import Message
+from coagfrag_torch.priors import BREAKAGE
+from coagfrag_torch.processes.physics import Rung
+
+_PINNED = 0.02  # the spread of z of a rate that a rung does without
+_NEGLIGIBLE = 0.03  # a weight
+_ELSEWHERE = 1.0  # in z: two minima that are nearer than this are one
+
+
+class Candidate(NamedTuple):
+    """`score` is -2 ln of its evidence times its odds."""
+
+    score: float
+    estimator: Estimator
+    estimate: Estimate
+
+
+def pinning(estimator: Estimator, rung: Rung) -> Message | None:
+    """What narrows the priors of its `pinned` rates."""
+    names = [rate.name for rate in estimator.setting.rates]
+    if not rung.pinned:
+        return None
+    precision, shift = (torch.zeros(len(names), dtype=torch.float64) for _ in range(2))
+    constant = 0.0
+    for name, z in rung.pinned:
+        precision[names.index(name)], shift[names.index(name)] = _PINNED**-2 - 1, z / _PINNED**2
+        constant += (z / _PINNED) ** 2 + 2 * math.log(_PINNED)
+    return Message(precision.diag(), shift, constant)
+
+
+def _with_rates(estimator: Estimator, x: Tensor, changes: dict[str, float]) -> Tensor:
+    x = x.clone()
+    for name, z in changes.items():
+        x[0, estimator.unknowns.places_read(name)] = z
+    return x
+
+
+def _with_other_minima(first: Candidate, offset: float, observer: Observer) -> list[Candidate]:
+    estimator, candidates = first.estimator, [first]
+    pinned = dict(estimator.setting.rung.pinned if estimator.setting.rung else ())
+    for changes in estimator.setting.physics.other_minima:
+        leading = next(iter(changes))
+        if leading not in estimator.unknowns.fitted:
+            continue
+        point = min(candidates, key=lambda x: x.score).estimate.point
+        (place,) = estimator.unknowns.places_read(leading)
+        if abs(point.x[0, place] - changes[leading]) < _ELSEWHERE:
+            continue
+        other = estimator.fit_from(
+            _with_rates(estimator, point.x, changes | pinned), point, observer
+        )
+        moved = abs(other.point.x[0, place] - point.x[0, place]) > _ELSEWHERE
+        if other.status == Status.CONVERGED and moved:
+            candidates.append(Candidate(other.posterior.score + offset, estimator, other))
+    return candidates
+
+
+def _follows_its_law(estimator: Estimator, estimate: Estimate) -> bool:
+    """Whether what is left is noise: small, and unlike from one class to the next.
+
+    The evidence takes the samples for independent, and would be bought by a smooth misfit.
+    """
+    data, samples = estimator.data, estimator.samples
+    residuals = (data.values - estimate.posterior.fitted) * data.present
+    scaled = samples.spread(residuals * estimate.point.variance.rsqrt(), 0.0)[0]
+    alike = float((scaled[1:] * scaled[:-1]).sum() / scaled.square().sum())
+    misfit = float(residuals.norm() / data.values.norm())
+    most_misfit, most_alike, fewest = BREAKAGE["what a careful test leaves"]
+    freedom = float(data.present.sum()) - float(estimate.posterior.used.sum())
+    return misfit < most_misfit and alike < most_alike and freedom > fewest
+
+
+def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
+    """Each is plainer than the one before, so the first that fails ends the descent."""
+    estimator, point = usual.estimator, usual.estimate.point
+    for rung in estimator.setting.physics.rungs:
+        if not dict(rung.pinned).keys() <= estimator.unknowns.fitted.keys():
+            continue
+        setting = replace(estimator.setting, rung=rung, message=pinning(estimator, rung))
+        plainer = Estimator(setting, estimator.samples, estimator.data)
+        x = _with_rates(plainer, point.x, dict(rung.pinned))
+        x[:, plainer.unknowns.places(lambda block: block.is_error)] = 0.0
+        estimate = plainer.fit_from(x, point, observer)
+        if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
+            return
+        offset = -2 * math.log(rung.odds)
+        first = Candidate(estimate.posterior.score + offset, plainer, estimate)
+        candidates = [first] if rung.pinned else _with_other_minima(first, offset, observer)
+        point = min(candidates, key=lambda x: x.score).estimate.point
+        yield from candidates
+
+
+def averaged(candidates: list[Candidate]) -> Candidate:
+    """The most probable, with the mean square of the mixture about it as its covariance."""
+    best = min(candidates, key=lambda x: x.score)
+    weights = torch.tensor([-x.score / 2 for x in candidates], dtype=torch.float64).softmax(0)
+    weights = weights * (weights > _NEGLIGIBLE)
+    covariance = torch.zeros_like(best.estimate.posterior.covariance)
+    for weight, (_, _, estimate) in zip(
+        (weights / weights.sum()).tolist(), candidates, strict=True
+    ):
+        away = estimate.point.x - best.estimate.point.x
+        covariance += weight * (estimate.posterior.covariance + away.T @ away)
+    posterior = replace(best.estimate.posterior, covariance=covariance)
+    return best._replace(estimate=replace(best.estimate, posterior=posterior))
+
+
+def best_fit(
+    estimator: Estimator, observer: Observer = lambda *_: None, *, plainer: bool = True
+) -> tuple[Estimator, Estimate]:
+    """The usual model at its best minimum; or a `plainer` one, if that is more probable."""
+    estimate, physics = estimator.fit(observer), estimator.setting.physics
+    if estimate.status != Status.CONVERGED or not (physics.other_minima or physics.rungs):
+        return estimator, estimate
+    candidates = _with_other_minima(
+        Candidate(estimate.posterior.score, estimator, estimate), 0.0, observer
+    )
+    if plainer and estimator.setting.settings.model_error:
+        candidates += _rungs(min(candidates, key=lambda x: x.score), observer)
+    _, estimator, estimate = averaged(candidates)
+    observer(estimator, estimate.point)  # the record of steps ends on the result
+    return estimator, estimate
