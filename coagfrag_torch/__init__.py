@@ -11,7 +11,9 @@ from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
 from coagfrag_torch.examples import example_path
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.forward.solver import evolve
+from coagfrag_torch.inverse.carleman.families import Family
 from coagfrag_torch.inverse.holdout import hold_out
+from coagfrag_torch.inverse.module import CarlemanPicard
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
@@ -36,8 +38,10 @@ __version__ = "0.5.0"
 __all__ = [
     "BasisSettings",
     "Calibration",
+    "CarlemanPicard",
     "Chamber",
     "CoagfragError",
+    "Family",
     "InputError",
     "Mill",
     "Model",

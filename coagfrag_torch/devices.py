@@ -15,15 +15,23 @@ _CGROUP_FILES = {
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
 
+GPU_PAYS_FROM = 64
+"""Realizations. This is an estimate, and was not measured: a single fit is thousands of small
+operations, each of which takes about as long to launch on a GPU as to do on a CPU."""
 
-def resolve_device(device: str | torch.device, turn: int | None = None) -> torch.device:
-    """The device "auto" is CUDA where there is one, else the CPU. CUDA always gets its index.
 
-    Without an index, jobs of a sweep take the visible GPUs in turn; `turn` is the job's number.
+def resolve_device(
+    device: str | torch.device, turn: int | None = None, batch: int | None = None
+) -> torch.device:
+    """The device "auto" is CUDA if there is one, unless a `batch` is too small to gain from it.
+
+    CUDA always gets its index. Without one, jobs of a sweep take the visible GPUs in turn; `turn`
+    is the job's number.
     """
     name = str(device)
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        pays = batch is None or batch >= GPU_PAYS_FROM
+        name = "cuda" if pays and torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
     if kind not in ("cpu", "cuda") or (index and not index.isdecimal()):
         raise InputError(f"device is {name!r}; choose one of: auto, cpu, cuda, cuda:N.")

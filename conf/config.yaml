@@ -5,6 +5,8 @@ defaults:
   - kernel: sum_power
   - basis: legendre_exponential
   - solver: refined
+  - weight: power
+  - tail: null
   - data: synthetic
   - model: equation
   - cluster: null

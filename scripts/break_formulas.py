@@ -81,7 +81,9 @@ FAULTS = {
         ("(local / diffusion - unit.diff(2, 0)", "(local / diffusion + unit.diff(2, 0)"),
         ("for k in (1, 2, 3)", "for k in (1, 2)"),
     ],
-    "inverse/carleman/basis.py": [("coupling = 2 / self.horizon", "coupling = 1 / self.horizon")],
+    "inverse/carleman/families.py": [
+        ("coupling = 2 / self.horizon", "coupling = 1 / self.horizon")
+    ],
     "inverse/carleman/picard.py": [
         ("coagulation(state) + state @", "coagulation(state) - state @")
     ],

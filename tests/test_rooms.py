@@ -16,7 +16,7 @@ ORDER += ("studies", "app")
 INVERSE_ORDER = (
     *("status", "settings", "batch", "rules_of_thumb", "spaces", "problem", "preparation"),
     *("inference", "carleman", "series", "trajectory", "results", "memory", "pipeline"),
-    *("chunks", "heeded", "advice", "reconstruct", "holdout"),
+    *("chunks", "heeded", "advice", "reconstruct", "holdout", "module"),
 )
 
 

@@ -26,7 +26,7 @@ def perform(run: Run) -> None:
     config = run.config
     process = build_model(config, run.overrides)
     table, runs = read_listed_runs(config)
-    with Dashboard(run.folder, None) as dashboard:
+    with Dashboard(run.events_folder, None) as dashboard:
         calibration = calibrate(
             process,
             runs,

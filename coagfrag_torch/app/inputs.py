@@ -1,7 +1,5 @@
 """From a resolved config to the library's model, solver and noise."""
 
-import importlib
-import runpy
 from collections.abc import Collection, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -15,6 +13,7 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.plugins import loaded
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles
 from coagfrag_torch.readers.layout import TableFormat
@@ -59,15 +58,7 @@ def _process_named(name: str) -> type[Process]:
     if not place:
         require_choice("model.name", name, Process.known)
         return Process.known[name]
-    try:
-        if place.endswith(".py"):
-            kind = runpy.run_path(place).get(title)
-        else:
-            kind = getattr(importlib.import_module(place), title, None)
-    except (OSError, ImportError) as error:
-        raise InputError(
-            f"model.name is {name!r}, but {error}; check the path or the module."
-        ) from None
+    kind = loaded(name, "model.name")
     if not (isinstance(kind, type) and issubclass(kind, Process) and is_dataclass(kind)):
         raise InputError(
             f"{place} has no process {title}; name a dataclass that derives from Process."
@@ -138,10 +129,15 @@ def fit_options(config: Settings, device: torch.device) -> Settings:
 
 
 def build_solver(config: Settings) -> Solver:
-    refinement = Refinement(**config["solver"]["refinement"])
-    return Solver(
-        **{**config["solver"], "refinement": refinement}, basis=BasisSettings(**config["basis"])
-    )
+    solver, tail = dict(config["solver"].items()), config["tail"]
+    solver |= {
+        "refinement": Refinement(**solver["refinement"]),
+        "weight": config["weight"]["name"],
+        "tail": tail["name"] or solver["tail"],
+        "tail_rate": tail["rate"],
+        "tail_cut": tail["cut"],
+    }
+    return Solver(**solver, basis=BasisSettings(**config["basis"]))
 
 
 def build_noise(config: Settings) -> Noise:

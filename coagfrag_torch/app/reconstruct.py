@@ -74,7 +74,7 @@ def perform(run: Run) -> None:
     forecast.check_settings(config, data if isinstance(data, Spectra) else None)
     count = noise.realizations * (1 if isinstance(data, Spectra) else len(data.series))
     store = Checkpoints(run.folder / "chunks", split["resume"])
-    with Dashboard(run.folder, truth) as dashboard:
+    with Dashboard(run.events_folder, truth) as dashboard:
         try:
             result = fit(
                 data,

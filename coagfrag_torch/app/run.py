@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -52,6 +53,9 @@ def read_overrides(folder: Path) -> list[str]:
         return []
 
 
+_LONGEST_NAME = 100
+
+
 @dataclass
 class Run:
     """A task fills `metrics`, which are recorded whether or not it then fails.
@@ -75,11 +79,25 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    @property
+    def _batch(self) -> int | None:
+        """How many problems are solved at once; None for a study, which has batches of its own."""
+        if self.settings["task"] in ("verify", "reproduce", "benchmark"):
+            return None
+        return self.settings["noise"]["realizations"] // max(self.settings["ensemble"]["parts"], 1)
+
     @cached_property
     def device(self) -> torch.device:
-        device = resolve_device(self.config["device"], self.turn)
+        device = resolve_device(self.config["device"], self.turn, self._batch)
         self.metrics["device"] = str(device)
         return device
+
+    @property
+    def events_folder(self) -> Path:
+        """TensorBoard names a run after its folder, so in a sweep that spells out the overrides."""
+        if self.turn is None or not self.overrides:
+            return self.folder
+        return self.folder / re.sub(r"[^\w.,=+-]+", "_", ",".join(self.overrides))[-_LONGEST_NAME:]
 
     def save_figure(self, name: str, figure: Any) -> bytes:
         """As the PNG that is returned, and in the formats of `figures`."""
@@ -94,7 +112,7 @@ class Run:
         for stale in (
             record,
             self.folder / REPORT_FILE,
-            *self.folder.glob("events.out.tfevents.*"),
+            *self.folder.rglob("events.out.tfevents.*"),
         ):
             stale.unlink(missing_ok=True)
         for name, content in ((CONFIG_FILE, self.settings), (OVERRIDES_FILE, list(self.overrides))):

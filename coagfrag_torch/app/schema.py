@@ -9,7 +9,7 @@ from hydra.core.config_store import ConfigStore
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.errors import InputError, suggestion
 from coagfrag_torch.inverse.holdout import HIDDEN_SHARE
-from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Refinement, Solver
+from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.breaking import SIZE_SETTINGS, TIME_SETTINGS
 from coagfrag_torch.processes.chamber import Chamber
@@ -28,6 +28,7 @@ _COLUMN_NAMES = (
     | profiles.KERNEL_COLUMNS
 )
 _TERMS = ("length", "diffusion", "drift", "sink", "source", "growth")
+_IN_OTHER_SECTIONS = ("basis", "refinement", "weight", "tail_rate", "tail_cut")
 _BREAKAGE = ("selection", "daughters", "parameters")
 _NOT_ONLY_NUMBERS = ("shear_rate", "emission", "changes", *SIZE_SETTINGS, *TIME_SETTINGS)
 RATE_KEYS = tuple(
@@ -75,8 +76,15 @@ BasisConfig = _section("BasisConfig", *_entries(BasisSettings))
 RefinementConfig = _section("RefinementConfig", *_entries(Refinement))
 SolverConfig = _section(
     "SolverConfig",
-    *_entries(Solver, without=("basis", "refinement")),
+    *_entries(Solver, without=_IN_OTHER_SECTIONS),
     ("refinement", RefinementConfig, field(default_factory=RefinementConfig)),
+)
+WeightConfig = _section("WeightConfig", ("name", str, Solver.weight))
+TailConfig = _section(
+    "TailConfig",
+    ("name", str | None, None),
+    ("rate", float, Solver.tail_rate),
+    ("cut", float | None, None),
 )
 NoiseConfig = _section("NoiseConfig", *_entries(Noise, without=("seed",)))
 DataConfig = _section(
@@ -153,6 +161,8 @@ Config = _section(
             "noise": NoiseConfig,
             "basis": BasisConfig,
             "solver": SolverConfig,
+            "weight": WeightConfig,
+            "tail": TailConfig,
             "ensemble": EnsembleConfig,
             "check": CheckConfig,
             "study": StudyConfig,
@@ -190,8 +200,4 @@ def complete(settings: dict[str, Any], removed: bool, schema: Any = None, prefix
 
 
 def register_schema() -> None:
-    store = ConfigStore.instance()
-    store.store("schema", Config)
-    for name, preset in PRESETS.items():
-        solver = {key: x for key, x in vars(preset).items() if key not in ("basis", "refinement")}
-        store.store(f"preset_{name}", {"solver": solver, "basis": {"order": preset.basis.order}})
+    ConfigStore.instance().store("schema", Config)

@@ -226,7 +226,7 @@ def calibrate(
         raise InputError(f"there are {len(runs)} runs and {len(names)} names; give one for each.")
     solver, place = (
         Solver.named(solver) if isinstance(solver, str) else solver,
-        resolve_device(device),
+        resolve_device(device, batch=1),
     )
     process, members = as_process(process), [_Run(name, []) for name in names]
     shown = None if progress else False

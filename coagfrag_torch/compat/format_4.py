@@ -10,6 +10,9 @@ from coagfrag_torch.processes.process import Process
 
 Header = dict[str, Any]
 
+SOLVER_OF_FORMAT_4 = {"weight": "power", "tail_rate": 1.0, "tail_cut": None, "method": "carleman"}
+"""Settings that did not exist then, at the values that its solver had."""
+
 _KINDS = {
     "Amplitude": "amplitude",
     "Conventions": "conventions",

@@ -8,14 +8,23 @@ from coagfrag_torch.inverse.pipeline import Pipeline
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.processes.equation import Equation
 
+_OF_BASELINE = ("solver.initial_guess", "solver.tolerance", "solver.max_iterations")
 _REFINEMENT = "solver.refinement"
 
 
 def _of_solver(pipeline: Pipeline) -> None:
     solver = pipeline.request.solver
     usual = Solver.named("refined" if solver.refine else "carleman")
+    if pipeline.baseline:
+        usual = Solver.named("tikhonov")
+    if solver.weight != "power":
+        of_power = [
+            x for x in changed(solver, usual, "solver") if x in ("solver.beta", "solver.v0")
+        ]
+        report_ignored(of_power, "they belong to the paper's weight")
     if not pipeline.carleman:
         names = [*changed(solver, usual, "solver"), *changed(solver.basis, usual.basis, "basis")]
+        names = [x for x in names if not (pipeline.baseline and x in _OF_BASELINE)]
         report_ignored(names, "the Carleman stage runs only on boundary series")
     refinement = solver.refinement
     if not pipeline.fit:

@@ -20,6 +20,7 @@ from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.series.search import SearchResult
 from coagfrag_torch.inverse.series.stage import FitStage, find_start
+from coagfrag_torch.inverse.series.tikhonov import TikhonovStage
 from coagfrag_torch.inverse.series.unknowns import Unknowns
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
@@ -81,6 +82,7 @@ class Pipeline:
         self.chunks = plan_chunks(problem, solver, device, chunk)
         self._splitter = Splitter(self.chunks, device)
         self.carleman: CarlemanStage | None = None
+        self.baseline: TikhonovStage | None = None
         self.fit: FitStage | TrajectoryStage | None = None
         set_up = {"even": self._set_up_even, "log": self._set_up_trajectory}[problem.space.name]
         set_up(listener, tick or (lambda: None))
@@ -101,6 +103,9 @@ class Pipeline:
         """The start is Carleman-Picard if the rates are known and it succeeds, else a search."""
         problem, solver, device = self.problem, self.request.solver, self.device
         unknowns, start, constant = Unknowns(self.rates), None, self.request.constant_start
+        if solver.method == "tikhonov":
+            self.baseline = TikhonovStage(problem, solver, listener)
+            return
         if self.rates or not problem.channels:
             start = find_start(problem, unknowns, device, listener, tick, constant)
         if problem.channels:
@@ -144,6 +149,8 @@ class Pipeline:
         """`numbers` tell each realization's replicate, and which is the anchor."""
         series, solved = series.to(self.device), {}
         carleman, fit, guesses = self.carleman, self.fit, None
+        if self.baseline:
+            return with_prefix("tikhonov", self.baseline.solve(series, numbers))
         if carleman:
             first = self._splitter.run(
                 "carleman", lambda rows: carleman.solve(series[rows], numbers[rows]), len(series)
@@ -171,6 +178,11 @@ class Pipeline:
             sensors=problem.averaging.sensors_of(given.sensors),
             context=given.context,
         )
+        if baseline := self.baseline:
+            each, history = self._in_user_units(under_prefix("tikhonov", joined)), baseline.history
+            return SeriesResult(
+                problem.given, self.solver, observations, history.sizes, each, history.columns(), {}
+            )
         first = None
         if carleman := self.carleman:
             each = under_prefix("carleman", joined)
@@ -181,7 +193,7 @@ class Pipeline:
                 observations,
                 carleman.history.sizes,
                 self._in_user_units({name: x for name, x in each.items() if name != "mode_sum"}),
-                carleman.history.columns(),
+                carleman.history.columns() | carleman.batch_history(),
                 {"modes": scales.density * each["mode_sum"].sum(0) / max(converged, 1)},
                 carleman.choices,
             )

@@ -96,12 +96,13 @@ def reconstruct(
             )
     if isinstance(unknown, str):
         raise InputError(f"unknown is {unknown!r}; give a list of names, such as [{unknown}].")
-    noise, place = noise or Noise(), resolve_device(device)
+    noise = noise or Noise()
     spectra = observations if isinstance(observations, Spectra) else None
     replicates = len(observations.series) if isinstance(observations, Observations) else 1
     count, (index, parts) = noise.realizations * replicates, part
     require_count("ensemble.parts", parts, 1, count)
     require_count("ensemble.part", index, 0, parts - 1)
+    place = resolve_device(device, batch=count // parts)
     if chunk is not None:
         require_count("ensemble.chunk", chunk, 1, 10**9)
     if continued := getattr(store, "continued", None):

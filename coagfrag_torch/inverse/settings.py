@@ -5,10 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from coagfrag_torch.errors import InputError, require_choice, require_count, require_positive
+from coagfrag_torch.plugins import is_reference
 
-BASES = ("legendre_exponential", "legendre")
+BASES = ("legendre_exponential", "legendre", "chebyshev")
 PRIOR_FAMILIES = ("smooth", "edges", "peaks")
 """Their positions are stored in result files, so new ones go at the end."""
+
+
+def _require_ingredient(setting: str, value: object, built_in: tuple[str, ...]) -> None:
+    if not (is_reference(value) or callable(value) or hasattr(value, "values")):
+        require_choice(setting, value, built_in)
 
 
 @dataclass(frozen=True)
@@ -16,15 +22,16 @@ class BasisSettings:
     """The basis in time.
 
     Attributes:
-        name: "legendre_exponential", which is the paper's, or "legendre".
+        name: "legendre_exponential", which is the paper's, "legendre", "chebyshev"; or a `Family`
+            of functions, or FILE.py:Name for one.
         order: N, for the modes 0 to N; "auto" chooses it from the data.
     """
 
-    name: str = "legendre_exponential"
+    name: Any = "legendre_exponential"
     order: int | str = 24
 
     def __post_init__(self) -> None:
-        require_choice("basis.name", self.name, BASES)
+        _require_ingredient("basis.name", self.name, BASES)
         if self.order != "auto":
             require_count("basis.order", self.order, 1, 100)
 
@@ -87,7 +94,8 @@ class Solver:
         lam, beta, v0: of the Carleman weight. They and `epsilon` refer to L = 2 and T = 0.5.
         epsilon: the weight of the H^3 term, or "auto".
         boundary: the boundary data are a "constraint" or a "penalty".
-        tail: f beyond L: "exterior" solves for it, and "exponential" is the paper's.
+        tail: f beyond L: "exterior" solves for it, and "exponential" is the paper's. Or a function
+            from the scaled distance beyond L to f over f(L), or FILE.py:Name for one.
         quadrature: Gauss times for each mode in the coagulation term; 2 is exact.
         minimizer: "each_step", "reused", "banded" or "auto".
         acceleration: whether to mix the iterates after Anderson.
@@ -104,6 +112,11 @@ class Solver:
         smooth: whether to smooth the series first.
         window: the share of the record that the Carleman stage uses, or "auto".
         linearise: whether to take the step for dense populations, or "auto".
+        weight: W: "power" is the paper's, and "none" is 1, as is `lam` = 0. Or a function of the
+            scaled size, or FILE.py:Name for one.
+        tail_rate, tail_cut: of the exponential tail, and the size beyond which that or one's own
+            tail is zero. Both refer to L = 2.
+        method: "carleman"; or "tikhonov", the baseline: Gauss-Newton on f0 from `initial_guess`.
     """
 
     refine: bool = True
@@ -113,7 +126,7 @@ class Solver:
     v0: float = -2.0
     epsilon: float | str = 2e-6
     boundary: str = "constraint"
-    tail: str = "exterior"
+    tail: Any = "exterior"
     quadrature: float = 1.0
     minimizer: str = "auto"
     acceleration: bool = True
@@ -130,11 +143,16 @@ class Solver:
     smooth: bool = True
     window: float | str = "auto"
     linearise: bool | str = "auto"
+    weight: Any = "power"
+    tail_rate: float = 1.0
+    tail_cut: float | None = None
+    method: str = "carleman"
 
     def __post_init__(self) -> None:
         require_count("solver.nodes", self.nodes, 9, 10**9)
         require_count("solver.max_iterations", self.max_iterations, 1, 10**5)
-        for name in ("lam", "beta", "tolerance", "gradient_tolerance"):
+        require_positive("solver.lam", self.lam, or_zero=True)
+        for name in ("beta", "tolerance", "gradient_tolerance"):
             require_positive(f"solver.{name}", getattr(self, name))
         if self.epsilon != "auto":
             require_positive("solver.epsilon", self.epsilon)
@@ -157,15 +175,33 @@ class Solver:
         if not (isinstance(self.quadrature, numbers.Real) and 1 <= float(self.quadrature) <= 8):
             raise InputError(f"solver.quadrature is {self.quadrature!r}; give 1 to 8.")
         require_choice("solver.boundary", self.boundary, ("constraint", "penalty"))
-        require_choice("solver.tail", self.tail, ("exterior", "exponential"))
+        self._check_ingredients()
         require_choice(
             "solver.minimizer", self.minimizer, ("auto", "reused", "each_step", "banded")
         )
         require_choice("solver.stop", self.stop, ("tolerance", "count"))
 
+    def _check_ingredients(self) -> None:
+        require_choice("solver.method", self.method, ("carleman", "tikhonov"))
+        _require_ingredient("solver.tail", self.tail, ("exterior", "exponential"))
+        _require_ingredient("weight.name", self.weight, ("power", "none"))
+        require_positive("tail.rate", self.tail_rate)
+        if self.tail_rate != 1 and self.tail != "exponential":
+            raise InputError("tail.rate is that of the exponential tail; add tail=exponential.")
+        if self.tail_cut is not None:
+            require_positive("tail.cut", self.tail_cut)
+            if self.tail == "exterior" or self.tail_cut < 2:
+                raise InputError(
+                    "tail.cut needs tail=exponential or own, and a size from L = 2 on."
+                )
+        if not self.lam and self.boundary == "penalty":
+            raise InputError("solver.lam=0 would drop the boundary penalty; use weight=none.")
+        if self.method == "tikhonov" and self.refine:
+            raise InputError("no fit follows the baseline; use solver=tikhonov.")
+
     @staticmethod
     def named(name: str, **changes: Any) -> "Solver":
-        """A preset by its `name`, "paper", "carleman" or "refined", with any `changes` to it."""
+        """A preset by its `name`, such as "paper" or "carleman", with any `changes` to it."""
         require_choice("solver", name, PRESETS)
         return replace(PRESETS[name], **changes)
 
@@ -173,6 +209,7 @@ class Solver:
 PRESETS = {
     "refined": Solver(),
     "carleman": Solver(refine=False, epsilon="auto", basis=BasisSettings(order=34)),
+    "tikhonov": Solver(refine=False, method="tikhonov", tolerance=1e-3, max_iterations=30),
     "paper": Solver(
         refine=False,
         epsilon=10**-6.5,

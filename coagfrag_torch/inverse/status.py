@@ -31,12 +31,13 @@ class Status(IntEnum):
 
 _ADVICE = {
     Status.CONVERGED: "the iteration converged",
-    Status.STALLED: "the Picard iteration did not reach solver.tolerance; raise "
-    "solver.max_iterations or solver.epsilon, or set solver.acceleration=true",
-    Status.DIVERGED: "the Picard iteration overflowed; set solver.bound=5 and "
-    "solver.acceleration=true, and check the units of the kernels",
-    Status.BOUND_ACTIVE: "the Picard iteration ended on the admissible bound; check the units of "
-    "the kernels, then raise solver.bound or solver.epsilon",
+    Status.STALLED: "the Picard iteration did not reach solver.tolerance; set "
+    "solver.acceleration=true, flatten the weight with a lower solver.lam, or raise "
+    "solver.max_iterations",
+    Status.DIVERGED: "the Picard iteration overflowed; flatten the weight with a lower "
+    "solver.lam, set solver.bound=5 and solver.acceleration=true, and check the kernels' units",
+    Status.BOUND_ACTIVE: "the Picard iteration ended on the admissible bound; flatten the "
+    "weight with a lower solver.lam, or use solver=refined; and check the units of the kernels",
     Status.GRADIENT_CHECK_FAILED: "the autograd gradient of J exceeds solver.gradient_tolerance at "
     "a minimizer; raise solver.epsilon, or flatten the weight with a more negative solver.v0",
     Status.REFINEMENT_STALLED: "the fit did not settle; check the model and its units, or "

@@ -239,24 +239,27 @@ class Model:
         """Over time, and over any batch of models."""
         coefficient = self.coefficients[name]
         moments = mean_times(horizon).tolist() if coefficient.uses_time else [0.0]
-        values = torch.stack([coefficient(sizes, t=t).detach() for t in moments])
+        values = torch.stack([coefficient(sizes, t=t) for t in moments])
         return values.reshape(-1, len(sizes)).mean(0)
 
     def mean_diffusion(self, horizon: float = SCALED_HORIZON) -> float:
-        return float(self._mean("diffusion", torch.ones(1, dtype=torch.float64), horizon))
+        return float(self._mean("diffusion", torch.ones(1, dtype=torch.float64), horizon).detach())
 
     def mean_transport(self, sizes: Tensor, horizon: float = SCALED_HORIZON) -> MeanTransport:
         drift, growth, sink = (self._mean(x, sizes, horizon) for x in ("drift", "growth", "sink"))
         spreading = (growth[2:] - growth[:-2]) / (sizes[2:] - sizes[:-2])
+        mean: Any = self._mean("diffusion", sizes.new_ones(1), horizon)[0]
         return MeanTransport(
-            self.mean_diffusion(horizon), (drift + growth)[1:-1], sink[1:-1] + spreading
+            mean if mean.requires_grad else float(mean),
+            (drift + growth)[1:-1],
+            sink[1:-1] + spreading,
         )
 
     def peclet_number(self, horizon: float = SCALED_HORIZON) -> float:
         """max |b + g| L / D on [0, L]: how far transport dominates diffusion."""
         sizes = torch.linspace(0, self.length, 129, dtype=torch.float64)
-        diffusion, velocity, _ = self.mean_transport(sizes, horizon)
-        speed = float(velocity.abs().max())
+        _, velocity, _ = self.mean_transport(sizes, horizon)
+        speed, diffusion = float(velocity.detach().abs().max()), self.mean_diffusion(horizon)
         if not diffusion:
             return math.inf if speed else 0.0
         return speed * self.length / diffusion

@@ -11,7 +11,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from coagfrag_torch.report.files import write_bytes
 
-COLOURS = {"refined": "#0072B2", "carleman": "#D55E00", "paper": "#009E73", "truth": "black"}
+COLOURS = {
+    "tikhonov": "#7a5195",
+    "refined": "#0072B2",
+    "carleman": "#D55E00",
+    "paper": "#009E73",
+    "truth": "black",
+}
 
 
 class Picture(Figure):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from coagfrag_torch.compat.format_4 import SOLVER_OF_FORMAT_4
 from coagfrag_torch.compat.formats_1_2 import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY
@@ -79,6 +80,8 @@ def _stored(file: Path) -> dict[str, Any]:
         settings = stored["settings"]
         version = settings["format_version"]
         settings["format_version"] = max(version, FORMAT_VERSION)
+        if version <= 4:
+            settings["solver"] |= SOLVER_OF_FORMAT_4
         if version == 1:
             settings["solver"] |= SOLVER_OF_FORMAT_1
             settings["solver"]["refinement"]["grid"] = Refinement.grid

@@ -14,6 +14,8 @@ from coagfrag_torch.inverse.batch import Batch
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.simulation import Truth
 
+_ROUNDING = 1e-16
+_LEVELS = {"q10": 0.1, "median": 0.5, "q90": 0.9}
 _TABLE_METRICS = ("rel_l2", "rel_linf", "log_evidence", "iterations", "gradient", "seconds")
 # Settings that are a number in one run and text in another. TensorBoard cannot sort such a column.
 _MIXED = (
@@ -60,13 +62,27 @@ class Dashboard:
         step = self._steps[stage] = self._steps.get(stage, 0) + 1
         values = {name: x for name, x in row.items() if x.ndim == 0}
         values["consecutive_linf"] = values.pop("relative_change")  # units may make it 1e-35
+        values["log10_change"] = values["consecutive_linf"].clamp(min=_ROUNDING).log10()
         values |= self.truth.errors(sizes, row["density"]) if self.truth else {}
         for name, value in values.items():
             self.writer.add_scalar(name if "/" in name else f"{stage}/{name}", value, step)
         # TensorBoard opens on the groups that come first in the alphabet.
-        for name in values.keys() & {"rel_l2", "misfit", "consecutive_linf"}:
+        for name in values.keys() & {"rel_l2", "misfit", "consecutive_linf", "log10_change"}:
             self.writer.add_scalar(f"Accuracy/{stage}_{name}", values[name], step)
         self.writer.flush()
+
+    def _log_batch(self, stage: Result) -> None:
+        """The median and the quantiles of the first draws, at each iteration."""
+        densities = stage.history["batch_density"]
+        changes = densities.diff(dim=0, prepend=0 * densities[:1]).abs().amax(-1)
+        curves = {"log10_change": (changes / densities.abs().amax(-1)).clamp(min=_ROUNDING).log10()}
+        if self.truth:
+            errors = self.truth.errors(stage.sizes, densities.flatten(0, 1))["rel_l2"]
+            curves["rel_l2"] = errors.view(changes.shape)
+        for name, curve in curves.items():
+            for label, level in _LEVELS.items():
+                for step, value in enumerate(curve.nanquantile(level, dim=1), 1):
+                    self.writer.add_scalar(f"Batch/{name}_{label}", value, step)
 
     def log_round(self, number: int, values: Mapping[str, float]) -> None:
         """One round of a calibration."""
@@ -96,6 +112,8 @@ class Dashboard:
         writer, events = self.writer, self.writer.file_writer
         assert events is not None
         for stage in filter(None, (result.carleman, result)):
+            if "batch_density" in stage.history:
+                self._log_batch(stage)
             if stage.converged.sum() > 1:
                 spreads = {"iterations": stage.usable("iterations")}
                 spreads |= self.truth.errors(stage.sizes, stage.densities) if self.truth else {}

@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import Any
 
+import torch
+
 from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -26,12 +28,13 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     }
     if result.carleman:
         metrics["carleman"] = result_metrics(result.carleman, truth)
-    if first := result.carleman or (None if result.refined else result):
+    if first := result.carleman or (result if result.stage == "carleman" else None):
         gradients = first.each["gradient"]
         metrics |= {
             "order": result.solver.basis.order,
             "epsilon": result.solver.epsilon,
             "window": result.solver.window,
+            "contraction": contraction_of(first),
             "linearised": result.solver.linearise,
             "gradient": float(gradients.nan_to_num(-1.0).max())
             if gradients.isfinite().any()
@@ -56,6 +59,12 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     if result.spectra and isinstance(result, SpectraResult):
         metrics |= spectra_metrics(result) | quote_metrics(result)
     return metrics
+
+
+def contraction_of(first: Result) -> float | None:
+    """The mean ratio of consecutive changes, in the Carleman norm; with any acceleration."""
+    changes = first.history.get("consecutive_carleman", torch.zeros(0))[2:12]
+    return float(changes[-1] / changes[0]) ** (1 / (len(changes) - 1)) if len(changes) > 1 else None
 
 
 def _fit_metrics(result: Result) -> dict[str, Any]:

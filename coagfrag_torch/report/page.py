@@ -255,6 +255,7 @@ def write_sweep_report(folder: Path, rows: Rows, jobs: Mapping[str, Metrics]) ->
     parts = [
         _element("p", verdict, "bad" if failed or misfits else "good"),
         _table("Summary", [{name: row.get(name) for name in filled} for row in rows]),
+        *map(_image, sorted(folder.glob("sweep*.png"))),
     ]
     for index, (name, job) in enumerate(jobs.items()):
         parts += [

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,17 @@ _SPECTRA_ARRAYS = ("times", "diameters", "values", "edges")
 def solver_record(solver: Solver) -> Header:
     """Plain values. A callable initial guess is left out: the fixed point does not depend on it."""
     record = vars(solver) | {"basis": vars(solver.basis), "refinement": vars(solver.refinement)}
+    record |= {name: _reference_to(record[name]) for name in ("weight", "tail")}
+    record["basis"] = record["basis"] | {"name": _reference_to(solver.basis.name)}
     return {name: value for name, value in record.items() if not callable(value)}
+
+
+def _reference_to(ingredient: object) -> str:
+    """One that was given as a Python object is stored by its module and name."""
+    if isinstance(ingredient, str):
+        return ingredient
+    named: Any = ingredient if hasattr(ingredient, "__qualname__") else type(ingredient)
+    return f"{named.__module__}:{named.__qualname__}"
 
 
 def _spectra_record(spectra: Spectra | None, arrays: Batch) -> Header | None:
@@ -240,7 +251,7 @@ def rebuilt_result(
             tuple(header["notices"]),
         )
 
-    first, refined = stage("carleman"), stage("refined")
+    first, refined = stage("carleman") or stage("tikhonov"), stage("refined")
     last = refined or first
     if last is None:
         raise KeyError("sizes")

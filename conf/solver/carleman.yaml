@@ -1,4 +1,28 @@
+# @package _global_
 # Carleman-Picard with the exterior tail, acceleration and a nonnegative f0.
-# The values stand in PRESETS, in coagfrag_torch/inverse/settings.py.
-defaults:
-  - /preset_carleman@_global_
+# A test holds these values to those of Solver.named("carleman").
+solver:
+  refine: false
+  nodes: 49
+  lam: 2.0
+  beta: 10.0
+  v0: -2.0
+  epsilon: auto
+  boundary: constraint
+  tail: exterior
+  quadrature: 1.0
+  minimizer: auto
+  acceleration: true
+  nonnegative: true
+  bound: 5.0
+  initial_guess: 0.0
+  stop: tolerance
+  tolerance: 1.0e-07
+  max_iterations: 300
+  gradient_tolerance: 1.0e-05
+  check_every_step: false
+  smooth: true
+  window: auto
+  linearise: auto
+basis:
+  order: 34

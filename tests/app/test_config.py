@@ -19,7 +19,7 @@ def settings(*overrides):
         return OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
 
 
-@pytest.mark.parametrize("name", ["paper", "carleman", "refined"])
+@pytest.mark.parametrize("name", ["paper", "carleman", "refined", "tikhonov"])
 def test_the_app_and_the_library_share_their_presets(name):
     assert build_solver(settings(f"solver={name}")) == Solver.named(name)
 

@@ -3,40 +3,71 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import numpy as np
 import torch
-from numpy.polynomial import legendre
 from torch import Tensor, nn
 
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.carleman.families import Family, Legendre, family_named
+from coagfrag_torch.inverse.settings import BasisSettings
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.equation import SCALED_HORIZON
 from coagfrag_torch.model.stencils import trapezoid_weights
 
+_FINE = 4  # Gauss times for each function, in the integrals that have no closed form
+_DEPENDENT = 1e10
+
 
 @dataclass(frozen=True)
 class Basis:
-    """Psi_n(t) = e^(a t) sqrt((2n + 1) / T) P_n(2t / T - 1), orthonormal under e^(-2 a t).
+    """Psi_0 to Psi_N: the functions of a `Family`, made orthonormal under its weight in time.
 
-    a = 1 is the Legendre-exponential basis of Le, Tran and Nguyen; a = 0 is plain Legendre.
+    Attributes:
+        name: as in `BasisSettings`.
     """
 
-    name: str
+    name: Any
     order: int
     horizon: float = SCALED_HORIZON
+
+    def __post_init__(self) -> None:
+        BasisSettings(self.name)
 
     def __len__(self) -> int:
         return self.order + 1
 
+    @cached_property
+    def family(self) -> Family:
+        return family_named(self.name, self.horizon)
+
     @property
     def rate(self) -> float:
-        return 1.0 if self.name == "legendre_exponential" else 0.0
+        """a, of the Legendre-exponential basis."""
+        return self.family.rate if isinstance(self.family, Legendre) else 0.0
+
+    @cached_property
+    def _mixing(self) -> Tensor | None:
+        """Gram-Schmidt, as a triangular matrix; None for a family that needs none."""
+        if self.family.is_orthonormal:
+            return None
+        times, weights = self.family.rule(_FINE * len(self), self.horizon)
+        values = self.family.values(times, self.order)
+        if values.shape != (len(times), len(self)) or not values.isfinite().all():
+            raise InputError("a basis must give finite values [time, order + 1]; correct it.")
+        triangle = torch.linalg.qr(weights.sqrt()[:, None] * values).R
+        if not torch.linalg.cond(triangle) < _DEPENDENT:
+            raise InputError(
+                f"the {len(self)} functions of the basis are all but dependent; lower basis.order."
+            )
+        return torch.linalg.inv(triangle) * triangle.diagonal().sign()
+
+    def _mixed(self, table: Tensor) -> Tensor:
+        return table if self._mixing is None else table @ self._mixing
 
     def values(self, times: Tensor) -> Tensor:
         """Psi_n(t), [time, mode]."""
-        table = legendre.legvander((2 * times / self.horizon - 1).numpy(), self.order)
-        norms = np.sqrt((2 * np.arange(len(self)) + 1) / self.horizon)
-        return torch.from_numpy(table * norms) * torch.exp(self.rate * times)[:, None]
+        return self._mixed(self.family.values(times, self.order))
 
     @cached_property
     def at_start(self) -> Tensor:
@@ -44,17 +75,15 @@ class Basis:
 
     @cached_property
     def stiffness(self) -> Tensor:
-        """s_mn = int e^(-2 a t) Psi_n' Psi_m dt, in closed form."""
-        n = torch.arange(len(self), dtype=torch.float64)
-        gap = n - n[:, None]
-        coupling = 2 / self.horizon * torch.sqrt((2 * n + 1) * (2 * n[:, None] + 1))
-        return coupling * ((gap > 0) & (gap % 2 == 1)) + self.rate * (gap == 0).double()
+        """s_mn = int w Psi_n' Psi_m dt."""
+        if isinstance(self.family, Legendre):
+            return self.family.stiffness(self.order)
+        times, analysis = self.quadrature(_FINE * len(self))
+        return analysis @ self._mixed(self.family.derivatives(times, self.order))
 
     def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
-        """Gauss-Legendre times, and the matrix [mode, time] that turns values there into modes."""
-        points, weights = (torch.from_numpy(x) for x in legendre.leggauss(count))
-        times = self.horizon * (points + 1) / 2
-        measure = weights * self.horizon / 2 * torch.exp(-2 * self.rate * times)
+        """Gauss times, and the matrix [mode, time] that turns values there into modes."""
+        times, measure = self.family.rule(count, self.horizon)
         return times, self.values(times).T * measure
 
     def fit(self, times: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, float]:
@@ -64,9 +93,8 @@ class Basis:
         singular value: near 1 if the times resolve the basis.
         """
         distinct, group, repeats = times.unique(return_inverse=True, return_counts=True)
-        root = (trust * (trapezoid_weights(distinct) / repeats)[group]).sqrt() * torch.exp(
-            -self.rate * times
-        )
+        measure = trust * (trapezoid_weights(distinct) / repeats)[group]
+        root = (measure * self.family.weight(times)).sqrt()
         left, singular, right = torch.linalg.svd(self.values(times) * root[:, None], False)
         least = float(singular[-1]) if len(distinct) >= len(self) else 0.0
         return right.T / singular.clamp(min=1e-14) @ (left.T * root), least

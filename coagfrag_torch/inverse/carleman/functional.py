@@ -1,12 +1,13 @@
 """The Carleman functional J, written from its formula, to check the stacked system by autograd.
 
-Nothing here is shared with `least_squares.py`, on purpose.
+No formula here is shared with `least_squares.py`, on purpose.
 """
 
 import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.weights import carleman_weight
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 
@@ -33,9 +34,11 @@ class CarlemanFunctional(nn.Module):
         self.solver, self.channels = solver, channels
         self.spacing = SCALED_LENGTH / (solver.nodes - 1)
         sizes = self.spacing * torch.arange(solver.nodes, dtype=torch.float64)
-        self.register_buffer(
-            "weight", torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta)
-        )
+        if solver.weight == "power":
+            weight = torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta)
+        else:
+            weight = carleman_weight(sizes, solver)
+        self.register_buffer("weight", weight)
         self.diffusion, drift, decay = model.mean_transport(sizes)
         self.register_buffer("drift", drift)
         self.register_buffer("decay", decay)

@@ -5,21 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.weights import carleman_weight
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
-
-
-def carleman_weight(sizes: Tensor, solver: Solver) -> Tensor:
-    """exp(2 lambda (v - v0)^-beta)."""
-    exponent = 2 * solver.lam * (sizes - solver.v0) ** -solver.beta
-    if exponent.max() > 600:
-        raise InputError(
-            f"the Carleman weight reaches exp({exponent.max():.3g}) and overflows; lower "
-            "solver.lam or solver.beta, or make solver.v0 more negative."
-        )
-    return exponent.exp()
 
 
 class StackedSystem(nn.Module):

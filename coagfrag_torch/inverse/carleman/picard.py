@@ -13,8 +13,9 @@ from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.carleman.anderson import Anderson
 from coagfrag_torch.inverse.carleman.basis import Basis, ProjectedCollision
 from coagfrag_torch.inverse.carleman.functional import CarlemanFunctional
+from coagfrag_torch.inverse.carleman.implicit import with_gradients
 from coagfrag_torch.inverse.carleman.least_squares import StackedSystem
-from coagfrag_torch.inverse.carleman.minimizers import minimizer_type
+from coagfrag_torch.inverse.carleman.minimizers import Minimizer, minimizer_type
 from coagfrag_torch.inverse.carleman.relaxation import Relaxation
 from coagfrag_torch.inverse.carleman.tails import ExponentialTail, ExteriorTail
 from coagfrag_torch.inverse.settings import Solver
@@ -70,7 +71,9 @@ class PicardMap(nn.Module):
         channels: list[int],
         reach: float,
         device: torch.device | str = "cpu",
+        like: "PicardMap | None" = None,
     ) -> None:
+        """A step that is `like` it lends its minimizer, if their stacked systems are the same."""
         super().__init__()
         self.model, self.solver, self.basis, self.nodes = model, solver, basis, solver.nodes
         cells = solver.nodes - 1
@@ -86,13 +89,15 @@ class PicardMap(nn.Module):
         supply = None if terms.source is None else analysis @ terms.source.expand(len(times), -1)
         self.register_buffer("supply", supply)
         exterior = solver.tail == "exterior"
-        self.tail = ExteriorTail(grid, basis, generator) if exterior else ExponentialTail(grid)
+        self.tail = (
+            ExteriorTail(grid, basis, generator) if exterior else ExponentialTail(grid, solver)
+        )
         # Beyond L the closure treats fragmentation itself.
         breakage = 0 * generator if mean.fragmentation is None else mean.fragmentation
         breakage = breakage.reshape(-1, len(grid), len(grid)).mean(0)
         self.register_buffer("breakage", breakage * (torch.arange(len(grid)) < cells))
         self.channels = channels
-        self._set_functional(device)
+        self._set_functional(device, like)
         self.to(device)
 
     def with_epsilon(self, epsilon: float) -> "PicardMap":
@@ -103,10 +108,14 @@ class PicardMap(nn.Module):
         step._set_functional(device)
         return step
 
-    def _set_functional(self, device: torch.device | str) -> None:
+    def _set_functional(self, device: torch.device | str, like: "PicardMap | None" = None) -> None:
         parts = self.model, self.solver, self.basis, self.channels
         system = StackedSystem(*parts).to(device)
-        self.minimizer = minimizer_type(self.solver, len(self.basis))(system, self.basis)
+        pairs = zip(system.buffers(), like.minimizer.system.buffers(), strict=True) if like else ()
+        if like and all(not x.requires_grad and torch.equal(x, y) for x, y in pairs):
+            self.minimizer: Minimizer = like.minimizer
+        else:
+            self.minimizer = minimizer_type(self.solver, len(self.basis))(system, self.basis)
         self.functional = CarlemanFunctional(*parts).to(device)
 
     def source(self, state: Tensor) -> Tensor:
@@ -179,10 +188,38 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
     return (new - old).norm(dim=(-1, -2)) / new.norm(dim=(-1, -2))
 
 
+def traced(step: PicardMap, data: Tensor, guess: Tensor, steps: int) -> Tensor:
+    """f0 [step, batch, node] after each of so many steps, none of which is checked."""
+    state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
+        len(data), -1, -1
+    )
+    bounds, mixer, densities = step.bounds(data), step.mixer(), []
+    for _ in range(steps):
+        state = state * (bounds / step.admissible_norm(state)).clamp(max=1.0)[:, None, None]
+        new = step(state, data).state
+        densities.append(step.minimizer.at_start @ new[..., : step.nodes])
+        state = mixer.next(state, new) if mixer else new
+    return torch.stack(densities)
+
+
 def iterate(
     step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None = None
 ) -> FixedPoints:
-    """Iterate from `guess` [1 or batch, mode, node], tail or not; each row stops by itself."""
+    """Iterate from `guess` [1 or batch, mode, node], tail or not; each row stops by itself.
+
+    Gradients reach the `data` and the step's own tensors, by implicit differentiation.
+    """
+    with torch.no_grad():
+        fixed = _fixed_points(step, data, guess, observer)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in (data, *step.buffers())):
+        state = with_gradients(lambda state: step(state, data).state, fixed.state)
+        return replace(fixed, state=state)
+    return fixed
+
+
+def _fixed_points(
+    step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None
+) -> FixedPoints:
     solver = step.solver
     state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
         len(data), -1, -1

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import notify
+from coagfrag_torch.errors import collected_notices, notify
 from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_mass, report_lost_mass
 from coagfrag_torch.inverse.batch import SHORTCUT_FROM, Batch
 from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
@@ -18,9 +18,15 @@ from coagfrag_torch.inverse.carleman.picard import (
     Step,
     iterate,
     relative_change,
+    traced,
 )
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
-from coagfrag_torch.inverse.carleman.trials import MOST_REACH, run_trials, useful_share
+from coagfrag_torch.inverse.carleman.trials import (
+    MOST_REACH,
+    forward_misfits,
+    run_trials,
+    useful_share,
+)
 from coagfrag_torch.inverse.carleman.tuning import Choice, choose_order
 from coagfrag_torch.inverse.carleman.window import Window
 from coagfrag_torch.inverse.inference.history import History, Listener
@@ -31,7 +37,8 @@ from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.stencils import interpolate
 
 _ITERATED_TOGETHER = {"cpu": 64}
-_POOR_MISFIT = 0.15
+_TRACED = 16  # draws whose every iteration is kept
+_POOR_MISFIT = 0.08  # twice what a sound estimate leaves of the smoothed data, at 20 % noise
 _MOST_LINEARISED_STEPS = 60
 
 
@@ -93,7 +100,7 @@ class CarlemanStage:
         if self.first.status[0] == Status.CONVERGED:
             if settings.linearise is True:
                 self.guess = self.first.state
-            self._check_first(trial.misfit)
+            self._check_first(trial.misfit or self._forward_misfit())
 
     def _order(self, window: Window, solver: Solver) -> int:
         if solver.basis.order == "auto":
@@ -115,6 +122,26 @@ class CarlemanStage:
                 f"Drift outruns the Carleman grid: |b| L / D = {peclet:.3g} on "
                 f"{self.solver.nodes - 1} cells. Set solver.nodes={math.ceil(peclet) + 1} or more."
             )
+
+    def _forward_misfit(self) -> float:
+        """Of the anchor's f0, unless a fit follows. Steps that have settled do not vouch for it."""
+        if self.solver.refine:
+            return 0.0
+        with collected_notices(repeat=False):
+            density = self.step.initial_density(self.first.state).cpu().clamp(min=0)
+            return float(
+                forward_misfits(self.window, density, torch.ones(1, dtype=torch.bool)).sqrt()
+            )
+
+    def batch_history(self) -> Batch:
+        """f0 [iteration, draw, node] of the first draws, in the user's units and before f0 >= 0."""
+        count, problem = min(self.problem.count, _TRACED), self.problem
+        if count < 2 or self.solver.linearise is True:
+            return {}
+        series = self.window.cut(problem.series(0, count)).to(self.device)
+        data = self.projection(series, torch.arange(count))
+        densities = traced(self.step, data, self.guess, len(self.history.rows))
+        return {"batch_density": problem.scales.density * densities.cpu()}
 
     def _check_first(self, misfit: float) -> None:
         step = self.step

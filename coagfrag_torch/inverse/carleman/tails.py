@@ -3,19 +3,30 @@
 import torch
 from torch import Tensor, nn
 
+from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import SizeGrid
+from coagfrag_torch.plugins import ingredient
 
 
 class ExponentialTail(nn.Module):
-    """f(v) = f(L) e^-(v - L), the closure of Le, Tran and Nguyen."""
+    """f(v) = f(L) e^-(rate (v - L)), the closure of Le, Tran and Nguyen; or a user's factor."""
 
     decay: Tensor
 
-    def __init__(self, grid: SizeGrid) -> None:
+    def __init__(self, grid: SizeGrid, solver: Solver | None = None) -> None:
         super().__init__()
-        self.register_buffer("decay", torch.exp(SCALED_LENGTH - grid.sizes[grid.even + 1 :]))
+        solver, sizes = solver or Solver(tail="exponential"), grid.sizes[grid.even + 1 :]
+        if solver.tail == "exponential":
+            decay = torch.exp(solver.tail_rate * (SCALED_LENGTH - sizes))
+        else:
+            factor = ingredient(solver.tail, "tail.name")(sizes - SCALED_LENGTH)
+            decay = torch.as_tensor(factor, dtype=sizes.dtype)
+        if decay.shape not in ((), sizes.shape) or not decay.isfinite().all():
+            raise InputError("a tail must be finite at each distance beyond L; correct it.")
+        self.register_buffer("decay", decay * (sizes <= (solver.tail_cut or torch.inf)))
 
     def forward(self, at_length: Tensor, coagulation: Tensor) -> Tensor:
         return at_length * self.decay

@@ -90,7 +90,7 @@ def misfits(window: Window, series: Tensor) -> Tensor:
     return total.nan_to_num(torch.inf) / len(data)
 
 
-def _forward_misfits(window: Window, densities: Tensor, good: Tensor) -> Tensor:
+def forward_misfits(window: Window, densities: Tensor, good: Tensor) -> Tensor:
     errors, good = torch.full_like(densities[:, 0], torch.inf), good & (densities.amax(1) > 0)
     if good.any():
         try:
@@ -168,7 +168,7 @@ def _tuned(
     sound = torch.cat(good).flip(0)
     # Right beside a small epsilon that failed, Picard settles for some draws only.
     sound[1:] &= sound[:-1].clone() | (epsilons[1:] > 0.99 * usual)
-    found_misfits = _forward_misfits(window, torch.cat(densities).flip(0), sound)
+    found_misfits = forward_misfits(window, torch.cat(densities).flip(0), sound)
     return choose_epsilon(epsilons, found_misfits, usual), states
 
 
@@ -220,7 +220,7 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
         step, data.expand(len(starts), -1, -1), interpolate(sizes, starts, step.grid.sizes)
     )
     good = (fixed.status == Status.CONVERGED) | (fixed.status == Status.STALLED)
-    least, best = _forward_misfits(window, step.initial_density(fixed.state), good).min(0)
+    least, best = forward_misfits(window, step.initial_density(fixed.state), good).min(0)
     state, misfit = fixed.state[best][None], float(least.sqrt())
     changes = {
         "linearise": True,

@@ -1,6 +1,7 @@
 """N and epsilon from the data alone, each with the curve that chose it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ def truncate(basis: Basis, times: Tensor, values: Tensor) -> Tensor:
     return values @ basis.fit(times)[0].T @ basis.values(times).T
 
 
-def choose_order(name: str, times: Tensor, series: Tensor, highest: int) -> Choice:
+def choose_order(name: Any, times: Tensor, series: Tensor, highest: int) -> Choice:
     """The paper's L-curve for noisy data: misfit against N, in units of its own noise floor.
 
     Noise makes the curve level off, at a knee that the Bayesian information criterion finds for

@@ -118,7 +118,7 @@ class Result:
 
     @property
     def stage(self) -> str:
-        return "refined" if self.refined else "carleman"
+        return "refined" if self.refined else self.solver.method
 
     @property
     def logarithmic(self) -> bool:

@@ -1,0 +1,4 @@
+# @package _global_
+# Beyond L, f solves the forward problem.
+solver:
+  tail: exterior

@@ -1,0 +1,2 @@
+# W = 1: quasi-reversibility.
+name: none
