@@ -1,15 +1,17 @@
 """After a sweep: merge the parts of split ensembles, and list every job in one table."""
 
 import copy
+import importlib
 import json
 import re
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.job import SUCCESS, execute
@@ -21,11 +23,18 @@ from coagfrag_torch.app.run import (
     read_metrics,
     read_overrides,
 )
+from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.display import with_unit
 from coagfrag_torch.report.files import table_text, write_rows
 from coagfrag_torch.report.page import REPORT_FILE, write_sweep_report
+from coagfrag_torch.report.sweep_figures import sweep_figures
 
 SUMMARY_FILE = "summary.csv"
+_NOT_OF_JOBS = ("_target_", "submitit_folder", "max_num_timeout", "array_parallelism")
+_OF_ANY_CLUSTER = (
+    *("timeout_min", "cpus_per_task", "gpus_per_node", "tasks_per_node", "mem_gb", "nodes"),
+    *("name", "stderr_to_stdout"),
+)
 
 
 def _job_folders(sweep: Path) -> list[Path]:
@@ -33,7 +42,24 @@ def _job_folders(sweep: Path) -> list[Path]:
     return sorted(folders, key=lambda folder: (len(str(folder)), folder))
 
 
-def merge_parts(sweep: Path) -> None:
+def _as_job(run: Run, launcher: Mapping[str, Any]) -> None:
+    """Under a cluster's launcher, this process is on the login node, and must not do the work."""
+    if "submitit" not in launcher.get("_target_", ""):
+        execute(run)
+        return
+    submitit = importlib.import_module("submitit")
+    cluster = "slurm" if "Slurm" in launcher["_target_"] else "local"
+    executor = submitit.AutoExecutor(run.folder.parent / ".submitit" / "%j", cluster=cluster)
+    given = {
+        key: x for key, x in launcher.items() if x not in (None, {}) and key not in _NOT_OF_JOBS
+    }
+    executor.update_parameters(
+        **{key if key in _OF_ANY_CLUSTER else f"{cluster}_{key}": x for key, x in given.items()}
+    )
+    executor.submit(execute, run).wait()
+
+
+def merge_parts(sweep: Path, launcher: Mapping[str, Any] | None = None) -> None:
     """Each ensemble whose parts all finished is put together from their chunks."""
     groups: dict[str, list[dict[str, Any]]] = {}
     for folder in _job_folders(sweep):
@@ -47,7 +73,7 @@ def merge_parts(sweep: Path) -> None:
         if len({split["part"] for split in splits}) == splits[0]["parts"]:
             overrides = [x for x in jobs[0]["overrides"] if not x.startswith("ensemble.part")]
             name = f"merged_{index}" if len(groups) > 1 else "merged"
-            execute(Run(json.loads(text), sweep / name, overrides))
+            _as_job(Run(json.loads(text), sweep / name, overrides), launcher or {})
 
 
 def _ranks(jobs: dict[str, dict[str, Any]]) -> dict[str, int]:
@@ -70,6 +96,13 @@ def _jobs(sweep: Path) -> dict[str, dict[str, Any]]:
 def _findings(metrics: dict[str, Any]) -> dict[str, object]:
     """The verdict, the moment, and each statistic and rate with the ends of its interval."""
     findings: dict[str, object] = {}
+    for name in ("rel_l2", "rel_linf"):
+        findings |= zip(
+            (f"{name} q10", f"{name} q90"), metrics.get(f"{name}_range", ()), strict=False
+        )
+    findings |= {
+        name: metrics[name] for name in ("contraction", "order", "epsilon") if name in metrics
+    }
     if "fit" in metrics:
         findings["explains_data"] = metrics["fit"]["explains_data"]
     if "origin" in metrics:
@@ -118,13 +151,21 @@ def summary_rows(sweep: Path) -> list[dict[str, object]]:
 
 
 def _finish(sweep: Path) -> None:
-    merge_parts(sweep)
+    merge_parts(sweep, SweepSummary.launcher)
     if not (rows := summary_rows(sweep)):
         return
     jobs = _jobs(sweep)
     findings = [_findings(metrics) for metrics in jobs.values()]
     blank = dict.fromkeys(name for of_job in findings for name in of_job)
     whole = [row | blank | of_job for row, of_job in zip(rows, findings, strict=True)]
+    swept = list(rows[0])[1 : list(rows[0]).index("status")]
+    for name, figure in sweep_figures(whole, swept).items():
+        (sweep / f"{name}.png").unlink(missing_ok=True)
+        save_figure(
+            sweep / f"{name}.png",
+            figure,
+            next(iter(jobs.values())).get("config", {}).get("figures", ()),
+        )
     write_rows(sweep / SUMMARY_FILE, whole)
     brief = [
         {x: y for x, y in row.items() if not re.search(r" (lower|upper)\b", x)} for row in whole
@@ -145,6 +186,7 @@ class SweepSummary(Callback):
 
     unfinished: Path | None = None
     """The sweep under way. Hydra keeps its callbacks to itself, so this is on the class."""
+    launcher: Any = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         sweep = Path(config.hydra.sweep.dir).absolute()
@@ -164,6 +206,7 @@ class SweepSummary(Callback):
                 file=sys.stderr,
             )
         SweepSummary.unfinished = sweep
+        SweepSummary.launcher = OmegaConf.to_container(launcher, resolve=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         SweepSummary.unfinished = None

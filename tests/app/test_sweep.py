@@ -149,3 +149,14 @@ def test_each_experiment_expands_to_valid_jobs(coagfrag, monkeypatch, experiment
     run = coagfrag(f"experiment={experiment}")
     kernels = len(list((CONFIG_FOLDER / "kernel").glob("*.yaml"))) - 1
     assert (run.code, len(run.table("summary.csv"))) == (0, jobs or kernels)
+
+
+def test_ones_own_weight_runs_in_a_sweep_that_ends_in_its_figures(coagfrag, quick, tmp_path):
+    (tmp_path / "mine.py").write_text("def falling(sizes):\n    return (-sizes).exp()\n")
+    own = ("weight=own", "weight.name=mine.py:falling", "noise.realizations=4")
+    run = coagfrag("-m", *quick, *own, "noise.level=0.02,0.2", "solver.epsilon=1e-6,1e-5")
+    assert run.code == 0, run.err
+    rows = run.table("summary.csv")
+    assert all(float(x["rel_l2 q10"]) < float(x["rel_l2"]) < float(x["rel_l2 q90"]) for x in rows)
+    assert all(0 < float(row["contraction"]) < 1 for row in rows)
+    assert len(list(run.folder.glob("*.png"))) == 2
