@@ -14,6 +14,9 @@ from coagfrag_torch.studies.findings import Findings, Options
 
 _FIGURES = {
     "contraction": figures.contraction_figure,
+    "steep_weights": figures.steep_weights_figure,
+    "noise_levels": figures.error_figure,
+    "orders": figures.error_figure,
     "bias": figures.bias_figure,
     "dense": figures.dense_figure,
     "forward_speed": figures.forward_speed_figure,

@@ -5,6 +5,7 @@ from coagfrag_torch.app.study import require_passed, run_sections
 from coagfrag_torch.studies import (
     calibrations,
     chambers,
+    claims,
     dense,
     forward_checks,
     picard_checks,
@@ -52,6 +53,11 @@ FURTHER = {
     "shared_draws": shared_draws,
     "dense_peaks": dense.dense_peaks,
     "starts": starts,
+    "steep_weights": claims.steep_weights,
+    "noise_levels": claims.noise_levels,
+    "orders": claims.orders,
+    "tail_rates": claims.tail_rates,
+    "baselines": claims.baselines,
 }
 """These take minutes, and run only when `study.only` names them."""
 MEASURED = {

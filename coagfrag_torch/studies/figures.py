@@ -90,6 +90,34 @@ def contraction_figure(rows: list[Row]) -> Figure:
     return figure
 
 
+def steep_weights_figure(rows: list[Row]) -> Figure:
+    figure, (axis,) = panels(1, 1, 3.3, 5.0)
+    axis.plot(_column(rows, "lambda"), _column(rows, "rate"), ".-")
+    failed = [row for row in rows if row["status"] != "converged"]
+    axis.plot(_column(failed, "lambda"), [1.0] * len(failed), "x", label="did not converge")
+    axis.axhline(1, color="0.6", ls=":")
+    axis.set(xlabel="lambda", ylabel="contraction rate", ylim=(0, None))
+    axis.set_title("Plain Picard, with v0 = -1 and beta = 1", fontsize=10)
+    axis.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def error_figure(rows: list[Row]) -> Figure:
+    """The error of each profile, against the setting in the second column."""
+    figure, (axis,) = panels(1, 1, 3.6, 5.5)
+    setting = list(rows[0])[1]
+    for name in dict.fromkeys(row["profile"] for row in rows):
+        of_line = [row for row in rows if row["profile"] == name]
+        x, median, low, high = (_column(of_line, key) for key in (setting, "rel_l2", "q10", "q90"))
+        (line,) = axis.semilogy(x, median, ".-", label=name)
+        axis.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
+    axis.set_xscale("log" if setting == "noise" else "linear")
+    axis.set(xlabel=setting, ylabel="relative L2 error")
+    axis.set_title("solver=carleman: the median, and 10 to 90 % of the draws", fontsize=10)
+    figure.legend(frameon=False, loc="outside lower center", ncols=4)
+    return figure
+
+
 def dense_figure(rows: list[Row]) -> Figure:
     figure, (axis,) = panels(1, 1, 3.6, 6.0)
     for name in dict.fromkeys(row["profile"] for row in rows):
