@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from coagfrag_torch.app.console import say
+from coagfrag_torch.app.inputs import table_format
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.sources import read_measured
 from coagfrag_torch.data import disturbances
@@ -13,6 +14,8 @@ from coagfrag_torch.data.periods import sorted_out
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
+from coagfrag_torch.readers.understanding import head_as_read
 from coagfrag_torch.report import exports, figures
 from coagfrag_torch.report.files import write_columns
 from coagfrag_torch.report.summaries import aligned, spectra_lines
@@ -73,5 +76,9 @@ def perform(run: Run) -> None:
         raise InputError("task=inspect shows a file; name it with data.path=FILE.")
     data = read_measured(run.config)
     lines = _scans(run, data) if isinstance(data, Spectra) else _series(run, data)
+    path = run.config["data"]["path"]
+    if isinstance(data, Spectra) and isinstance(path, str):
+        layout = table_format(run.config, SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True)
+        lines = head_as_read(path, layout) | lines
     run.metrics["tables"] = {"As read": [{"what": x, "is": text} for x, text in lines.items()]}
     say(aligned(lines.items()))

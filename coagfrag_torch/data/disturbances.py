@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.ceiling import AT_CEILING
 from coagfrag_torch.data.screen import outliers, what_is_done
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify
@@ -103,7 +104,7 @@ def flagged_scans(spectra: Spectra) -> Tensor:
     flagged = torch.zeros(len(flags), dtype=torch.bool)
     for text, count in sorted(Counter(text for of_scan in flags for text in of_scan).items()):
         having = torch.tensor([text in of_scan for of_scan in flags])
-        if 2 * count > len(flags):
+        if 2 * count > len(flags) and text != AT_CEILING:
             notify(
                 f"The instrument marks {count} of {len(flags)} scans {text!r}. That is most of "
                 "them, so they are used; check that it does not spoil the counts."

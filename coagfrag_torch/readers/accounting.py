@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,9 +11,11 @@ from coagfrag_torch.data import units
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, collected_notices, notify
 from coagfrag_torch.readers.bins import Bins
+from coagfrag_torch.readers.head import CENTRES, LOWER, UPPER, is_setting, row_text, unknown_words
 from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import number_or_nan
+from coagfrag_torch.readers.quantities import Quantity
 from coagfrag_torch.readers.size_labels import SizeLabel
 from coagfrag_torch.readers.wide import Wide
 
@@ -24,9 +25,10 @@ _NO_AMOUNT = re.compile(
     r"\b(?:mean|median|mode|span|gmd|gsd|sd|std|dev|uniformity|surface|ssa|obscuration|residual|"
     r"temp\w*|pressure|humidity|rh|ph|speed|rpm|power|energy|id|sample|scan|run|index|no)\b|d ?\["
 )
+_BEARS_ON_VALUES = re.compile(r"dilut|factor|scal|multipl|correct|effici|offset|radi|diam")
 _AGREES, _CONTRADICTS = 0.02, 0.2  # in the logarithm of a percentile, or of a total
 _COMPLETE = 0.3  # per cent by which shares that leave out nothing may miss 100
-_SIZE_MEANINGS = ("centres", "lower edges", "upper edges")
+_SIZE_MEANINGS = (CENTRES, LOWER, UPPER)
 
 
 def _numbers(cells: list[str | float]) -> Tensor:
@@ -55,34 +57,26 @@ def _stated_median(table: Wide, spectra: Spectra) -> Tensor | None:
     return None
 
 
-def _with_meaning(bins: Bins, meaning: str) -> Bins:
-    """Single sizes as the centres of their classes, or as one of their edges."""
-    if meaning == "centres":
-        return bins
-    sizes = bins.sizes
-    if meaning == "lower edges":
-        edges = torch.cat([sizes, sizes[-1:] ** 2 / sizes[-2]])
-    else:
-        edges = torch.cat([sizes[:1] ** 2 / sizes[1], sizes])
-    return replace(bins, sizes=edges.unfold(0, 2, 1).clone())
-
-
 def _usual_meaning(table: Wide, bins: Bins) -> str:
     """A laser sizer heads the lower edges "Size Classes", and its shares "Volume Density"."""
     texts = re.sub(r"[^a-z]", "", " ".join([*table.labels[:1], *bins.size_texts]).lower())
     values = re.sub(r"[^a-z]", "", " ".join(bins.value_texts).lower())
-    return "lower edges" if "sizeclasses" in texts and "volumedensity" in values else "centres"
+    return LOWER if "sizeclasses" in texts and "volumedensity" in values else CENTRES
 
 
 def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor) -> Spectra:
     """The reading of the `bins` that agrees with all else that the `table` states."""
     is_plain = bins.sizes.ndim == 1 and bins.below is None and not bins.open_first
+    is_plain = is_plain and not bins.meaning
     is_open = is_plain and bins.quantity(layout).per == "bin" and not bins.export.kind
-    meaning = _usual_meaning(table, bins) if is_open else "centres"
-    spectra = _with_meaning(bins, meaning).spectra(layout, times)
+    meaning = _usual_meaning(table, bins) if is_open else CENTRES
+    spectra = bins.with_meaning(meaning).spectra(layout, times)
     if bins.export.kind:  # the layout of an instrument knows its own columns
         return spectra
     _account_for_the_rest(table, bins, layout, spectra)
+    if unheeded := unheeded_words(table, bins):
+        shown = ", ".join(repr(text[:40]) for text in unheeded[:8])
+        notify(f"In the head of {table.path}, these have no effect: {shown}.")
     stated = _stated_median(table, spectra) if spectra.weight == "volume" else None
     if stated is None:
         return spectra
@@ -94,7 +88,7 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
     gap = miss(spectra)
     for other in _SIZE_MEANINGS if is_open and gap > _AGREES / 2 else ():
         with collected_notices(repeat=False):
-            trial = _with_meaning(bins, other).spectra(layout, times)
+            trial = bins.with_meaning(other).spectra(layout, times)
         if other != meaning and miss(trial) < _AGREES / 2:
             notify(f"The sizes of {table.path} are taken as {other}: only then is its D50 right.")
             return trial
@@ -105,6 +99,14 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
     if gap > 2 * _AGREES:
         notify(f"{fault} the one that it states. {remedy}.", grave=True)
     return spectra
+
+
+def unheeded_words(table: Wide, bins: Bins) -> list[str]:
+    """Words beside the name of the values or of the sizes, and settings that could bear on them."""
+    named = [text for text in bins.value_texts if Quantity.named(text)][:1]
+    words = [word for text in (*named, *bins.size_texts[:2]) for word in unknown_words(text)]
+    rows = [row_text(row) for row in table.above if is_setting(row)]
+    return list(dict.fromkeys(words)) + [x for x in rows if _BEARS_ON_VALUES.search(x.lower())]
 
 
 def _account_for_the_rest(table: Wide, bins: Bins, layout: TableFormat, spectra: Spectra) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data import units
+from coagfrag_torch.data.ceiling import without_ceiling
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, GRAMS_A_MOLE, SIZE_UNITS
 from coagfrag_torch.errors import InputError, notify
@@ -18,6 +19,7 @@ from coagfrag_torch.readers import classes
 from coagfrag_torch.readers.classes import Classes
 from coagfrag_torch.readers.columns import Table
 from coagfrag_torch.readers.fill_values import without_fills
+from coagfrag_torch.readers.head import CENTRES, LOWER, stated_meaning
 from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.instruments import Export
 from coagfrag_torch.readers.layout import TableFormat
@@ -32,6 +34,8 @@ _KIND_WORDS = {
     "optical": r"optical",
     "length": r"\blength\b",
 }
+_OTHER_SCALE = re.compile(r"\b(?:phi|mesh|log(?:10)?|ln|lg)\b(?! ?(?:-|spac|scale))|\u03c6")
+_IN_EACH_CLASS = re.compile(r"(?:per|each) (?:size )?(?:bin|class|channel)|\bdn\b|\bcounts?\b")
 _OPEN_CHANNELS = 8  # an APS gives its open first channel the width of so many others
 _WHOLE_WITHIN = 0.1  # shares that add up to 1 or 100 within this are taken to be complete
 
@@ -43,7 +47,8 @@ class Bins:
     Attributes:
         sizes: [bin] centres or sieves, or [bin, 2] edges; in rising order.
         values: [scan, bin].
-        size_texts, value_texts: the likeliest source first.
+        size_texts, value_texts: the likeliest source first. Only the first two of the former say
+            what the sizes are; any others may give their unit.
         open_first: whether the first of the centres is a heading such as <0.523.
         below, above: [scan], the values of a pan and of a class such as >500, if there are any.
         open_labels: their headings.
@@ -77,6 +82,39 @@ class Bins:
         return stated or given or "diameter"
 
     @cached_property
+    def meaning(self) -> str | None:
+        """What single sizes are to their classes, if the file says."""
+        text = units.plain(" ".join(self.size_texts[:2]))
+        if scale := _OTHER_SCALE.search(text):
+            raise InputError(
+                f"{self.path} gives its sizes on the scale {scale[0]!r}; convert them to a length, "
+                "such as um."
+            )
+        return stated_meaning(text) if self.sizes.ndim == 1 else None
+
+    def with_meaning(self, meaning: str) -> "Bins":
+        """Single sizes as the centres of their classes, or as one of their edges."""
+        if meaning == CENTRES or len(sizes := self.sizes) < 2:
+            return self
+        if meaning == LOWER:
+            edges = torch.cat([sizes, sizes[-1:] ** 2 / sizes[-2]])
+        else:
+            edges = torch.cat([sizes[:1] ** 2 / sizes[1], sizes])
+        return replace(self, sizes=edges.unfold(0, 2, 1).clone())
+
+    @cached_property
+    def density_by_custom(self) -> str | None:
+        """What a "size distribution" of concentrations is per, where no other word says."""
+        text = units.plain(" ".join(self.value_texts)).replace("_", " ")
+        named = [x for x in map(Quantity.named, self.value_texts) if x]
+        is_said = _IN_EACH_CLASS.search(text) or any(x.per != "bin" or x.shares for x in named)
+        if is_said or self.export.quantity or not (self.unit.air or self.has_given_air):
+            return None
+        if not re.search(r"size (?:distribution|spectr)", text):
+            return None
+        return "diameter" if self.unit.size else "ln" if re.search(r"\bln\b", text) else "log10"
+
+    @cached_property
     def unit(self) -> ValueUnit:
         texts = [self.export.unit, *self.value_texts]
         return stated_unit(self.path, texts, is_settled=self.has_given_air)
@@ -90,6 +128,8 @@ class Bins:
         stated = self.export.quantity or next(iter(named), None)
         if stated and stated.per == "bin" and not stated.shares and unit.measures:
             stated = replace(stated, weight=unit.measures)
+        if stated and not given and self.density_by_custom:
+            stated = replace(stated, per=self.density_by_custom)
         if given and stated and not _agree(given, stated):
             raise InputError(
                 f"{self.path} does not hold {layout.quantity}, as data.quantity says, but "
@@ -118,6 +158,10 @@ class Bins:
     def classes(self, layout: TableFormat) -> Classes:
         """In the file's own units, with diameters in place of radii."""
         path, quantity = self.path, self.quantity(layout)
+        are_sieves = quantity.per in CUMULATIVE or self._has_pan(layout)
+        are_sieves |= (quantity.per, self.meaning) == ("retained", LOWER)
+        if self.meaning and not are_sieves and not self.open_first:
+            return self.with_meaning(self.meaning).classes(layout)
         sizes = self.sizes * (2 if self.kind(layout) == "radius" else 1)
         if len(sizes) < 2 or not (sizes.view(len(sizes), -1)[:, -1] > 0).all():
             raise InputError(f"{path}: a size must be positive, and two or more are needed.")
@@ -263,11 +307,13 @@ class Bins:
 
     def spectra(self, layout: TableFormat, times: Tensor) -> Spectra:
         path, export, quantity = self.path, self.export, self.quantity(layout)
-        size_unit, size_classes, kind = (
-            self._size_unit(layout),
-            self.classes(layout),
-            self.kind(layout),
-        )
+        size_classes, size_unit = self.classes(layout), self._size_unit(layout)
+        kind = self.kind(layout)
+        if self.density_by_custom == "log10" and not layout.quantity:
+            notify(
+                f"{path} calls its values a size distribution. As is the custom, they are taken as "
+                "dN/dlogDp; if they are the number in each class, set data.quantity=counts."
+            )
         kind = "molar mass" if size_unit in GRAMS_A_MOLE else kind
         kind = "length" if size_unit in units.CHAIN_UNITS else kind
         sizes, edges = (
@@ -314,7 +360,7 @@ class Bins:
         filled = counts.isfinite().any(0)
         if filled.sum() < 2:
             raise InputError(f"{path} has headings but no numbers; export the table again.")
-        return spectra.bins(filled)
+        return without_ceiling(spectra.bins(filled), path)
 
 
 def _agree(given: Quantity, stated: Quantity) -> bool:

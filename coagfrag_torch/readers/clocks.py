@@ -11,6 +11,7 @@ from torch import Tensor
 from coagfrag_torch.data.clock import DATE, DAY, Clock, clock_of, time_parts
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers.cells import Cell
+from coagfrag_torch.readers.clock_jumps import counted_on
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import is_missing, is_number, to_numbers
 
@@ -48,7 +49,8 @@ def read_clock(
         clock, seconds = clock_of(texts, layout.dates, lambda i: place(name, filled[i]))
         times = np.full(len(cells), np.nan)
         times[filled] = seconds
-        return clock, torch.from_numpy(times)
+        mended, clock = counted_on(torch.from_numpy(times), clock, place(name, 0).split(", row")[0])
+        return clock, mended
     stated = f"{layout.time_unit} {units.get(name, '')}".lower()
     size = (
         first
@@ -83,7 +85,9 @@ def read_clock(
         if excel
         else (_EPOCH + timedelta(seconds=low)).replace(tzinfo=UTC)
     )
-    return Clock(start), torch.from_numpy(((numbers - low) * (DAY if excel else 1)).round(3))
+    elapsed = torch.from_numpy(((numbers - low) * (DAY if excel else 1)).round(3))
+    mended, clock = counted_on(elapsed, Clock(start), place(name, 0).split(", row")[0])
+    return clock, mended
 
 
 def _day_text(cell: Cell) -> str:

@@ -15,10 +15,12 @@ from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.readers import frames
 from coagfrag_torch.readers.columns import has_columns
+from coagfrag_torch.readers.laser_exports import require_volume_base, what_it_lacks
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.percentiles import has_averages, has_percentiles, percentiles_in
 from coagfrag_torch.readers.sources import Source, Tabular, open_source
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, SPECTRA_NEEDS, spectra_in, with_counter
+from coagfrag_torch.readers.split_records import one_record
 from coagfrag_torch.readers.wide import find_wide, is_feed
 
 _AMOUNT = r"\d+(?:[.,p]\d+)?"
@@ -58,6 +60,7 @@ def holds_spectra(source: Source, layout: TableFormat) -> bool:
         or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
         or find_wide(source, layout)
         or has_percentiles(source, layout)
+        or what_it_lacks(source)
     )
 
 
@@ -67,14 +70,22 @@ def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
         raise InputError("the list of data files is empty; name at least one.")
     if len(sources) > 1 or layout.sample_times is not None:
         return _joined(sources, layout)
-    source = sources[0]
+    try:
+        return _of_one_file(sources[0], layout)
+    except InputError:
+        if _TIME_IN_NAME.search(sources[0].path.stem) or not (lack := what_it_lacks(sources[0])):
+            raise
+    raise InputError(f"{sources[0].path} {lack}")
+
+
+def _of_one_file(source: Source, layout: TableFormat) -> Spectra:
     if source.dataset is not None and frames.is_own(source.dataset):
         return frames.own_spectra(source.dataset)
     wide = find_wide(source, layout)
     has_sizes = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
     is_timed = wide or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[:1], layout)
     if not is_timed and _TIME_IN_NAME.search(source.path.stem) and find_wide(source, layout, 0.0):
-        return _joined(sources, layout)
+        return _joined([source], layout)
     if (not has_sizes and has_percentiles(source, layout)) or (
         not wide and has_averages(source, layout)
     ):
@@ -123,13 +134,19 @@ def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
             source, SPECTRA_COLUMNS, SPECTRA_NEEDS, layout
         )
         if timed and len(spectra_of([source], replace(layout, sample_times=None)).times) > 1:
+            parts = [spectra_of([x], layout) for x in sources if layout.sample_times is None]
+            if parts and (record := one_record(parts)):
+                return record
             raise InputError(
                 f"{source.path} holds a whole record, and records come one at a time; sweep over "
-                "data.path with -m."
+                "data.path with -m. Only dated files that follow one another are joined."
             )
     samples, timeless = [], replace(layout, time_unit=None)
     for source, time in zip(sources, _sample_times(sources, layout), strict=True):
+        require_volume_base(source)
         if not (wide := find_wide(source, timeless, time)):
+            if lack := what_it_lacks(source):
+                raise InputError(f"{source.path} {lack}")
             raise InputError(
                 f"{source.path} holds no sample; give it the columns 'Size [um]' and 'Volume (%)', "
                 "or others like them."

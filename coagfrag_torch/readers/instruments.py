@@ -214,6 +214,8 @@ def _completed(export: Export, table: Wide, layout: Layout) -> Export:
     return replace(
         export,
         kind=layout.kind,
+        # An optical counter logs the temperature in its own case, which its laser and pump warm.
+        temperature=None if layout.kind == "optical" else export.temperature,
         size_unit=layout.size_unit,
         fixed_layout=True,
         edges=_edges(table, layout.edges) if layout.edges else None,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from coagfrag_torch.readers.cells import Row
+from coagfrag_torch.readers.cells import Cell, Row
 from coagfrag_torch.readers.numerals import is_number
 
 
@@ -24,6 +24,8 @@ class Layout:
     flags: the headings of its complaints about a scan.
     needs: a pattern without which the export is of a kind that is not read, and what to export.
     dates: the order of day and month, if the layout fixes it.
+    lowest: the size from which its cumulative channels count.
+    time_unit: of its times, where they are plain numbers under no unit.
     """
 
     name: str
@@ -37,6 +39,8 @@ class Layout:
     flags: tuple[str, ...] = ()
     needs: tuple[str, str] | None = None
     dates: str | None = None
+    lowest: float | None = None
+    time_unit: str | None = None
 
 
 def _named_by_cut_points(head: list[Row]) -> list[Row]:
@@ -60,6 +64,16 @@ def _time_and_total_first(head: list[Row]) -> list[Row]:
         else row
         for row in head
     ]
+
+
+def _counted_up_to(head: list[Row]) -> list[Row]:
+    """The heading nPM2.5 stands for the number of all particles up to 2.5 um."""
+
+    def renamed(cell: Cell) -> Cell:
+        channel = re.fullmatch(r"(?:npm|nc)_?(\d+(?:[._p]\d)?)", str(cell).lower())
+        return f"<{re.sub('[_p]', '.', channel[1])} um" if channel else cell
+
+    return [Row(row.number, list(map(renamed, row.cells))) for row in head]
 
 
 _ZERO = r"0(?:\.0*)?(?:e[-+]?0+)?"
@@ -103,6 +117,16 @@ LAYOUTS = (
         dates="day_first",
     ),
     Layout(
+        "Sensirion SPS30",
+        r"\b(?:npm|nc)_?0[._p]5\b",
+        "optical",
+        "um",
+        holds="cumulative counts [1/cm3]",
+        headed=_counted_up_to,
+        lowest=0.3,
+        time_unit="s",
+    ),
+    Layout(
         "DMPS .sum",
         rf"\A{_ZERO},{_ZERO},[\d.]+e-0*[6-9],",
         "mobility",
@@ -117,7 +141,7 @@ def top_text(head: list[Row]) -> str:
     """The first row, and those that do not begin with a number, as one text in lower case."""
     rows = [row for row in head if row is head[0] or not is_number(row.cells[0])]
     return (
-        "\n".join(",".join(map(str, row.cells[:8])) for row in rows[:100])
+        "\n".join(",".join(map(str, row.cells[:12])) for row in rows[:100])
         .lower()
         .replace("\u00a0", " ")
     )

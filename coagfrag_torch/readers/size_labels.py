@@ -18,6 +18,7 @@ _PAN_WORD = r"pan|bottom(?: pan)?|receiver|fines|base|tray|undersize"
 # Sieving writes -45 for what passed the sieve of 45, and +45 for what lay on it.
 _PAN = re.compile(rf"(?:{_PAN_WORD})(?: ?\(?[<-] ?([^()]+)\)?)?|-(\d.*)", re.IGNORECASE)
 _LIKE_A_SIZE = re.compile(r"[<>=\u2264\u2265 ]*\d")
+_SIDE_SCATTER = re.compile(r"side.?scatter", re.IGNORECASE)
 _MAYBE_GROUPED = re.compile(r"(?<![\d.,])([1-9]\d{0,2}),(\d{3})(?![\d.,])")
 
 
@@ -111,6 +112,13 @@ def read_bins(
         place: names a label by its position.
     """
     sizes = _sizes(labels[bins.start : bins.stop])
+    for position in range(bins.stop, len(labels)):
+        if _SIDE_SCATTER.search(str(labels[position])):
+            notify(
+                f"{place(position)}: the channels of side scatter are no sizes, and are left out."
+            )
+            others = {*others, *range(bins.stop, len(labels))}
+            break
     for gap, beyond in ((bins.start - 1, bins.start - 2), (bins.stop, bins.stop + 1)):
         if beyond not in range(len(labels)) or gap in others or SizeLabel.of(labels[gap]):
             continue

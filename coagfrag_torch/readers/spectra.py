@@ -12,16 +12,20 @@ from torch import Tensor
 
 from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.data import units
+from coagfrag_torch.data.ceiling import at_ceiling
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SECONDS
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.accounting import checked_spectra
 from coagfrag_torch.readers.bins import Bins, bins_of
 from coagfrag_torch.readers.cells import Cell
+from coagfrag_torch.readers.channels import differenced, is_running_sum
+from coagfrag_torch.readers.clock_jumps import counted_on
 from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.fill_values import without_fills
+from coagfrag_torch.readers.head import size_phrases, titles
 from coagfrag_torch.readers.headers import CLOCK_COLUMNS, report_left_out, split_unit
 from coagfrag_torch.readers.instruments import Export, read_export
 from coagfrag_torch.readers.layout import TableFormat
@@ -77,7 +81,8 @@ def seconds_of(table: Table, layout: TableFormat) -> Tensor:
     if table.clock.start is not None:
         return times
     stated = units.time_units(table.units.get("t", ""))
-    return times * SECONDS[units.settle(table.path, "time", "time_unit", layout.time_unit, stated)]
+    unit = units.settle(table.path, "time", "time_unit", layout.time_unit, stated)
+    return counted_on(times * SECONDS[unit], table.clock, table.path)[0]
 
 
 def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock, bool]:
@@ -93,6 +98,8 @@ def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock
     times, rows = seconds_of(table, layout).unique(return_inverse=True)
     in_seconds = float(times.max()) == float(table.columns["t"].max())
     bins = replace(bins_of(table, rows, len(times)), has_given_air=layout.gives_air)
+    if is_running_sum(bins, layout, all_open=False):
+        bins = differenced(bins)
     return bins, times, table.clock, in_seconds
 
 
@@ -126,6 +133,10 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
     if table.instrument and table.instrument.dates and layout.dates == TableFormat.dates:
         layout = replace(layout, dates=table.instrument.dates)
     clock, times = read_clock(columns, stated, layout, place)
+    usual = table.instrument and table.instrument.time_unit
+    if times is None and usual and not (layout.time_unit or stated["t"]):
+        notify(f"{path} names no unit of time, so {usual} is taken. If not, set data.time_unit.")
+        layout = replace(layout, time_unit=usual)
     factors = {}
     if times is None:
         factors = {
@@ -151,6 +162,8 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
             f"{place(next(iter(columns)), scan)}: the time is missing; fill it in, "
             "or delete the scan."
         )
+    if clock.start is None:
+        times = counted_on(times, clock, path)[0]
     started = [table.setting(name) for name in ("Test Start Date", "Test Start Time")]
     if clock.start is None and all(started):
         start = read_clock({"t": [f"{started[0]} {started[1]}"]}, {}, layout, lambda *_: str(path))[
@@ -173,12 +186,11 @@ def _size_texts(table: Wide, export: Export) -> list[str]:
         return texts + [
             labels[x] for x in map(table.find, ("Median", "Lower Size")) if x is not None
         ]
-    titles = (" ".join(map(str, row.cells)) for row in table.above)
-    about_size = [x for x in titles if re.search(r"diam|radi|\bsize|\bdp\b", x.lower())]
-    return [texts[0], " ".join([texts[1], *about_size])]
+    own, others = size_phrases(titles(table.above))
+    return [texts[0], " ".join([texts[1], *own]), *others]
 
 
-def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
+def wide_bins(table: Wide, layout: TableFormat) -> Bins:
     bins, labels, sizes = table.bins, table.labels, table.sizes
     flat = list(itertools.chain.from_iterable(scan[bins.start : bins.stop] for scan in table.scans))
     numbers = to_numbers(
@@ -188,6 +200,19 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
         layout.decimal_mark,
     )
     values, export = torch.from_numpy(np.array(numbers)).view(-1, len(bins)), read_export(table)
+
+    above_table = titles(table.above)[::-1]
+    beside = [label for label in reversed(labels[: bins.start]) if label]
+    value_texts = above_table[:2] if export.quantity else [*beside[:1], *above_table, *beside[1:]]
+    texts = _size_texts(table, export), value_texts
+    if not any(size.upper or not size.size for size in sizes):
+        single, rising = torch.tensor([size.size for size in sizes], dtype=torch.float64).sort()
+        channels = Bins(
+            table.path, single, values[:, rising], *texts, export, has_given_air=layout.gives_air
+        )
+        all_open = all(size.open for size in sizes) or all(size.beyond for size in sizes)
+        if is_running_sum(channels, layout, all_open=all_open):
+            return differenced(channels, table.instrument.lowest if table.instrument else None)
 
     # An open bin such as <20 goes before the bin at 20.
     pans = [i for i, position in enumerate(bins) if is_pan(labels[position])]
@@ -208,18 +233,16 @@ def _wide_bins(table: Wide, layout: TableFormat) -> Bins:
     if any(sizes[i].beyond for i in order) or any(sizes[i].open for i in order[1:]):
         raise InputError(
             f"{table.path} has several open classes, as a running sum has; give classes that do "
-            "not overlap, or plain sizes under the title 'Cumulative passing (%)'."
+            "not overlap, or a title such as 'Cumulative counts [1/cm3]'. Shares go under plain "
+            "sizes, with the title 'Cumulative passing (%)'."
         )
     bounds = [[sizes[i].size, sizes[i].upper] if edged else sizes[i].size for i in order]
     given = torch.tensor(bounds, dtype=torch.float64) if export.edges is None else export.edges
-    titles = [" ".join(map(str, row.cells)).strip() for row in reversed(table.above)]
-    beside = [label for label in reversed(labels[: bins.start]) if label]
     return Bins(
         table.path,
         given,
         values[:, order],
-        _size_texts(table, export),
-        titles[:2] if export.quantity else [*beside[:1], *titles, *beside[1:]],
+        *texts,
         export,
         sizes[order[0]].open,
         below,
@@ -238,12 +261,12 @@ def spectra_in(source: Source, layout: TableFormat, wide: Wide | None) -> Spectr
     elif not wide.scans:
         raise InputError(f"{source.path} has headings but no numbers; export the table again.")
     else:
-        bins, (times, clock, in_seconds) = _wide_bins(wide, layout), _wide_times(wide, layout)
+        bins, (times, clock, in_seconds) = wide_bins(wide, layout), _wide_times(wide, layout)
         spectra = checked_spectra(wide, bins, layout, times)
     spectra = replace(spectra, in_seconds=in_seconds and not clock.start)
     if clock.start:
-        titles = [str(cell) for row in (wide.above if wide else []) for cell in row.cells]
-        return replace(spectra, clock=clock.settled(source.path, titles), origin=None)
+        cells = [str(cell) for row in (wide.above if wide else []) for cell in row.cells]
+        return replace(spectra, clock=clock.settled(source.path, cells), origin=None)
     # An instrument's own clock does not start with the experiment.
     return replace(spectra, origin=None) if bins.export.fixed_layout else spectra
 
@@ -291,7 +314,12 @@ def read_totals(path: Tabular, layout: TableFormat) -> Totals:
     timed = (
         replace(layout, time_unit=None) if units.time_units(table.units.get("t", "")) else layout
     )
-    return Totals(seconds_of(table, timed), counts, table.clock)
+    if (stuck := at_ceiling(counts)).any():
+        notify(
+            f"{table.path}: {int(stuck.sum())} counts stand still at their highest value. The "
+            "counter was at its ceiling, so they are taken as gaps."
+        )
+    return Totals(seconds_of(table, timed), counts.masked_fill(stuck, torch.nan), table.clock)
 
 
 __getattr__ = names_moved_from(__name__)

@@ -9,16 +9,36 @@ from pathlib import Path
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, NANOMETRES, plain
 from coagfrag_torch.errors import InputError, notify
 
-_LENGTHS = NANOMETRES | {"dm": 1e8}
-_LITRES = {"l": 1.0, "ml": 1e-3, "cc": 1e-3, "ccm": 1e-3, "ul": 1e-6, "nl": 1e-9}
+_LENGTHS = NANOMETRES | {"dm": 1e8, "ft": 3.048e8}
+_LITRES = {
+    "l": 1.0,
+    "ml": 1e-3,
+    "cc": 1e-3,
+    "ccm": 1e-3,
+    "ul": 1e-6,
+    "nl": 1e-9,
+    "dl": 0.1,
+    "cl": 0.01,
+}
+_LITRES |= {"cf": 28.316846592}
 _GRAMS = {"ng": 1e-9, "ug": 1e-6, "mg": 1e-3, "g": 1.0, "kg": 1e3}
 _LITRE, _CUBIC_CENTIMETRE = 1e24, 1e21  # in nm^3
 _WORDS = {"thousand": 1e3, "thousands": 1e3, "million": 1e6, "millions": 1e6}
 _SAY_NOTHING = re.compile(r"#|n|no|number|counts?|p|pts?|part|particles?|of|air|water|x|vol|wt")
 _TOKEN = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?|[a-z]+(?:-?\d)?|[^\s.*,\u00b7\u00d7\u22c5]")
 _DENOMINATOR = re.compile(
-    r"(?:/ ?\(?|per )(?:\d+ ?)?(?:[numcd]?m\d?|ccm?|[mun]?l)\b|(?<![a-z])(?:[numcd]?m|m?l)-\d\b|%"
+    r"(?:/ ?\(?|per )(?:[\d.]+(?:e[-+]?\d+)? ?)?(?:[numcd]?m\d?|ccm?|[muncd]?l|ft3|cf)\b"
+    r"|(?<![a-z])(?:[numcd]?m|m?l|ft)-\d\b|%"
 )
+_COUNTED_PER = re.compile(r"\s*(?:1|#|n|counts?|particles?|pts?) ?(?:/|per )")
+_SPELLED = {
+    r"\bcentimet(?:er|re)s?\b": "cm",
+    r"\bmillilit(?:er|re)s?\b": "ml",
+    r"\bmet(?:er|re)s?\b": "m",
+    r"\bf(?:oo|ee)t\b": "ft",
+    r"\b(?:cubic|cu\.?) ?([a-z]+)": r"\g<1>3",
+    r"(?<![\d.])0,(?=\d)": "0.",
+}
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
 
 
@@ -95,8 +115,11 @@ class ValueUnit:
 def _phrases(text: str) -> list[str]:
     """What may be units in a heading or a title: brackets, or else the words about a "per"."""
     text = plain(text)
+    for spelling, symbol in _SPELLED.items():
+        text = re.sub(spelling, symbol, text)
     inside = [square or round_ for square, round_ in _BRACKETS.findall(text)]
-    if denominators := [x for x in inside if _DENOMINATOR.search(x) or x.strip() == "cm3"]:
+    denominators = [x for x in inside if _DENOMINATOR.search(x) or x.strip() == "cm3"]
+    if denominators := denominators or [x for x in inside if _COUNTED_PER.match(x)]:
         # A power of ten may stand before the brackets, or in a pair of its own.
         scale = re.search(
             r"(?:[x\u00d7*] ?|(?=1e))(1e[-+]?\d+|10+)\b", _without(denominators[0], text)
@@ -112,6 +135,9 @@ def _phrases(text: str) -> list[str]:
                 start -= 1
             while stop < len(words) and fits[stop]:
                 stop += 1
+            is_cut_off = stop < len(words) and re.fullmatch(r"per|/|[\d.]+", words[stop - 1])
+            if is_cut_off and not re.fullmatch(r"bin|class|channel|size|log.*|decade", words[stop]):
+                stop += bool(_COUNTED_PER.match(" ".join(words[max(index - 1, 0) :])))
             return [" ".join(words[start:stop])]
     return ["1/cm3"] if words[-1:] == ["cm3"] else []
 

@@ -6,8 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from coagfrag_torch.data.units import plain, size_units
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers.cells import Cell, Row
+from coagfrag_torch.readers.head import EDGE_WORDS
 from coagfrag_torch.readers.header_search import Reading, first_found
 from coagfrag_torch.readers.headers import (
     CLOCK_COLUMNS,
@@ -20,6 +22,7 @@ from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.layouts import Layout, recognised
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row
 from coagfrag_torch.readers.quantities import CUMULATIVE, Quantity
+from coagfrag_torch.readers.rewritten import from_phi, with_channel_unit
 from coagfrag_torch.readers.size_labels import SizeLabel, find_bins, read_bins
 from coagfrag_torch.readers.sources import Source
 
@@ -170,7 +173,18 @@ def _is_among(cell: Cell, headings: Iterable[str]) -> bool:
 
 
 def _size_heading(rows: list[Row]) -> bool:
-    return any(_is_among(row.cells[0], SIZE_HEADINGS) for row in rows)
+    for row in rows:
+        name, edges = EDGE_WORDS.subn("", plain(str(row.cells[0])).replace("_", " "))
+        is_edge_alone = edges and re.match(r"\s*(?:bin\s*)?[\[(]", name) and size_units(name)
+        is_plain = _is_among(row.cells[0], SIZE_HEADINGS)
+        if is_plain or ((is_edge_alone or _is_among(name, SIZE_HEADINGS)) and _heads_times(row)):
+            return True
+    return False
+
+
+def _heads_times(row: Row) -> bool:
+    """A setting such as "Lower Size (nm)" has one value, or the same one for each scan."""
+    return len(set(row.cells[1:]) - {""}) > 1 or any(map(_is_amount, row.cells[1:]))
 
 
 def _with_ranges(reading: Reading) -> Reading:
@@ -296,18 +310,21 @@ def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | Non
                 f"{path}, row {row.number}: {len(row.cells) - 1} value(s) for {count} scans. If "
                 "the file was cut off, delete the row."
             )
+    own_rows = [rows[i] for i in (*clocks.values(), *bins)]
+    filled = [
+        i
+        for i in range(1, count + 1)
+        if any(row.cells[i : i + 1] not in ([], [""]) for row in own_rows)
+    ]
     return Wide(
         path,
         list(map(str, labels)),
-        [
-            [row.cells[scan] if scan < len(row.cells) else "" for row in rows]
-            for scan in range(1, count + 1)
-        ],
+        [[row.cells[i] if i < len(row.cells) else "" for row in rows] for i in filled],
         bins,
         sizes,
         clocks,
         rows[:first],
-        lambda scan, label: f"{path}, row {rows[label].number}, column {scan + 2}",
+        lambda scan, label: f"{path}, row {rows[label].number}, column {filled[scan] + 1}",
     )
 
 
@@ -331,7 +348,8 @@ def find_wide(source: Source, layout: TableFormat, time: float | None = None) ->
 
     def find(reading: Reading) -> Wide | None:
         heads_values = _is_time if time is None else _is_amount
-        reading = _with_ranges(_sizes_first(_from_margin(reading), heads_values))
+        reading = with_channel_unit(from_phi(source.path, _from_margin(reading)))
+        reading = _with_ranges(_sizes_first(reading, heads_values))
         if time is not None:
             return _as_columns(source.path, _at_one_time(source.path, reading, time), layout)
         if instrument := recognised(reading.head):
