@@ -53,7 +53,7 @@ def titles(rows: Sequence[Row]) -> list[str]:
 
 def size_phrases(texts: Iterable[str]) -> tuple[list[str], list[str]]:
     """The phrases that speak of the table's sizes alone; and others that may hold their unit."""
-    own, others = [], []
+    own, others = list[str](), list[str]()
     for text in texts:
         for phrase in re.split(r"[;|]|[,.] ", text):
             if _ABOUT_SIZE.search(plain(phrase)) and not _LONE_NUMBER.search(plain(phrase)):

@@ -117,7 +117,7 @@ def _doubtful_mark(cells: Sequence[Cell], width: int, mark: str) -> int | None:
     """A cell like 1,234 where all the table's commas are such, or its column's beside 990.
 
     Three decimals are common with a point, so 1.234 is doubted only if all points are such and
-    there is a 990 outside the first column.
+    there is a 990 outside the first of several columns.
     """
 
     def text(index: int) -> str:
@@ -131,7 +131,7 @@ def _doubtful_mark(cells: Sequence[Cell], width: int, mark: str) -> int | None:
             continue
         hundreds = (i for i in part if _HUNDREDS.fullmatch(text(i)))
         if mark == ".":
-            unexplained_runs = any(i % width for i in hundreds)
+            unexplained_runs = any(i % width or width == 1 for i in hundreds)
         else:
             unexplained_runs = part is everything or next(hundreds, None) is not None
         if unexplained_runs and (marked := [i for i in part if mark in text(i)]):

@@ -15,7 +15,7 @@ from coagfrag_torch.readers.sources import Source, open_source
 
 _FILE = "file"
 _MOST_TITLES = 5
-_SETTING_UNITS = {
+_SETTING_UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "temperature": {"k": (1, 0), "c": (1, 273.15)},
     "pressure": {"kpa": (1, 0), "hpa": (0.1, 0), "mbar": (0.1, 0), "pa": (1e-3, 0)},
     "volume": {"m3": (1, 0), "l": (1e-3, 0)},

@@ -19,7 +19,7 @@ _PAN_WORD = r"pan|bottom(?: pan)?|receiver|fines|base|tray|undersize"
 _PAN = re.compile(rf"(?:{_PAN_WORD})(?: ?\(?[<-] ?([^()]+)\)?)?|-(\d.*)", re.IGNORECASE)
 _LIKE_A_SIZE = re.compile(r"[<>=\u2264\u2265 ]*\d")
 _SIDE_SCATTER = re.compile(r"side.?scatter", re.IGNORECASE)
-_MAYBE_GROUPED = re.compile(r"(?<![\d.,])([1-9]\d{0,2}),(\d{3})(?![\d.,])")
+_MAYBE_GROUPED = re.compile(r"(?<![\d.,])([1-9]\d{0,2})[.,](\d{3})(?![\d.,])")
 
 
 def is_pan(cell: Cell) -> bool:
@@ -88,7 +88,7 @@ def find_bins(labels: Sequence[Cell], start: int = 0) -> range:
 
 
 def _sizes(labels: Sequence[Cell]) -> list[SizeLabel]:
-    """The comma in 1,250 groups thousands if only that puts the sizes in order."""
+    """The mark in 1,250 or 1.250 groups thousands if only that puts the sizes in order."""
 
     def is_in_order(sizes: list[SizeLabel]) -> bool:
         numbers = [label.size for label in sizes if not label.open]

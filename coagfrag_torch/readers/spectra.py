@@ -178,7 +178,7 @@ def _size_texts(table: Wide, export: Export) -> list[str]:
     first = "" if is_pan(labels[start]) else re.split(r"[=\d]", labels[start])[0]
     texts = [
         " ".join([*{size.unit for size in table.sizes}, first]),
-        labels[start - 1] if start else "",
+        labels[start - 1 if table.size_heading is None else table.size_heading] if start else "",
     ]
     if export.fixed_layout:
         return texts[:1]

@@ -15,7 +15,7 @@ def one_record(parts: Sequence[Spectra]) -> Spectra | None:
     if not all(part.clock.start for part in parts):
         return None
     parts = sorted(parts, key=lambda part: parts[0].clock.lag_of(part.clock))
-    first, times, flags = parts[0], [], {}
+    first, times, flags = parts[0], list[torch.Tensor](), dict[float, str]()
     usual = float(torch.cat([part.times.diff() for part in parts]).median())
     for part in parts:
         later = part.times + first.clock.lag_of(part.clock)

@@ -56,6 +56,7 @@ class Wide:
         above: the rows of settings or titles that stand before it.
         place: names the cell of a scan and a label, for a refusal.
         instrument: the layout that the file was recognised as, if any.
+        size_heading: the position of the label that heads a column of sizes.
     """
 
     path: Path
@@ -67,6 +68,7 @@ class Wide:
     above: list[Row]
     place: Callable[[int, int], str]
     instrument: Layout | None = None
+    size_heading: int | None = None
 
     def column(self, position: int) -> list[Cell]:
         return [scan[position] if position < len(scan) else "" for scan in self.scans]
@@ -325,6 +327,7 @@ def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | Non
         clocks,
         rows[:first],
         lambda scan, label: f"{path}, row {rows[label].number}, column {filled[scan] + 1}",
+        size_heading=titled,
     )
 
 

@@ -254,3 +254,10 @@ def test_inspect_shows_how_the_head_was_understood(coagfrag, written):
     table = written("Operator,7", "Counts [1/0.1L]", f"t [s],{SIZES}", *scans(range(8)))
     run = coagfrag("task=inspect", f"data.path={table}")
     assert all(x in run.out for x in ("per 100 cm3", "number in each class", "'Operator 7'"))
+
+
+def test_a_point_that_groups_thousands_is_no_decimal_mark(read):
+    spectra = read("Volume (%)", "Size [um];0 s", "724,08;20", "1.024;50", "1.448,2;30")
+    assert (spectra.diameters / 1000).tolist() == pytest.approx([724.08, 1024, 1448.2])
+    with pytest.raises(InputError, match="group thousands"):
+        read("dN [1/cm3]", "t [s];10 nm;20 nm", "0;1,5;2", "600;1;2", "1.200;1;2")
