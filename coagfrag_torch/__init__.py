@@ -7,6 +7,8 @@ from coagfrag_torch.compat.names import keep_old_names
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.decisions.circuit import Classifier
+from coagfrag_torch.decisions.planning import plan
 from coagfrag_torch.errors import CoagfragError, InputError, Notice, SolverError
 from coagfrag_torch.examples import example_path
 from coagfrag_torch.forward.sensors import Sensor
@@ -40,6 +42,7 @@ __all__ = [
     "Calibration",
     "CarlemanPicard",
     "Chamber",
+    "Classifier",
     "CoagfragError",
     "Family",
     "InputError",
@@ -65,6 +68,7 @@ __all__ = [
     "hold_out",
     "load_calibration",
     "load_result",
+    "plan",
     "read_observations",
     "read_spectra",
     "reconstruct",

@@ -11,8 +11,8 @@ ROOT = Path(coagfrag_torch.__file__).parent
 MODULES = {
     ".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")
 }
-ORDER = ("model", "forward", "data", "readers", "processes", "inverse", "calibration", "report")
-ORDER += ("studies", "app")
+ORDER = ("model", "forward", "data", "readers", "processes", "inverse", "calibration")
+ORDER += ("decisions", "report", "studies", "app")
 INVERSE_ORDER = (
     *("status", "settings", "batch", "rules_of_thumb", "spaces", "problem", "preparation"),
     *("inference", "carleman", "series", "trajectory", "results", "memory", "pipeline"),

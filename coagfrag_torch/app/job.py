@@ -35,7 +35,7 @@ from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
 _STUDIES = ("verify", "reproduce", "benchmark")
-TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", *_STUDIES)
+TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", "plan", "circuit", *_STUDIES)
 SUCCESS, TRACEBACK_FILE = "converged", "traceback.txt"
 OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
 """With objective=auto, the first of these that a job has."""

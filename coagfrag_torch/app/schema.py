@@ -7,6 +7,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.decisions.circuit import Classifier
 from coagfrag_torch.errors import InputError, suggestion
 from coagfrag_torch.inverse.holdout import HIDDEN_SHARE
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
@@ -138,6 +139,27 @@ class CheckConfig:
     share: float = HIDDEN_SHARE
 
 
+@dataclass
+class PlanConfig:
+    fit: str | None = None
+    quantity: str | None = None
+    at: Any = None
+    times: list[Any] | None = None
+    sensors: list[str] | None = None
+    conditions: list[Any] | None = None
+
+
+@dataclass
+class CircuitConfig:
+    fit: str | None = None
+    residence_time: Any = None
+    mixers: int = 1
+    cut_size: Any = None
+    sharpness: float = Classifier.sharpness
+    bypass: float = Classifier.bypass
+    sieves: list[Any] | None = None
+
+
 Config = _section(
     "Config",
     ("task", str, "reconstruct"),
@@ -166,6 +188,8 @@ Config = _section(
             "ensemble": EnsembleConfig,
             "check": CheckConfig,
             "study": StudyConfig,
+            "plan": PlanConfig,
+            "circuit": CircuitConfig,
         }.items()
     ),
 )

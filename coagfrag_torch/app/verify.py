@@ -6,6 +6,7 @@ from coagfrag_torch.studies import (
     calibrations,
     chambers,
     claims,
+    decisions,
     dense,
     forward_checks,
     picard_checks,
@@ -58,6 +59,9 @@ FURTHER = {
     "orders": claims.orders,
     "tail_rates": claims.tail_rates,
     "baselines": claims.baselines,
+    "settings": decisions.settings,
+    "plans": decisions.plans,
+    "sieve_exports": decisions.sieve_exports,
 }
 """These take minutes, and run only when `study.only` names them."""
 MEASURED = {

@@ -239,7 +239,9 @@ def calibrate(
         design, problems, sharing = Conditions.of(conditions, len(runs)), [], sharing or {}
 
         def process_of(index: int) -> Process:
-            return with_settings(process, {name: x[index] for name, x in settings.items()})
+            return with_settings(
+                as_process(process), {name: x[index] for name, x in settings.items()}
+            )
 
         for index, (run, spectra) in enumerate(zip(members, runs, strict=True)):
             with run.listening():

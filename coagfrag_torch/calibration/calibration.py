@@ -20,11 +20,11 @@ from coagfrag_torch.calibration.effects import (
 )
 from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.door import shown
+from coagfrag_torch.door import decided, shown
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.inference.identifiability import RateFinding, rate_findings
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.results.answers import Curve, Interval
+from coagfrag_torch.inverse.results.answers import Curve, Interval, Recommendation
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
@@ -215,6 +215,27 @@ class Calibration:
         covariance = covariance + torch.diag(self.departures.square().mean(0))
         cavity_prior = replace(self.cavity_prior, mean=mean, covariance=covariance)
         return reconstruct(process, spectra, cavity_prior=cavity_prior, **options)
+
+    def setting_for(
+        self,
+        feed: Spectra,
+        name: str,
+        target: tuple[str, float | str],
+        time: float | str,
+        conditions: Given | None = None,
+    ) -> Recommendation:
+        """The value of a condition at which a further run takes a `feed` to a `target`.
+
+        Args:
+            feed: a sample of it.
+            name: of a condition or a setting that is a number, such as "speed".
+            target: a percentile and its size in nm, such as ("d50", "100um").
+            time: in s.
+            conditions: all the others.
+        """
+        arguments = (self, feed, name, target, time, conditions or {})
+        answer: Recommendation = decided("settings", "setting_for", *arguments)
+        return answer
 
     @property
     def volume(self) -> float | None:

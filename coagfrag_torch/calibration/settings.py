@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 def split_settings(process: Process, given: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
     """The conditions proper, and the settings."""
-    names = {item.name for item in fields(process)} if is_dataclass(process) else set()
+    names: set[str] = {item.name for item in fields(process)} if is_dataclass(process) else set()
     settings = {name: value for name, value in given.items() if name in names}
     return {name: value for name, value in given.items() if name not in names}, settings
 

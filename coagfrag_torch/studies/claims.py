@@ -50,7 +50,7 @@ def _profiles(options: Options) -> list[str]:
 
 def steep_weights(options: Options) -> Findings:
     """Plain Picard under the weight with v0 = -1 and beta = 1. A rate over 1 is divergence."""
-    model, rows = Model(), []
+    model, rows = Model(), list[Row]()
     observations = simulate(model, "gaussian")
     plain = Solver.named("carleman", v0=-1.0, beta=1.0, epsilon=Solver.epsilon, linearise=False)
     for lam in (0.0, 6.0) if options.quick else (0.0, 1.0, 2.0, 4.0, 6.0, 8.0, 10.0, 12.0):

@@ -52,6 +52,20 @@ class Arrival(Interval):
     never: bool = False
 
 
+class Recommendation(Interval):
+    """The setting that reaches a target. An end that is not found is infinite, or zero.
+
+    Attributes:
+        certain: the setting that reaches it with 90 % certainty.
+        outside: whether the estimate lies outside the runs.
+        reached: false if no setting was found.
+    """
+
+    certain: float = math.nan
+    outside: bool = False
+    reached: bool = True
+
+
 class Curve(NamedTuple):
     """`values` with their 90 % band, `at` some diameters in nm or times in s."""
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from coagfrag_torch.door import decided
 from coagfrag_torch.errors import InputError, require_positive
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
@@ -178,6 +179,27 @@ class SpectraResult(Result):
         require_positive(name, size)
         stable = self.model.parameters.get("stable_size", 0.0) if self.model else 0.0
         return self.answers.time_to(name, size, float(stable))
+
+    def continuous(
+        self, residence_time: float | str, mixers: int = 1, classifier: Any = None
+    ) -> Any:
+        """The steady `Product` of this mill, when it is fed with the first sample.
+
+        Args:
+            residence_time: the mean time of one pass through the mill, in s.
+            mixers: the number of perfect mixers in series that the mill is like.
+            classifier: closes the circuit. It is a `Classifier`, its cut size, or any function
+                from sizes in nm to the share that goes back to the mill.
+        """
+        return decided("circuit", "continuous", self, residence_time, mixers, classifier)
+
+    def sieve_rates(self, sieves: Sequence[float | str]) -> Any:
+        """(S, b) of this mill for the classes between these sizes in nm, with their intervals.
+
+        The coarsest class comes first, and the last is the pan. S is in 1/s, and b[i, j] is the
+        share of what leaves the class j that lands in i.
+        """
+        return decided("sieve_rates", "sieve_rates", self, sieves)
 
     @cached_property
     def _rates(self) -> AerosolRates:

@@ -1,0 +1,107 @@
+"""What to measure next: further samples, ranked by how far each would narrow one interval."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from coagfrag_torch.calibration.calibration import Calibration
+from coagfrag_torch.data.amounts import seconds_of
+from coagfrag_torch.decisions.further_runs import with_run
+from coagfrag_torch.decisions.further_samples import FurtherSamples
+from coagfrag_torch.decisions.further_series import with_longer_record, with_sensor
+from coagfrag_torch.door import shown
+from coagfrag_torch.errors import InputError, collected_notices, require_positive
+from coagfrag_torch.forward.sensors import Sensor
+from coagfrag_torch.inverse.results.answers import Interval
+from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.threads import threads
+
+_USUAL_TIMES = (1.25, 1.5, 2.0, 3.0, 4.0)  # lengths of the record
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Attributes:
+    choices: the times, sensors or conditions, as given.
+    widths: for each choice, the expected upper end of the interval over its lower end.
+    now: the same, with no further sample.
+    is_ratio: false if the interval reaches below zero. Widths are then differences of its ends.
+    """
+
+    choices: list[Any]
+    widths: list[float]
+    now: float
+    is_ratio: bool = True
+
+    @property
+    def best(self) -> Any:
+        return self.choices[self.widths.index(min(self.widths))]
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the expected width against the choice."""
+        return shown("decision_figures", "plan_figure", self)
+
+
+def _width(interval: Interval, *, is_ratio: bool) -> float:
+    _, lower, upper = interval
+    if lower is None or upper is None:
+        raise InputError("that number has no interval; fit with solver=refined.")
+    if is_ratio:
+        return upper / lower if 0 < lower < math.inf else math.inf
+    return upper - lower
+
+
+def _choices(
+    fit: Result | Calibration, times: Any, sensors: Any, conditions: Any
+) -> tuple[list[Any], Callable[[Any], Any]]:
+    """The choices, and the function that gives the fit as it would be after one of them."""
+    if isinstance(fit, Calibration):
+        if conditions is None or times is not None or sensors is not None:
+            raise InputError("a calibration is planned by its next run; give only conditions.")
+        return list(conditions), partial(with_run, fit)
+    is_of_spectra = isinstance(fit, SpectraResult)
+    if conditions is not None or (sensors is not None and (is_of_spectra or times is not None)):
+        raise InputError("a fit is planned by times, or for series by sensors; give only one.")
+    if sensors is not None:
+        return list(sensors), partial(with_sensor, fit)
+    if times is None:
+        times = [multiple * fit.observations.horizon for multiple in _USUAL_TIMES]
+    times = [seconds_of(t, "a time") if isinstance(t, str) else float(t) for t in times]
+    for t in times:
+        require_positive("the time of a further sample", t)
+    if isinstance(fit, SpectraResult) and times:
+        return times, FurtherSamples(fit, times).with_sample
+    return times, partial(with_longer_record, fit)
+
+
+@torch.no_grad()
+@threads(pay=False)
+def plan(
+    fit: Result | Calibration,
+    ask: Callable[[Any], Interval],
+    times: Sequence[float | str] | None = None,
+    *,
+    sensors: Sequence[Sensor | str] | None = None,
+    conditions: Sequence[Mapping[str, Any]] | None = None,
+) -> Plan:
+    """How wide the interval `ask(fit)` is expected to be after each of several measurements.
+
+    Args:
+        times: from the origin. For a mill or a tank, each is the time of one further sample. For a
+            chamber or for series, it is until when the record goes on.
+        sensors: for series, a further sensor each, such as "f@0.5".
+        conditions: for a calibration, those of the next run each.
+    """
+    choices, after = _choices(fit, times, sensors, conditions)
+    if not choices:
+        raise InputError("the list of choices is empty; give at least one.")
+    now = ask(fit)
+    is_ratio = now.lower is not None and now.lower >= 0
+    with collected_notices(repeat=False):
+        widths = [_width(ask(after(choice)), is_ratio=is_ratio) for choice in choices]
+    return Plan(choices, widths, _width(now, is_ratio=is_ratio), is_ratio)

@@ -1,0 +1,167 @@
+"""Decisions on a mill whose answers are known in closed form.
+
+With S = k d and fragments whose mass below x goes as x / d, the mass over any size d decays as
+exp(-k d t), whatever the feed.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from coagfrag_torch import (
+    Chamber,
+    Classifier,
+    InputError,
+    Mill,
+    Model,
+    calibrate,
+    plan,
+    read_observations,
+    read_spectra,
+    reconstruct,
+    save_result,
+    simulate_spectra,
+)
+from coagfrag_torch.errors import Notice
+from coagfrag_torch.studies.decisions import batch_median
+from coagfrag_torch.studies.mills import with_noise
+
+RATE, MEDIAN, GSD = 0.02, 5e5, 1.5
+SIZES = torch.logspace(3.3, 6.5, 40, dtype=torch.float64)
+SIEVES = 2e6 / 2 ** (np.arange(15) / 2)
+FEED = f"lognormal(v, sphere({MEDIAN}), {GSD}**3) / v"
+TRUE = Mill(RATE, 1.0, "power(1)", reference_size=MEDIAN, slowing_exponent=0.0)
+
+
+def feed_over(sizes):
+    return torch.special.ndtr(-(sizes / MEDIAN).log() / math.log(GSD))
+
+
+def median_of(over):
+    sizes = torch.logspace(4, 6.3, 4000, dtype=torch.float64)
+    return float(sizes[(over(sizes) - 0.5).abs().argmin()])
+
+
+@pytest.fixture(scope="module")
+def samples():
+    return simulate_spectra(TRUE, FEED, [0, 15, 30, 60, 120, 240, 480], SIZES)
+
+
+@pytest.fixture(scope="module")
+def fit(samples):
+    return reconstruct(Mill(reference_size=MEDIAN), samples)
+
+
+@pytest.mark.parametrize("mixers", [1, 3])
+def test_mixers_in_open_circuit(fit, mixers):
+    def over(sizes):
+        return feed_over(sizes) / (1 + RATE * sizes / MEDIAN * 60 / mixers) ** mixers
+
+    product = fit.continuous(60, mixers)
+    assert product.percentile("d50").value == pytest.approx(median_of(over), rel=0.01)
+    curve = product.passing()
+    assert torch.allclose(curve.values, 1 - over(curve.at), atol=0.01)
+    assert (curve.lower <= curve.values).all() and (curve.upper > curve.values).any()
+    assert product.circulating_load.value == 0
+
+
+def test_a_sharp_screen_returns_what_the_closed_form_says(fit):
+    """The mass R over the screen obeys R = (feed + R) / (1 + k d tau)."""
+    cut = 2e5
+    product = fit.continuous(100, classifier=lambda d: (d > cut).double())
+    exact = float(feed_over(torch.tensor(cut))) / (RATE * cut / MEDIAN * 100)
+    assert product.circulating_load.value == pytest.approx(exact, rel=0.03)
+    assert product.percentile("d90").value < cut
+
+
+def test_a_classifier_returns_half_at_its_cut_size():
+    shares = Classifier("100um", 2.0, 0.2)(torch.tensor([0.0, 1e5, 2e5]))
+    assert shares.tolist() == pytest.approx([0.2, 0.6, 0.95])
+
+
+def test_the_rates_on_sieves_keep_mass_and_give_the_fit_back(fit):
+    selection, breakage = fit.sieve_rates(SIEVES)
+    assert breakage.value.sum(0) == pytest.approx([1] * 14 + [0])
+    assert not np.triu(breakage.value).any()
+    # What leaves a class passes its lower sieve, at that sieve's own rate.
+    assert selection.value[4:10] == pytest.approx(RATE * SIEVES[5:11] / MEDIAN, rel=0.03)
+    assert breakage.value[6:9, 5] == pytest.approx(-np.diff(SIEVES[6:10]) / SIEVES[6], rel=0.04)
+    assert (selection.lower[:-1] < selection.upper[:-1]).all()
+    assert batch_median(fit, SIEVES, 120) == pytest.approx(fit.percentile("d50", 120)[0], rel=0.03)
+
+
+def test_a_plan_expects_the_width_that_the_sample_brings(samples):
+    noisy, process = with_noise(samples, np.random.default_rng(0)), Mill(reference_size=MEDIAN)
+    short = reconstruct(process, noisy.scans(torch.arange(4)))
+    ranking = plan(short, lambda result: result.percentile("d50", 480), [20, "8min"])
+    _, lower, upper = reconstruct(process, noisy.scans(torch.tensor([0, 1, 2, 3, 6]))).percentile(
+        "d50", 480
+    )
+    assert ranking.best == 480
+    assert ranking.widths[0] < ranking.now
+    assert math.log(ranking.widths[1]) == pytest.approx(math.log(upper / lower), rel=0.3)
+
+
+@pytest.fixture(scope="module")
+def calibration():
+    speeds, draw = [500, 1000, 2000], np.random.default_rng(1)
+    runs = [
+        simulate_spectra(replace(TRUE, breakage_rate=RATE * x / 1000), FEED, [0, 30, 120], SIZES)
+        for x in speeds
+    ]
+    noisy = [with_noise(run, draw) for run in runs]
+    return calibrate(Mill(reference_size=MEDIAN), noisy, {"speed": speeds})
+
+
+def test_the_speed_that_reaches_a_target(calibration, samples):
+    feed, target = samples.select(times=(0, 0)), 1.5e5
+    true = 1000 * math.log(2 * feed_over(torch.tensor(target))) / (RATE * target / MEDIAN * 90)
+    answer = calibration.setting_for(feed, "speed", ("d50", "150um"), 90)
+    assert answer.value == pytest.approx(true, rel=0.05)
+    assert answer.lower < true < answer.certain < answer.upper
+    assert answer.reached and not answer.outside
+
+
+def test_a_target_out_of_reach_is_said_to_be_so(calibration, samples):
+    with pytest.warns(Notice, match="No speed from"):
+        answer = calibration.setting_for(samples.select(times=(0, 0)), "speed", ("d50", 2e4), 1)
+    assert (answer.value, answer.reached, answer.outside) == (math.inf, False, True)
+    with pytest.raises(InputError, match="choose one of: speed"):
+        calibration.setting_for(samples, "load", ("d50", 2e4), 1)
+
+
+def test_a_run_far_from_the_others_tells_most_of_an_exponent(calibration):
+    choices = [{"speed": 1000}, {"speed": 4000}]
+    ranking = plan(calibration, lambda x: x.parameters["breakage_rate:speed"], conditions=choices)
+    assert ranking.best == choices[1]
+    assert ranking.widths[1] < ranking.widths[0] <= ranking.now * (1 + 1e-9)
+
+
+def test_a_chamber_gains_from_longer_scanning_and_is_no_mill():
+    result = reconstruct(Chamber(), read_spectra("example:chamber"))
+    ranking = plan(result, lambda x: x.statistics(30000)["number"], [15000, 30000])
+    assert ranking.now > ranking.widths[0] > ranking.widths[1] > 1
+    with pytest.raises(InputError, match="only break"):
+        result.continuous(60)
+
+
+@pytest.mark.slow
+def test_series_gain_from_a_sensor_and_from_a_longer_record():
+    result = reconstruct(Model(), read_observations("example:gaussian"))
+    for choices in ({"sensors": ["f@0.5"]}, {"times": [1.0]}):
+        ranking = plan(result, lambda x: x.moments["mass"], **choices)
+        assert 1 < ranking.widths[0] < ranking.now
+
+
+def test_the_tasks_write_their_tables(coagfrag, fit, tmp_path):
+    save_result(fit, file := tmp_path / "result.npz")
+    run = coagfrag("task=plan", f"plan.fit={file}", "plan.quantity=p80", "plan.at=20min")
+    assert [row["choice"] for row in run.table("plan.csv")][-1] == "600"
+    settings = "circuit.residence_time=1min", "circuit.sieves=[2mm,250um,500um]"
+    run = coagfrag("task=circuit", f"circuit.fit={file}", *settings)
+    assert run.column("selection.csv", "S [1/s]") == pytest.approx([RATE, RATE / 2, 0], rel=0.03)
+    assert run.column("breakage.csv", "b")[3::3] == pytest.approx([0.5, 0.5], rel=0.03)
+    assert run.column("product.csv", "passing")[-1] == pytest.approx(1)
