@@ -1,4 +1,4 @@
-"""Writes the simulated examples of an emission and of several runs into the package."""
+"""Writes the simulated examples of chambers and of several runs into the package."""
 
 import math
 from dataclasses import replace
@@ -21,16 +21,38 @@ def numbers(values: torch.Tensor) -> str:
     return ",".join(f"{value:.4g}" for value in values.tolist())
 
 
+def write_scans(name: str, scans: Spectra, remark: str) -> None:
+    pairs = zip(scans.times.tolist(), scans.values, strict=True)
+    rows = [f"{t:g},{numbers(scan)}" for t, scan in pairs]
+    heading = ",".join(["t [s]", *(f"{size:.4g} nm" for size in scans.diameters.tolist())])
+    write(name, [f"# Simulated: {remark}; 3 % noise.", "dN/dlogDp [1/cm3]", heading, *rows])
+
+
 def write_emission(draw: np.random.Generator) -> None:
     source = "100 * (600 <= t < 1800) * lognormal(v, sphere(30), 1.5**3)"
     room = Chamber(None, None, 1.0, 1.0, 1.5e-4, 2e-5, 5e-6, 3.0, source=source)
     times, sizes = torch.arange(0, 7201, 150).double(), torch.logspace(1, 2.7, 48).double()
     background = "2e3 * lognormal(v, sphere(90), 1.7**3)"
     scans = with_noise(simulate_spectra(room, background, times, sizes), draw)
-    rows = [f"{t:g},{numbers(scan)}" for t, scan in zip(times.tolist(), scans.values, strict=True)]
-    title = "# Simulated: from 600 to 1800 s a source adds 120,000 /cm3 of 30 nm; 3 % noise."
-    heading = ",".join(["t [s]", *(f"{size:.4g} nm" for size in sizes.tolist())])
-    write("emission", [title, "dN/dlogDp [1/cm3]", heading, *rows])
+    write_scans("emission", scans, "from 600 to 1800 s a source adds 120,000 /cm3 of 30 nm")
+
+
+def write_cleaner(draw: np.random.Generator) -> None:
+    room = Chamber(
+        None, None, 1.0, 1.0, 1.5e-4, 2e-5, 5e-6, 3.0, sink="(t > 1800) * 150 / 30 / 3600"
+    )
+    times, sizes = torch.arange(0, 3601, 120).double(), torch.logspace(1.3, 2.8, 36).double()
+    scans = simulate_spectra(room, "3e4 * lognormal(v, sphere(110), 1.7**3)", times, sizes)
+    remark = "at 1800 s a cleaner of 150 m3/h starts in a room of 30 m3"
+    write_scans("cleaner", with_noise(scans, draw), remark)
+
+
+def write_smog(draw: np.random.Generator) -> None:
+    growth = "pi / 2 * d**2 * 80 / 2400 * exp(-max(t - 1800, 0) / 2400) * (t > 1800)"
+    bag = Chamber(None, None, 1.0, 1.0, 3e-5, 2e-5, 5e-6, 3.0, growth=growth)
+    times, sizes = torch.arange(0, 21601, 360).double(), torch.logspace(1.3, 2.9, 48).double()
+    scans = simulate_spectra(bag, "1e4 * lognormal(v, sphere(80), 1.5**3)", times, sizes)
+    write_scans("smog", with_noise(scans, draw), "from 1800 s on, seeds of 80 nm grow by 80 nm")
 
 
 def ground(speed: float, draw: np.random.Generator) -> Spectra:
@@ -59,3 +81,5 @@ def write_runs(draw: np.random.Generator) -> None:
 if __name__ == "__main__":
     write_emission(np.random.default_rng(0))
     write_runs(np.random.default_rng(0))
+    write_cleaner(np.random.default_rng(1))
+    write_smog(np.random.default_rng(2))

@@ -10,7 +10,7 @@ from coagfrag_torch.priors import TABLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_RUNNING = ("accuracy.md", "sweeps.md")
+LONG_RUNNING = ("accuracy.md", "sweeps.md", "research.md")
 
 
 def blocks(page, language):

@@ -133,7 +133,7 @@ def _digest(result: Result) -> str:
 def _flattened(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The same keys for every run: a kernel's own parameters become one text, as do the priors."""
     for name, value in section.items():
-        if name in ("parameters", "priors", "conditions", "sharing"):
+        if isinstance(value, dict) and name in ("parameters", "priors", "conditions", "sharing"):
             yield prefix + name, ", ".join(f"{key}={x}" for key, x in value.items())
         elif isinstance(value, dict) and name not in _NOT_HPARAMS:
             yield from _flattened(value, f"{prefix}{name}.")
