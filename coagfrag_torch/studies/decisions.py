@@ -63,7 +63,8 @@ def _median(rows: list[Row], name: str) -> float:
 def settings(options: Options) -> Findings:
     draw = np.random.default_rng(options.seed)
     rows = [_setting_trial(draw) for _ in range(options.draws(24, 1))]
-    covered = Check("the true setting is in its interval", _mean(rows, "covered"), 0.97, 0.83)
+    share = _mean(rows, "covered")
+    covered = Check("the true setting is in its interval", share, at_least=0.83, goal=0.97)
     return Findings([] if options.quick else [covered], {"settings": rows})
 
 
