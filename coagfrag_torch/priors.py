@@ -180,7 +180,7 @@ TANK = PriorTable(
     Prior("mergers", (5.0, 2.5), "merging x G x the record's length, and the spread in ln", _BROAD),
     Prior("sticking against size", Amplitude(0.3, 0.01, 2.0), "ln",
           "large flocs deflect each other, and stick far less often"),
-    Prior("wander and noise of a rate", Amplitude(0.1, 0.01, 0.15, unseen=0.1, weight=2),
+    Prior("wander of a rate", Amplitude(0.1, 0.01, 0.15, unseen=0.1, weight=2),
           "ln", "more would let it stand in for the response to shear"),
     Prior("outlying samples", 2.0, "degrees of freedom",
           "at low shear, large flocs settle out of view"),

@@ -67,7 +67,7 @@ class Tank(Breaking):
     }
     plain: ClassVar[dict[str, float]] = Breaking.plain | {"shear_exponent": _USUAL_SHEAR_EXPONENT}
     sampled_by = "volume"
-    wander = selection_noise = TANK["wander and noise of a rate"]
+    wander = TANK["wander of a rate"]
 
     def __post_init__(self) -> None:
         super().__post_init__()
