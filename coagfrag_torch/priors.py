@@ -65,7 +65,7 @@ ANY_PROCESS = PriorTable(
     Prior("process noise", Amplitude(0.1, 0.01, 2.0, 0.1), "ln f over the record",
           "for a process that states none"),
     Prior("length of the process noise", 1.5, "ln v", _DECAYS),
-    Prior("rate that may vanish", Amplitude(0.02, 0.005, 1.0, weight=3), "widths of its prior",
+    Prior("rate that may vanish", Amplitude(0.02, 0.005, 1.0, weight=1), "widths of its prior",
           "it shrinks to nothing where the data show none"),
     Prior("one-sided rate", Amplitude(0.04, 0.01, 3.0, unseen=0.1, weight=1),
           "widths of its prior", "outside air is absent unless the data show it; " + _DECAYS),

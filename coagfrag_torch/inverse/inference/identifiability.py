@@ -160,7 +160,7 @@ def report_findings(
             f"concentration right?{remedy}",
             grave=True,
         )
-    findings = {name: finding for name, finding in findings.items() if name in asked}
+    findings = {name: x for name, x in findings.items() if name in asked or x.partner in asked}
     loose = [name for name, finding in findings.items() if finding.verdict == OPEN]
     pairs = {" and ".join(sorted([name, x.partner])) for name, x in findings.items() if x.partner}
     parts = [f"do not determine {', '.join(loose)}"] if loose else []
