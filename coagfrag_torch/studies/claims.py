@@ -106,7 +106,9 @@ def tail_rates(options: Options) -> Findings:
             solver = replace(PRESETS["paper"], tail_rate=rate)
             row[f"rate {rate:g}"] = _errors(model, data, solver, noise, options.device)["rel_l2"]
         rows.append(row)
-    return Findings([], {"tail_rates": rows})
+    ratio = max(float(row["rate 2"]) / float(row["rate 1"]) for row in rows)
+    check = Check("error with the tail rate 2 over that with 1, at worst", ratio, 0.75)
+    return Findings([check], {"tail_rates": rows})
 
 
 def baselines(options: Options) -> Findings:
@@ -119,4 +121,6 @@ def baselines(options: Options) -> Findings:
             for method, solver in _METHODS.items():
                 errors = _errors(model, data, solver, noise, options.device)
                 rows.append({"profile": profile, "multiple": multiple, "method": method, **errors})
-    return Findings([], {"baselines": rows})
+    share = min(float(row["converged"]) for row in rows)
+    check = Check("share of the draws that converge, at worst", share, at_least=1.0)
+    return Findings([check], {"baselines": rows})

@@ -65,7 +65,9 @@ def settings(options: Options) -> Findings:
     rows = [_setting_trial(draw) for _ in range(options.draws(24, 1))]
     share = _mean(rows, "covered")
     covered = Check("the true setting is in its interval", share, at_least=0.83, goal=0.97)
-    return Findings([] if options.quick else [covered], {"settings": rows})
+    errors = [abs(math.log(float(row["found"]) / float(row["true"]))) for row in rows]
+    checks = [Check("median error of the setting", float(np.median(errors)), 0.15)]
+    return Findings(checks if options.quick else [*checks, covered], {"settings": rows})
 
 
 def _log_width(interval: Interval) -> float:
@@ -109,7 +111,7 @@ def plans(options: Options) -> Findings:
         ),
         Check("cost of a plan, in fits", _median(rows, "cost in fits"), 2.0),
     ]
-    return Findings([] if options.quick else checks, {"plans": rows})
+    return Findings(checks[:2] if options.quick else checks, {"plans": rows})
 
 
 def batch_median(result: SpectraResult, sieves: np.ndarray, t: float) -> float:
@@ -136,4 +138,4 @@ def sieve_exports(options: Options) -> Findings:
             )
         rows.append(row)
     checks = [Check(f"D50 from S and b, {x}", _median(rows, x), 0.03) for x in ("early", "last")]
-    return Findings([] if options.quick else checks, {"sieve_exports": rows})
+    return Findings(checks, {"sieve_exports": rows})
