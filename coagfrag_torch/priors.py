@@ -150,7 +150,7 @@ BREAKAGE = PriorTable(
           "ln, in size and time", _GRINDINGS),
     Prior("least noise of a careful test", 0.02, "of the usual least noise",
           "the residuals then set the noise"),
-    Prior("what a careful test leaves", (0.05, 0.25, 15),
+    Prior("what a careful test leaves", (0.08, 0.25, 15),
           "most misfit in L2, most correlation of neighbouring classes, fewest degrees of freedom",
           "else the misfit is no noise, or there is too little of it to tell; " + _GRINDINGS),
     Prior("early speed-up", 0.55, "of the change before the record", _GRINDINGS),
