@@ -99,8 +99,9 @@ def execute(run: Run) -> bool:
             _perform(run)
         except (Exception, KeyboardInterrupt) as error:
             run.metrics, failure = run.metrics | _failure(error, run.folder), error
-    for notice in notices:
-        print(f"warning: {notice}", file=sys.stderr)
+    with suppress(BrokenPipeError):  # a reader that has left must not cost the files
+        for notice in notices:
+            print(f"warning: {notice}", file=sys.stderr)
     run.record(notices)
     if run.metrics["status"] != INVALID_INPUT:
         write_report(run.folder, read_metrics(run.folder))
