@@ -14,12 +14,22 @@ from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = {
+    "decisions": ["decisions"],
     "inverse/inference": ["inverse/inference"],
     "inverse/trajectory": ["inverse/trajectory"],
     "inverse/carleman": ["inverse/carleman"],
     "calibration": ["calibration/test_pooling.py", "inverse/trajectory/test_posterior.py"],
 }
 FAULTS = {
+    "decisions/circuit.py": [
+        ("residence_time / mixers * rates", "residence_time * rates"),
+        ("identity - through * returned", "identity + through * returned"),
+    ],
+    "decisions/sieve_rates.py": [(" / (1 - passing).clamp(min=1e-9)", "")],
+    "decisions/further_samples.py": [
+        ("return covariance - together", "return covariance + together")
+    ],
+    "decisions/settings.py": [("short = upper if", "short = lower if")],
     "inverse/inference/prediction.py": [
         ("device=hat.device) - hat)", "device=hat.device) + hat)"),
         ("**2 * spread.diagonal()", "**2"),
