@@ -19,7 +19,7 @@ _PAN_WORD = r"pan|bottom(?: pan)?|receiver|fines|base|tray|undersize"
 _PAN = re.compile(rf"(?:{_PAN_WORD})(?: ?\(?[<-] ?([^()]+)\)?)?|-(\d.*)", re.IGNORECASE)
 _LIKE_A_SIZE = re.compile(r"[<>=\u2264\u2265 ]*\d")
 _SIDE_SCATTER = re.compile(r"side.?scatter", re.IGNORECASE)
-_MAYBE_GROUPED = re.compile(r"(?<![\d.,])([1-9]\d{0,2})[.,](\d{3})(?![\d.,])")
+_MAYBE_GROUPED = [re.compile(rf"(?<![\d.,])([1-9]\d{{0,2}})[{x}](\d{{3}})(?![\d.,])") for x in ",."]
 
 
 def is_pan(cell: Cell) -> bool:
@@ -94,12 +94,15 @@ def _sizes(labels: Sequence[Cell]) -> list[SizeLabel]:
         numbers = [label.size for label in sizes if not label.open]
         return numbers in (sorted(numbers), sorted(numbers, reverse=True))
 
-    joined = [_MAYBE_GROUPED.sub(r"\1\2", x) if isinstance(x, str) else x for x in labels]
-    as_decimal, as_grouped = (
-        [SizeLabel.of(label) or SizeLabel(0.0, open=True) for label in reading]
-        for reading in (labels, joined)
-    )
-    return as_grouped if is_in_order(as_grouped) and not is_in_order(as_decimal) else as_decimal
+    readings = [
+        labels,
+        *(
+            [mark.sub(r"\1\2", x) if isinstance(x, str) else x for x in labels]
+            for mark in _MAYBE_GROUPED
+        ),
+    ]
+    options = [[SizeLabel.of(x) or SizeLabel(0.0, open=True) for x in row] for row in readings]
+    return next(filter(is_in_order, options), options[0])
 
 
 def read_bins(

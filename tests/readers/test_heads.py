@@ -259,5 +259,7 @@ def test_inspect_shows_how_the_head_was_understood(coagfrag, written):
 def test_a_point_that_groups_thousands_is_no_decimal_mark(read):
     spectra = read("Volume (%)", "Size [um];0 s", "724,08;20", "1.024;50", "1.448,2;30")
     assert (spectra.diameters / 1000).tolist() == pytest.approx([724.08, 1024, 1448.2])
+    spectra = read("Volume (%)", "Size [um];0 s", "11.314;20", "724.08;50", "1,024;30")
+    assert (spectra.diameters / 1000).tolist() == pytest.approx([11.314, 724.08, 1024])
     with pytest.raises(InputError, match="group thousands"):
         read("dN [1/cm3]", "t [s];10 nm;20 nm", "0;1,5;2", "600;1;2", "1.200;1;2")
