@@ -44,7 +44,7 @@ def differenced(bins: Bins, lowest: float | None = None) -> Bins:
         amounts = torch.cat([open_class[:, None], amounts], dim=1)
     elif open_class.nansum() > 0:
         notify(f"{bins.path}: the particles {name} are left out. An open class has no width.")
-    title = f"{_SYMBOLS.get(bins.unit.measures or '', 'dN')}"
+    title = _SYMBOLS.get(bins.unit.measures or "", "dN")
     return replace(
         bins,
         sizes=sizes.unfold(0, 2, 1).clone(),

@@ -49,8 +49,7 @@ def read_clock(
         clock, seconds = clock_of(texts, layout.dates, lambda i: place(name, filled[i]))
         times = np.full(len(cells), np.nan)
         times[filled] = seconds
-        mended, clock = counted_on(torch.from_numpy(times), clock, place(name, 0).split(", row")[0])
-        return clock, mended
+        return _in_order(clock, times, place(name, 0))
     stated = f"{layout.time_unit} {units.get(name, '')}".lower()
     size = (
         first
@@ -85,8 +84,13 @@ def read_clock(
         if excel
         else (_EPOCH + timedelta(seconds=low)).replace(tzinfo=UTC)
     )
-    elapsed = torch.from_numpy(((numbers - low) * (DAY if excel else 1)).round(3))
-    mended, clock = counted_on(elapsed, Clock(start), place(name, 0).split(", row")[0])
+    elapsed = ((numbers - low) * (DAY if excel else 1)).round(3)
+    return _in_order(Clock(start), elapsed, place(name, 0))
+
+
+def _in_order(clock: Clock, times: np.ndarray, first_cell: str) -> tuple[Clock, Tensor]:
+    """With any jump of the clock mended. `first_cell` names the file, and then its row."""
+    mended, clock = counted_on(torch.from_numpy(times), clock, first_cell.split(", row")[0])
     return clock, mended
 
 
