@@ -42,11 +42,15 @@ def _cores() -> list[int]:
 
 @dataclass
 class _Policy:
-    """Attributes: a number that the user has `pinned`; the `most` to take; the last `load`."""
+    """Attributes: a number that the user has `pinned`; the `most` to take; the last `load`.
+
+    `idle` is how many cores were idle when that was taken.
+    """
 
     pinned: int | None = None
     most: int | None = None
     load: _Load | None = None
+    idle: int = 1
 
 
 _POLICY = _Policy()
@@ -63,14 +67,17 @@ def _openmp() -> ThreadpoolController:
 
 
 def idle_cores() -> int:
-    """Those that other programs have left alone since this was last asked."""
+    """Those that other programs have left alone since this was last judged."""
     before = _POLICY.load
     if before is None or time.monotonic() - before.wall > _LONGEST:
         before = _Load.now()
-    time.sleep(max(0.0, before.wall + _SHORTEST - time.monotonic()))
+        time.sleep(_SHORTEST)
+    elif time.monotonic() - before.wall < _SHORTEST:
+        return _POLICY.idle
     _POLICY.load = after = _Load.now()
     others = (after.busy - before.busy - after.own + before.own) / (after.wall - before.wall)
-    return max(1, len(_cores()) - int(others + 1 - _TAKEN))
+    _POLICY.idle = max(1, len(_cores()) - int(others + 1 - _TAKEN))
+    return _POLICY.idle
 
 
 @contextmanager

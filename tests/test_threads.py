@@ -90,3 +90,12 @@ model = Model(diffusion=0.04)
 data = simulate(model, "sine", torch.linspace(2 / 60, 2, 60))
 reconstruct(model, data, noise=Noise(0.05, 0, 3), unknown=["diffusion"]).raise_for_status()
 """)
+
+
+def test_a_load_that_was_just_judged_is_not_waited_for_again(monkeypatch):
+    waits = []
+    monkeypatch.setattr(policy, "_POLICY", policy._Policy())
+    monkeypatch.setattr(policy, "_SHORTEST", 5.0)
+    monkeypatch.setattr(policy.time, "sleep", waits.append)
+    assert policy.idle_cores() == policy.idle_cores() >= 1
+    assert waits == [5.0]
