@@ -97,7 +97,7 @@ class Solver:
         tail: f beyond L: "exterior" solves for it, and "exponential" is the paper's. Or a function
             from the scaled distance beyond L to f over f(L), or FILE.py:Name for one.
         quadrature: Gauss times for each mode in the coagulation term; 2 is exact.
-        minimizer: "each_step", "reused", "banded" or "auto".
+        minimizer: "each_step", "reused", "banded", "reused_banded" or "auto".
         acceleration: whether to mix the iterates after Anderson.
         nonnegative: whether to move f0 to f0 >= 0.
         bound: M, as a multiple of the solution without collisions; None for none.
@@ -176,9 +176,8 @@ class Solver:
             raise InputError(f"solver.quadrature is {self.quadrature!r}; give 1 to 8.")
         require_choice("solver.boundary", self.boundary, ("constraint", "penalty"))
         self._check_ingredients()
-        require_choice(
-            "solver.minimizer", self.minimizer, ("auto", "reused", "each_step", "banded")
-        )
+        minimizers = ("auto", "reused", "each_step", "banded", "reused_banded")
+        require_choice("solver.minimizer", self.minimizer, minimizers)
         require_choice("solver.stop", self.stop, ("tolerance", "count"))
 
     def _check_ingredients(self) -> None:

@@ -95,10 +95,19 @@ class StackedSystem(nn.Module):
         rows[..., : source.shape[-1]].addcmul_(source, self.source_weight)
         return rows.permute(2, 1, 0).flatten(0, 1)
 
+    def unit_sources(self) -> Tensor:
+        """`right_side` for no data, and a frozen Q_m of 1 at each mode and inner node in turn."""
+        modes, inner = len(self.stiffness), len(self.source_weight)
+        sides = self.lift.new_zeros(modes, inner, len(self.same_mode), modes)
+        sides.diagonal(dim1=0, dim2=3).diagonal().copy_(self.source_weight)
+        return sides.flatten(2).flatten(0, 1).T
+
+    def lifted(self, solution: Tensor) -> Tensor:
+        """f_m at all nodes for no data, from solutions z as columns."""
+        return solution.unflatten(0, (len(self.lift), -1)).permute(2, 1, 0) @ self.lift
+
     def modes(self, solution: Tensor, data: Tensor) -> Tensor:
-        """f_m at all nodes, from solutions z as columns."""
-        free = solution.unflatten(0, (len(self.lift), -1)).permute(2, 1, 0)
-        return free @ self.lift + data @ self.offset
+        return self.lifted(solution) + data @ self.offset
 
     def start_probes(self, at_start: Tensor) -> Tensor:
         """Right sides with the solutions (A^T A)^-1 e, for each e that reads f0 at a free node."""

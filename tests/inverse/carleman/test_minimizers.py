@@ -55,7 +55,7 @@ def test_whole_runs_agree_whatever_the_minimizer(small, gaussian):
     noise = Noise(0.05, realizations=2)
     first, *others = (
         reconstruct(Model(), gaussian, small(minimizer=name), noise=noise).densities
-        for name in ("reused", "each_step", "banded")
+        for name in ("reused", "each_step", "banded", "reused_banded")
     )
     for other in others:
         torch.testing.assert_close(other, first, rtol=0, atol=1e-7)
