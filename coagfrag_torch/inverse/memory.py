@@ -11,6 +11,7 @@ from coagfrag_torch.inverse.batch import Batch, join_batches
 from coagfrag_torch.inverse.carleman.anderson import DEPTH
 from coagfrag_torch.inverse.carleman.data_projection import supported_order
 from coagfrag_torch.inverse.carleman.minimizers import BandedMinimizer, minimizer_type
+from coagfrag_torch.inverse.carleman.stage import ITERATED_TOGETHER
 from coagfrag_torch.inverse.carleman.tuning import HIGHEST_ORDER
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import Solver
@@ -109,4 +110,6 @@ def plan_chunks(
         return max(1, min(int(workspace / max(size, 1)), most))
 
     first = {stage: fitting(size, _CPU_MOST[stage]) for stage, size in each.items()}
+    if first["carleman"] >= ITERATED_TOGETHER["cpu"]:  # the stage iterates no more at once
+        first["carleman"] = fitting(each_drawn, _CPU_MOST["carleman"])
     return Chunks(drawn or fitting(each_drawn, _CPU_MOST["carleman"]), first)

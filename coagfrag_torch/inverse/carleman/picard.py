@@ -126,14 +126,17 @@ class PicardMap(nn.Module):
             source = source + self.collision.analysis @ times_matrix(values, self.varying)
         return source if self.supply is None else source + self.supply
 
+    def slopes(self, state: Tensor) -> Tensor:
+        """[time, node, node]: the derivative of the frozen terms but breakage, at one state."""
+        collision = self.collision
+        slopes = collision.collision.coagulation.jacobian(collision.synthesis @ state)
+        return slopes if self.varying is None else slopes + self.varying
+
     def source_jacobian(self, state: Tensor) -> Tensor:
         """[mode, node, mode, node]: the derivative of `source` at one state, the argument first."""
         collision = self.collision
-        jacobian = collision.collision.coagulation.jacobian(collision.synthesis @ state)
-        if self.varying is not None:
-            jacobian = jacobian + self.varying
         mixing = collision.synthesis[:, :, None] * collision.analysis.T[:, None]
-        whole = torch.tensordot(mixing, jacobian, ([0], [0]))
+        whole = torch.tensordot(mixing, self.slopes(state), ([0], [0]))
         whole.diagonal(dim1=0, dim2=1).add_(self.breakage[..., None])
         return whole.transpose(1, 2)
 

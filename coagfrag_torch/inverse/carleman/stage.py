@@ -36,7 +36,7 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.stencils import interpolate
 
-_ITERATED_TOGETHER = {"cpu": 64}
+ITERATED_TOGETHER = {"cpu": 64}
 _TRACED = 16  # draws whose every iteration is kept
 _POOR_MISFIT = 0.08  # twice what a sound estimate leaves of the smoothed data, at 20 % noise
 _MOST_LINEARISED_STEPS = 60
@@ -138,9 +138,7 @@ class CarlemanStage:
         count, problem = min(self.problem.count, _TRACED), self.problem
         if count < 2 or self.solver.linearise is True:
             return {}
-        series = self.window.cut(problem.series(0, count)).to(self.device)
-        data = self.projection(series, torch.arange(count))
-        densities = traced(self.step, data, self.guess, len(self.history.rows))
+        densities = traced(self.step, self._first_data(count), self.guess, len(self.history.rows))
         return {"batch_density": problem.scales.density * densities.cpu()}
 
     def _check_first(self, misfit: float) -> None:
@@ -182,7 +180,13 @@ class CarlemanStage:
             and not self.step.model.varies_in_time("coagulation")
             and self.first.status[0] == Status.CONVERGED
         )
-        return Shortcut(self.step, self.first.state, self.data) if pays else None
+        if not pays:
+            return None
+        return Shortcut(self.step, self.first.state, self.data, self._first_data(SHORTCUT_FROM))
+
+    def _first_data(self, count: int) -> Tensor:
+        series = self.window.cut(self.problem.series(0, count)).to(self.device)
+        return self.projection(series, torch.arange(count))
 
     def fixed_points(self, data: Tensor) -> FixedPoints:
         step = self.step
@@ -202,7 +206,7 @@ class CarlemanStage:
         together = (
             4
             if self.solver.linearise is True
-            else _ITERATED_TOGETHER.get(data.device.type, len(data))
+            else ITERATED_TOGETHER.get(data.device.type, len(data))
         )
         for rows in (steps == 0).nonzero()[:, 0].split(together):
             if len(rows):
