@@ -91,11 +91,20 @@ class Profile:
         centres = (edges[1:] + edges[:-1]) / 2
         return centres, self.count(edges, centres)
 
+    def _surveyed(self) -> tuple[Tensor, Tensor]:
+        """Rough sizes and counts, which miss no peak and tell where the particles are."""
+        edges = self._survey
+        if self._seeds is not None:
+            close = self._seeds.graded().at.clamp(edges[0], edges[-1])
+            edges = torch.cat([edges, close]).sort().values.unique_consecutive()
+        centres = (edges[1:] * edges[:-1]).sqrt()
+        return centres, self.count(edges, centres)
+
     @cached_property
     def cells(self) -> tuple[Tensor, Tensor]:
         """Sizes [cell] over where the particles are, and counts [..., cell]."""
         edges = self._survey
-        centres, counts = self._counted(edges, (edges[1:] * edges[:-1]).sqrt())
+        centres, counts = self._surveyed()
         if not counts.any():
             return centres[-1:], counts[..., -1:]
         low, high = extent(centres, counts, _NEGLIGIBLE)

@@ -137,14 +137,14 @@ class Stepper:
         sizes = terms.grid.sizes
         amounts = terms.grid.weights * (sizes + 1e5 * sizes[1])
         self._scale = (amounts / amounts[:, None]).to(terms.free)
+        self._both_free = terms.free[:, None] * terms.free
 
     def _inverse(self, terms: Terms, step: float, state: Tensor, stiff: bool) -> Tensor:
         key, steady = f"{step:.12g}", terms is self.terms and not (stiff and terms.coagulation)
         if steady and key in self._inverses:
             return self._inverses[key]
-        both = terms.free[:, None] * terms.free
-        matrix = (terms.jacobian(state) if stiff else terms.linear()) * both
-        inverse = step_inverse(matrix, step, self._scale) * both
+        matrix = (terms.jacobian(state) if stiff else terms.linear()) * self._both_free
+        inverse = step_inverse(matrix, step, self._scale) * self._both_free
         if steady:
             self._inverses[key] = inverse
         return inverse

@@ -243,6 +243,8 @@ class Model:
         return values.reshape(-1, len(sizes)).mean(0)
 
     def mean_diffusion(self, horizon: float = SCALED_HORIZON) -> float:
+        if not self.has("diffusion"):
+            return 0.0
         return float(self._mean("diffusion", torch.ones(1, dtype=torch.float64), horizon).detach())
 
     def mean_transport(self, sizes: Tensor, horizon: float = SCALED_HORIZON) -> MeanTransport:

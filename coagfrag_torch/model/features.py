@@ -20,9 +20,11 @@ Along = Callable[[Tensor, Tensor], Tensor]
 Path = Callable[[Tensor, Tensor], tuple[list[Tensor], Number]]
 """From rows and places, to the sizes and the time at which a coefficient is taken there."""
 
-_SECTIONS, _SECTION_ROUNDS = 32, 10  # a bracket shrinks by 32^10, to the rounding of a number
+_DIGITS = 50  # binary ones; a bracket that has shrunk by so many is at the rounding of a number
+_FEW_BRACKETS = 4  # for so few, a thousand points cost little more than thirty
 _GRADES = 4.0 ** -torch.arange(1, 19, dtype=torch.float64)
 _SURVEYED, _BLOCK = 2**18, 8
+_AT_ONCE = 2**13  # points; a callable may give a whole batch for each, which should fit the cache
 _MOST_FEATURES = 400  # on each path
 _ROUNDS, _MOST_CELLS = 40, 2 * 10**6
 
@@ -52,13 +54,22 @@ class Cells(NamedTuple):
     def between(*marks: Places) -> "Cells":
         rows, at = (torch.cat(column) for column in zip(*marks, strict=True))
         order = at.argsort()
-        order = order[rows[order].argsort(stable=True)]
+        if rows.any():
+            order = order[rows[order].argsort(stable=True)]
         rows, at = rows[order], at[order]
-        kept = (rows.diff() == 0) & (at.diff() > 0)
-        return Cells(rows[1:][kept], at[:-1][kept], at[1:][kept])
+        return Cells(rows[1:], at[:-1], at[1:]).where((rows.diff() == 0) & (at.diff() > 0))
+
+    @staticmethod
+    def along(table: Tensor) -> "Cells":
+        """Between the rising places [path, place]."""
+        rows, lower = on_each(table[:, :-1])
+        return Cells(rows, lower, table[:, 1:].flatten())
+
+    def picked(self, numbers: Tensor) -> "Cells":
+        return Cells(*(column.index_select(0, numbers) for column in self))
 
     def where(self, kept: Tensor) -> "Cells":
-        return Cells(*(column[kept] for column in self))
+        return self.picked(kept.nonzero()[:, 0])
 
     def halves(self) -> "Cells":
         middle = (self.lower + self.upper) / 2
@@ -78,18 +89,22 @@ class Cells(NamedTuple):
 
 def on_each(table: Tensor) -> Places:
     """From places [path, place]."""
-    return Places(torch.arange(len(table)).repeat_interleave(table.shape[1]), table.flatten())
+    return Places(torch.arange(len(table))[:, None].expand_as(table).flatten(), table.flatten())
 
 
 def _zeros(function: Along, cells: Cells) -> Places:
     """In each of the `cells` over which the `function` changes its sign."""
     before, after = (function(cells.rows, end) > 0 for end in cells[1:])
     changes = (before != after).nonzero()[: _MOST_FEATURES * (int(cells.rows.max()) + 1), 0]
-    (rows, lower, upper), before = cells.where(changes), before[changes, None]
-    shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=torch.float64)
-    for _ in range(_SECTION_ROUNDS if len(rows) else 0):
+    (rows, lower, upper), before = cells.picked(changes), before[changes, None]
+    if not len(rows):
+        return Places(rows, upper)
+    digits_a_round = 10 if len(rows) <= _FEW_BRACKETS else 5
+    shares = torch.linspace(0, 1, 2**digits_a_round + 1, dtype=torch.float64)
+    paths = rows.repeat_interleave(len(shares))
+    for _ in range(_DIGITS // digits_a_round):
         at = torch.lerp(lower[:, None], upper[:, None], shares)
-        signs = function(rows.repeat_interleave(len(shares)), at.flatten()).view_as(at) > 0
+        signs = function(paths, at.flatten()).view_as(at) > 0
         first = (signs != before).int().argmax(1, keepdim=True).clamp(min=1)
         lower, upper = at.gather(1, first - 1)[:, 0], at.gather(1, first)[:, 0]
     return Places(rows, upper)
@@ -100,7 +115,8 @@ def _surveyed(function: Along, samples: Tensor) -> Places:
     split = max(_BLOCK, _SURVEYED // samples.numel())
     shares = torch.arange(split + 1, dtype=torch.float64) / split
     at = torch.lerp(samples[:, :-1, None], samples[:, 1:, None], shares)
-    values = function(*on_each(at.flatten(1))).view_as(at)
+    blocks = zip(*(x.split(_AT_ONCE) for x in on_each(at.flatten(1))), strict=True)
+    values = torch.cat([function(*block).clone() for block in blocks]).view_as(at)
     bends = values.diff(2).abs()
     sharpest, where = bends.max(-1)
     stands_out = sharpest > 30 * bends.median(-1).values + 1e-9 * values.abs().amax(-1)
@@ -142,7 +158,7 @@ def features(
     switches = [x.function for x in definition.switches if (x.of_time if in_time else x.of_size)]
     if not switches:
         return located
-    cells = Cells.between(on_each(samples))
+    cells = Cells.along(samples)
     # The second pass finds the zeros that lie close about those of the first: abs(t - 5) < 0.001.
     for _ in range(2):
         if not len(cells.rows):
@@ -181,21 +197,23 @@ def resolved(
     def integrals(part: Cells) -> Tensor:
         places, weights = part.quadrature(order)
         values = function(*places).abs() * weights
-        return torch.stack([values, values * places.at], -1).view(-1, order, 2).sum(1)
+        return torch.stack([values, values * places.at]).view(2, -1, order).sum(2).T
 
     whole = integrals(cells)
     for _ in range(_ROUNDS):
         halves = cells.halves()
         parts = integrals(halves)
-        finer = parts.view(2, -1, 2).sum(0)
+        finer = parts[: len(whole)] + parts[len(whole) :]
         allowed = tolerance * totals.index_add(0, cells.rows, finer)[cells.rows]
         rough = ((finer - whole).abs() > allowed).any(1)
+        if not rough.any():
+            return Cells(*(torch.cat(part) for part in zip(*done, cells, strict=True)))
         done.append(cells.where(~rough))
         totals = totals.index_add(0, cells.rows[~rough], finer[~rough])
         cells, whole = halves.where(rough.repeat(2)), parts[rough.repeat(2)]
-        if not 0 < len(cells.rows) < _MOST_CELLS:
+        if len(cells.rows) >= _MOST_CELLS:
             break
-    if len(cells.rows) and (whole.sum(0) > 100 * tolerance * totals.sum(0)).any():
+    if (whole.sum(0) > 100 * tolerance * totals.sum(0)).any():
         notify(
             f"{name} changes too sharply to be integrated, so number and mass may be off. Smooth "
             "it, or write it as a formula.",

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
 import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
@@ -189,9 +190,15 @@ def deposit_matrix(grid: Grid, points: Tensor) -> Tensor:
     return points.new_zeros(len(points), len(grid)).scatter_add_(1, index, shares)
 
 
+@cache
+def _gauss_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """On [-1, 1]. Each is an eigenvalue problem, which takes longer than most uses of it."""
+    return leggauss(order)
+
+
 def cell_quadrature(edges: Tensor, order: int = 3) -> tuple[Tensor, Tensor]:
     """Gauss points and weights, `order` in each cell between `edges`."""
-    places, weights = (torch.from_numpy(x) for x in leggauss(order))
+    places, weights = (torch.from_numpy(x) for x in _gauss_rule(order))
     widths = edges.diff()[:, None]
     return (edges[:-1, None] + widths * (places + 1) / 2).flatten(), (
         widths * weights / 2
