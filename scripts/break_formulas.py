@@ -97,6 +97,16 @@ FAULTS = {
     "inverse/carleman/picard.py": [
         ("coagulation(state) + state @", "coagulation(state) - state @")
     ],
+    "inverse/carleman/tangent.py": [
+        ("response, alpha=-1)", "response, alpha=1)"),
+        ("self.stepped(offsets) - offsets)", "self.stepped(offsets))"),
+        ("directions, adjoint=True)", "directions)"),
+    ],
+    "inverse/carleman/shortcut.py": [
+        ("_MOST_MISSED = 0.2", "_MOST_MISSED = 1e9"),
+        ("probes - directions @", "probes + directions @"),
+        ("(base + last)", "(base)"),
+    ],
     "inverse/carleman/tails.py": [("stiffness + torch.outer(", "stiffness - torch.outer(")],
 }
 

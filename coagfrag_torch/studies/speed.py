@@ -15,10 +15,12 @@ from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from coagfrag_torch.data.noise import Noise
+from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.inverse.carleman.picard import iterate
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.process import Process
@@ -58,19 +60,33 @@ def watched(arguments: list[str]) -> tuple[str, float, float]:
         return output.read(), seconds, peak / 1e9
 
 
+def _our_times(
+    observations: Observations, noise: Noise, minimizer: str, options: Options
+) -> tuple[Result, float, float, float]:
+    """The result, and seconds: in all, of the set-up, and of the part that the rivals need too."""
+    model, repeats = Model(), options.draws(3, 1)
+    solver = Solver.named("carleman", minimizer=minimizer)
+    result, seconds = timed(
+        lambda: reconstruct(model, observations, solver, noise=noise, device=options.device),
+        repeats,
+    )
+    stage, shared = timed(
+        lambda: carleman_stage(model, observations, noise, "cpu", minimizer=minimizer), repeats
+    )
+    return result, seconds, shared + timed(lambda: stage.shortcut)[1], shared
+
+
 def race(options: Options) -> Findings:
     """Every method needs our set-up: the choice of epsilon, and the operators.
 
     The rivals solve only the first few realizations; their time for all is extrapolated.
     """
-    model, count, repeats = Model(), options.draws(4096, 256), options.draws(3, 1)
+    model, count = Model(), options.draws(4096, 256)
     observations, noise = simulate(model, "gaussian"), Noise(0.05, 0, count, options.seed)
     square = torch.ones(2048, 2048, dtype=torch.float64, device=options.device)
     ceiling = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[1]
-    solve_all = partial(reconstruct, model, observations, "carleman", device=options.device)
-    ours, seconds = timed(lambda: solve_all(noise=noise), repeats)
-    stage, shared = timed(lambda: carleman_stage(model, observations, noise, "cpu"), repeats)
-    ours_set_up = shared + timed(lambda: stage.shortcut)[1]
+    ours, seconds, ours_set_up, shared = _our_times(observations, noise, "auto", options)
+    stage = carleman_stage(model, observations, noise, "cpu")
     baseline, factoring = timed(lambda: ScipyPicard(stage.step))
 
     def by_scipy(data: Tensor) -> Tensor:
@@ -89,8 +105,8 @@ def race(options: Options) -> Findings:
         }
 
     rivals = (
-        ("SciPy, one at a time", options.draws(256, 16), shared + factoring, by_scipy, 3),
-        ("a plain batched iteration", options.draws(512, 64), shared, batched, 1),
+        ("SciPy, one at a time", options.draws(256, 16), shared + factoring, by_scipy, 6),
+        ("a plain batched iteration", options.draws(512, 64), shared, batched, 3),
     )
     rows: list[Row] = []
     checks = []
@@ -105,6 +121,14 @@ def race(options: Options) -> Findings:
             ratio = float(rows[-1]["over ours, with set-up"])
             checks.append(Check(f"{name}: time over ours", ratio, at_least=target))
     rows.append(row("ours, with the shortcut", ours_set_up, seconds - ours_set_up))
+
+    banded, least, set_up, shared = _our_times(observations, noise, "reused_banded", options)
+    rows.append(row("ours, with minimizer=reused_banded", set_up, least - set_up))
+    gap = float((banded.densities - ours.densities).abs().max() / ours.densities.max())
+    checks.append(Check("minimizer=reused_banded: differs from ours by", gap, 1e-5))
+    if not options.quick:
+        ratio = (shared + factoring + float(rows[0]["solving, s"])) / least
+        checks.append(Check("SciPy: time over ours with minimizer=reused_banded", ratio, None, 10))
 
     stage_alone = carleman_stage(model, observations, noise, options.device)
     series = stage_alone.problem.series(0, 256).to(options.device)
