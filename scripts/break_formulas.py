@@ -86,6 +86,8 @@ FAULTS = {
         ("(whole - part for", "(whole for"),
         ("- np.linalg.slogdet(widened)[1]", "+ np.linalg.slogdet(widened)[1]"),
         ("means.mean(0), scatter + ", "means.mean(0), "),
+        ("np.logaddexp.reduce(x) - x.max()", "x.max() - np.logaddexp.reduce(x)"),
+        ("best, most = other, evidence", "most = evidence"),
     ],
     "inverse/carleman/least_squares.py": [
         ("(local / diffusion - unit.diff(2, 0)", "(local / diffusion + unit.diff(2, 0)"),

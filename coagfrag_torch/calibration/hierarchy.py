@@ -8,6 +8,7 @@ coefficients are integrated out exactly for each sample. An effect has a spike-a
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from coagfrag_torch.priors import CALIBRATION
 
 _SWEEPS, _WARM_UP = 48, 8
+_CLIMBS = 3
 _SPREAD_GRID = np.exp(0.9 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual spread
 _SPREAD_ODDS = -(np.linspace(-2.5, 2.5, 11) ** 2) / 2
 _EFFECT_GRID, _EFFECT_ODDS = (
@@ -24,6 +26,14 @@ _EFFECT_GRID, _EFFECT_ODDS = (
 )
 _OUTLYING, _OUTLYING_ODDS = CALIBRATION["outlying run"]
 _FEWEST_FOR_OUTLIERS = 4  # at most one run in so many is outlying
+
+
+Choice = Callable[[np.ndarray], int]
+"""Takes one of several values, from the logarithms of their weights."""
+
+
+def _best(logs: np.ndarray) -> int:
+    return int(np.argmax(logs))
 
 
 class Likelihoods(NamedTuple):
@@ -134,19 +144,48 @@ class _Sampler:
             constant,
         )
 
-    def _renew_spreads(self) -> None:
+    def _renew_spreads(self, choose: Choice) -> list[np.ndarray]:
+        """Returns, for each rate, ln of the evidence times the odds of each spread."""
+        weighed = []
         for rate, usual in enumerate(self.usual):
             trials = np.tile(self.spreads, (len(_SPREAD_GRID), 1))
             trials[:, rate] = usual * _SPREAD_GRID
             logs = self.evidence(trials, self.scales).summed().log(self.variances)
-            self.spreads = trials[self._drawn(logs + _SPREAD_ODDS)]
+            weighed.append(logs + _SPREAD_ODDS)
+            self.spreads = trials[choose(weighed[-1])]
+        return weighed
 
-    def _renew_effects(self) -> None:
-        total = self.evidence(self.spreads, self.scales).summed()
+    def _renew_effects(self, choose: Choice) -> list[np.ndarray]:
+        """Returns the same for each effect."""
+        total, weighed = self.evidence(self.spreads, self.scales).summed(), []
         for place, effect in enumerate(self.effects.ravel(), len(self.usual)):
             trials = np.tile(self.variances, (len(_EFFECT_GRID), 1))
             trials[:, place] = (effect * _EFFECT_GRID) ** 2
-            self.variances = trials[self._drawn(total.log(trials) + _EFFECT_ODDS)]
+            weighed.append(total.log(trials) + _EFFECT_ODDS)
+            self.variances = trials[choose(weighed[-1])]
+        return weighed
+
+    def climb(self) -> float:
+        """Go to the most probable spreads and effects, for the outlying runs as they are.
+
+        Returns ln of the evidence for those runs, over all spreads and effects. As in Chib (1995)
+        that is the joint density at the top over the posterior there, taken one choice at a time.
+        """
+        for _ in range(_CLIMBS):
+            spreads, effects = self._renew_spreads(_best), self._renew_effects(_best)
+        top = self.evidence(self.spreads, self.scales).summed().log(self.variances)
+        top += sum(_SPREAD_ODDS[_best(logs)] for logs in spreads)
+        top += sum(_EFFECT_ODDS[_best(logs)] for logs in effects)
+        return float(top + sum(np.logaddexp.reduce(x) - x.max() for x in (*spreads, *effects)))
+
+    def with_worst_run_outlying(self, group: np.ndarray) -> None:
+        """In this `group` of rates: the run without which the others agree best."""
+        trials = np.tile(self.scales, (len(self.scales), 1, 1))
+        for run, trial in enumerate(trials):
+            trial[run, group] = _OUTLYING
+        self.scales = trials[
+            _best(self.evidence(self.spreads, trials).summed().log(self.variances))
+        ]
 
     def _renew_outlying(self, group: np.ndarray) -> np.ndarray:
         """Returns each run's probability of being far off in this `group` of rates."""
@@ -174,8 +213,8 @@ class _Sampler:
 
     def sweep(self, *, seek_outlying: bool) -> np.ndarray:
         """Returns [run, rate], the probability of being far off."""
-        self._renew_spreads()
-        self._renew_effects()
+        self._renew_spreads(self._drawn)
+        self._renew_effects(self._drawn)
         chances = np.zeros_like(self.scales)
         for group in (self.loose, ~self.loose):
             if seek_outlying and group.any():
@@ -207,9 +246,27 @@ class _Sampler:
         return total.posterior(self.variances), expected
 
 
+def _most_probable_start(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> _Sampler:
+    """With no outlying run, or with one.
+
+    One bad run can also pass for a wide spread with no effect. The way from that reading to the
+    other changes several things at once, so Gibbs's method would keep the one that it began with.
+    """
+    best = _Sampler(likelihoods, rows, prior)
+    if len(rows) < _FEWEST_FOR_OUTLIERS:
+        return best
+    most = best.climb()
+    for group in filter(np.any, (prior.loose, ~prior.loose)):
+        other = _Sampler(likelihoods, rows, prior)
+        other.with_worst_run_outlying(group)
+        if (evidence := other.climb() + math.log(_OUTLYING_ODDS)) > most:
+            best, most = other, evidence
+    return best
+
+
 def pooled(likelihoods: Likelihoods, rows: np.ndarray, prior: Expected) -> Pooled:
     """`rows` [run, 1 + column] are those of the conditions."""
-    sampler = _Sampler(likelihoods, rows, prior)
+    sampler = _most_probable_start(likelihoods, rows, prior)
 
     def sampled(*, seek_outlying: bool) -> list[list[Any]]:
         sweeps = [

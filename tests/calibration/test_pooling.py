@@ -1,11 +1,15 @@
 """Pooling over runs, against one joint solve for the coefficients and every run's departure."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
+from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from coagfrag_torch.calibration.hierarchy import Expected, Gaussian, Likelihoods, _Sampler
+from coagfrag_torch.calibration import hierarchy
+from coagfrag_torch.calibration.hierarchy import Expected, Gaussian, Likelihoods, _Sampler, pooled
 
 RUNS, RATES = 5, 2
 DRAW = np.random.default_rng(0)
@@ -67,3 +71,38 @@ def test_an_effect_has_the_interval_of_the_model_in_which_it_is_present():
     state.variances[2] = 1e-12
     mean, variance = state.if_present()[:, 0]
     assert (mean, variance) == pytest.approx((present.mean[2], present.covariance[2, 2]))
+
+
+def summed_over_the_grid(state):
+    """ln of the evidence, from the joint density at every choice of spreads and effects."""
+    spreads = list(zip(hierarchy._SPREAD_GRID, hierarchy._SPREAD_ODDS, strict=True))
+    effects = list(zip(hierarchy._EFFECT_GRID, hierarchy._EFFECT_ODDS, strict=True))
+    outlying = np.where(state.scales > 1, state.scales * state.usual, 0.0)
+    logs = []
+    for choice in itertools.product(spreads, spreads, effects, effects):
+        factors, odds = np.transpose(choice)
+        variances = np.r_[1.0, 1.0, (state.effects[0] * factors[2:]) ** 2]
+        departures = (outlying + state.usual * factors[:2]).ravel() ** 2
+        covariance = DESIGN * variances @ DESIGN.T + np.diag(departures) + block_diag(*NOISE)
+        logs.append(multivariate_normal(cov=covariance).logpdf(SEEN.ravel()) + odds.sum())
+    return logsumexp(logs)
+
+
+def test_the_odds_of_an_outlying_run_are_those_of_the_sum_over_all_spreads_and_effects():
+    without, with_one = sampler((0.05, 0.1)), sampler((0.05, 0.1))
+    with_one.with_worst_run_outlying(np.array([True, True]))
+    exact = summed_over_the_grid(with_one) - summed_over_the_grid(without)
+    # The estimate takes the choices one at a time, so it is not exact. It only picks a start.
+    assert with_one.climb() - without.climb() == pytest.approx(exact, abs=np.log(1.5))
+
+
+@pytest.mark.parametrize("bad", [0, 5])
+def test_a_bad_run_at_an_end_does_not_hide_an_effect(bad):
+    rows = np.c_[np.ones(6), np.linspace(-0.7, 0.7, 6)]
+    values = rows[:, 1:] + 0.01 * np.array([[1], [-1], [0], [1], [-1], [0]])
+    values[bad] = -values[bad]
+    likelihoods = Likelihoods(np.full((6, 1, 1), 1e5), 1e5 * values)
+    expected = Expected(np.array([0.15]), np.array([[0.7]]), np.array([True]))
+    pool = pooled(likelihoods, rows, expected)
+    assert np.flatnonzero(pool.outlying_runs > 0.5).tolist() == [bad]
+    assert pool.coefficients.mean[1] == pytest.approx(1, abs=0.05)
