@@ -153,6 +153,8 @@ BREAKAGE = PriorTable(
     Prior("what a careful test leaves", (0.08, 0.25, 15),
           "most misfit in L2, most correlation of neighbouring classes, fewest degrees of freedom",
           "else the misfit is no noise, or there is too little of it to tell; " + _GRINDINGS),
+    Prior("out of reach from", 3.0, "times below the finest median, or above the feed's",
+          "a stable or a roll-over size then changes the rate at that median by under 4 %"),
     Prior("early speed-up", 0.55, "of the change before the record", _GRINDINGS),
 )
 

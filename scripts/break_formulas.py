@@ -46,7 +46,11 @@ FAULTS = {
     "inverse/inference/verdict.py": [
         ("chi_square=squares / count", "chi_square=squares / count / 2")
     ],
-    "inverse/inference/identifiability.py": [("z - down, z + up", "z - down, z + 2 * up")],
+    "inverse/inference/identifiability.py": [
+        ("z - down, z + up", "z - down, z + 2 * up"),
+        ("(BAND_QUANTILE - z) * is_open", "(BAND_QUANTILE + z) * is_open"),
+        ("start) ** power < 1", "start) < 1"),
+    ],
     "inverse/trajectory/estimator.py": [
         ("2 * cholesky.diagonal().log().sum()", "cholesky.diagonal().log().sum()"),
         ("score + self.unknowns.surprise(", "score - self.unknowns.surprise("),

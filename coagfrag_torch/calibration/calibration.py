@@ -22,7 +22,7 @@ from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.door import decided, shown
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.inference.identifiability import RateFinding, rate_findings
+from coagfrag_torch.inverse.inference.identifiability import RateFinding, own_reaches, rate_findings
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.answers import Curve, Interval, Recommendation
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -174,11 +174,13 @@ class Calibration:
         )
         (mean,), (jacobian,) = untied(self.cavity_prior.rates, mean[None])
         variances = (jacobian @ covariance @ jacobian.T).diagonal()
-        rows = zip(self.cavity_prior.rates, mean, variances, strict=True)
-        return {
-            rate.name: Interval(*rate.value(_ends(z, variance)).tolist())
-            for rate, z, variance in rows
-        }
+        intervals = {}
+        for rate, z, variance in zip(self.cavity_prior.rates, mean, variances, strict=True):
+            down, up = own_reaches(rate, z, variance.clamp(min=0).sqrt())
+            intervals[rate.name] = Interval(
+                *rate.value(torch.stack([z, z - down, z + up])).tolist()
+            )
+        return intervals
 
     def predict(
         self,

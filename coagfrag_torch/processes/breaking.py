@@ -155,7 +155,8 @@ class Breaking(Process):
         ]
         finest = summary.size_of(math.exp(min(summary.first.median, summary.last.median)))
         stable = self.stable_size or finest / _STABLE_BELOW
-        rates.append(Rate("stable_size", stable, _STABLE_SPREAD, unit=unit.strip()))
+        fades = finest / BREAKAGE["out of reach from"], 4
+        rates.append(Rate("stable_size", stable, _STABLE_SPREAD, unit=unit.strip(), fades=fades))
         for value, parameter in zip(self.law.values(), self.law.law.parameters, strict=True):
             limits = (parameter.lowest, parameter.highest)
             rates.append(

@@ -67,8 +67,13 @@ class Mill(Breaking):
         above, rollover_spread = MILL["rollover_size"]
         if self.rollover_size != math.inf:
             size, unit = ("d", "nm") if summary.dimension == 3 else ("v", "")
-            centre = self.rollover_size or above * summary.size_of(self._pivot(summary))
-            rates.append(Rate("rollover_size", centre, rollover_spread, unit=unit))
+            median = summary.size_of(self._pivot(summary))
+            centre, fades = self.rollover_size or above * median, BREAKAGE["out of reach from"]
+            rates.append(
+                Rate(
+                    "rollover_size", centre, rollover_spread, unit=unit, fades=(fades * median, -3)
+                )
+            )
             factor += f" / (1 + ({size} / rollover_size)**3)"
         physics = self._breakage(summary, rates, factor, held=held)
         # From too slow a start, a fit explains a fast mill by shattering, and stays there.

@@ -35,6 +35,8 @@ class Rate:
         plausible: a value above this casts doubt on the units.
         tied: pairs of an exponent's name and a logarithm. The rate is `value` times e to their
             products, so that z and its prior mean the same whatever size it is said to refer to.
+        fades: a value and a power. From that value on, its effect is slight, and fades away as
+            that power of it. A roll-over size far above the feed is such a rate.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Rate:
     shared: bool = True
     plausible: float | None = None
     tied: tuple[tuple[str, float], ...] = ()
+    fades: tuple[float, float] | None = None
 
     def value(self, z: Tensor) -> Tensor:
         """The rate at these z."""

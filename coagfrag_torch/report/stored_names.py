@@ -92,7 +92,7 @@ KINDS = (
         "rate",
         Rate,
         "name centre width linear bounded start limits unit may_vanish note one_sided shared "
-        "plausible tied",
+        "plausible tied fades",
     ),
     _kind(
         "fit settings",

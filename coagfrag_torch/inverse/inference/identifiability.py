@@ -84,10 +84,38 @@ def _handovers(
     return fall.where(possible, 0.0).amax(1), rise.where(possible, 0.0).amax(1)
 
 
+def _may_be_absent(rate: Rate, z: Tensor) -> Tensor:
+    """Whether a rate that fades is out of reach, and so may have no effect at all.
+
+    The interval of z may look narrow there. But a slight effect is seen linearly, so its own
+    interval holds zero much sooner, and the error of the grid can imitate it.
+    """
+    if rate.fades is None:
+        return torch.zeros_like(z, dtype=torch.bool)
+    start, power = rate.fades
+    return (rate.value(z) / start) ** power < 1
+
+
+def own_reaches(rate: Rate, z: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """How far the 90 % interval of z goes down and up. Where the data allow any value on one side,
+    it goes at least as far as the prior's.
+    """
+    down = up = BAND_QUANTILE * spread
+    if rate.fades is not None:
+        is_open = _may_be_absent(rate, z)
+        if rate.fades[1] > 0:
+            down = down.fmax((BAND_QUANTILE + z) * is_open)
+        else:
+            up = up.fmax((BAND_QUANTILE - z) * is_open)
+    return down, up
+
+
 def _reaches(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """[batch, rate] each: how far the 90 % interval of z goes down and up, and a tie, or -1."""
     spreads = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
-    down, up = BAND_QUANTILE * spreads, BAND_QUANTILE * spreads
+    down, up = torch.empty_like(spreads), torch.empty_like(spreads)
+    for index, rate in enumerate(rates):
+        down[:, index], up[:, index] = own_reaches(rate, z[:, index], spreads[:, index])
     tie = torch.full_like(z, -1, dtype=torch.long)
     positive = [
         i for i, rate in enumerate(rates) if not (rate.linear or rate.bounded or rate.limits)
@@ -120,7 +148,9 @@ def rate_findings(rates: Sequence[Rate], z: Tensor, covariance: Tensor) -> dict[
             enough = min(_NARROWED, _KNOWN_TO / rate.width)
         nearest = int(linked[index].abs().argmax())
         given_nearest = spread * float(1 - linked[index, nearest] ** 2) ** 0.5
-        if ties[index] >= 0:
+        if _may_be_absent(rate, z[index]):
+            verdict, partner = OPEN, None
+        elif ties[index] >= 0:
             verdict, partner = TOGETHER, rates[ties[index]].name
         elif spread < enough:
             verdict, partner = FIXED, None

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from coagfrag_torch import Observations, Refinement, Sensor
 from coagfrag_torch.inverse.inference.descent import Quadratic, damped_step, objective_of
-from coagfrag_torch.inverse.inference.identifiability import rate_intervals
+from coagfrag_torch.inverse.inference.identifiability import rate_findings, rate_intervals
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.prediction import BLOCKS, predicted_blocks
 from coagfrag_torch.inverse.inference.samples import Samples
@@ -120,3 +120,26 @@ def test_an_interval_of_a_rate_holds_the_middle_90_percent():
     )
     linear = [replace(rate, linear=True)]
     np.testing.assert_allclose(rate_intervals(linear, z, covariance)[0, 0], 2 + ends / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [-3, 4])
+@pytest.mark.parametrize(("effect", "error", "seen"), [(0.01, 0.01, False), (0.1, 0.01, True)])
+def test_a_rate_that_fades_is_open_on_the_side_where_its_exact_posterior_is(
+    power, effect, error, seen
+):
+    """The data measure its effect, value**power, with a Gaussian error."""
+    rate = Rate("size", 1e-3 ** (1 / power), 1.2, fades=(0.04 ** (1 / power), power))
+    grid = torch.linspace(-6, 6, 24001, dtype=torch.float64)
+    effects = rate.value(grid) ** power
+    density = (-(grid**2 + ((effects - effect) / error) ** 2) / 2).exp()
+    shares = density.cumsum(0) / density.sum()
+    exact = rate.value(grid[torch.searchsorted(shares, torch.tensor([0.05, 0.95]))])
+
+    top = density.argmax()
+    z, slope = grid[top].reshape(1), effects[top] * power * rate.width / error
+    covariance = (1 / (1 + slope**2)).reshape(1, 1)
+    _, *ends = rate_intervals([rate], z[None], covariance[None])[0, 0]
+    far = int(power < 0)
+    assert float(ends[far]) == pytest.approx(float(exact[far]), rel=0.02 if seen else 0.2)
+    verdict = rate_findings([rate], z, covariance)["size"].verdict
+    assert verdict == ("fixed" if seen else "not fixed")
