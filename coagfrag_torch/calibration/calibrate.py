@@ -42,6 +42,7 @@ from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate
 from coagfrag_torch.progress import progress_bar
@@ -110,6 +111,26 @@ def _shared_rates(each: Sequence[Sequence[Rate]], sharing: Mapping[str, str]) ->
     return tuple(
         sorted(rates, key=lambda rate: rate.centre)[len(rates) // 2] for rates in by_name.values()
     )
+
+
+def _common_rung(runs: Sequence[_Run]) -> Rung | None:
+    """The runs share one model. They move to the first plainer one only if each prefers it.
+
+    Many runs keep the usual one. The error of the grid is alike in all and does not average out, so
+    under the plainer model it would pass for a slight slowing.
+    """
+    if len(runs) > _FEW_RUNS:
+        return None
+    rung = next((x for x in runs[0].stage.setting.physics.rungs if not x.pinned), None)
+    candidates = []
+    for run in runs:
+        with run.listening():
+            if not (rung and (candidate := run.stage.tried(rung))):
+                return None
+        candidates.append(candidate)
+    for run, candidate in zip(runs, candidates, strict=True):
+        run.stage.adopt(candidate)
+    return rung
 
 
 def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
@@ -286,6 +307,7 @@ def calibrate(
         if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:
             raise SolverError(f"in all runs but one at most, {Status.REFINEMENT_DIVERGED.advice}.")
 
+        cavity_prior = replace(cavity_prior, rung=_common_rung(members))
         pool = pooled(_likelihoods(members, cavity_prior), design.rows, expected)
         for round_ in range(1, _MOST_ROUNDS + 1):
             for run, mean, covariance in zip(

@@ -62,7 +62,7 @@ KINDS = (
         Field,
         "name over amplitude length rank modes keeps_total knots loose start",
     ),
-    _kind("cavity prior", CavityPrior, "rates mean covariance amplitudes reach"),
+    _kind("cavity prior", CavityPrior, "rates mean covariance amplitudes reach rung"),
     _kind("grid", LogSpace, "sizes"),
     _kind("message", Message, "precision shift constant"),
     _kind("mode", Mode, "height centre width"),

@@ -101,3 +101,5 @@ def test_many_runs_do_not_drive_a_rate_that_none_of_them_sees_out_of_its_prior()
     calibration = calibrate(MILL, known.runs, {"speed": known.speeds})
     assert not calibration.notices and calibration.parameters["slowing_time"].value > 16
     assert calibration.spreads["breakage_rate"].value == pytest.approx(0.15, rel=0.4)
+    _, lower, upper = calibration.parameters["slowing_exponent"]
+    assert lower < 0 < upper

@@ -18,10 +18,12 @@ from coagfrag_torch import (
     Mill,
     Model,
     calibrate,
+    load_calibration,
     plan,
     read_observations,
     read_spectra,
     reconstruct,
+    save_calibration,
     save_result,
     simulate_spectra,
 )
@@ -114,6 +116,13 @@ def calibration():
     ]
     noisy = [with_noise(run, draw) for run in runs]
     return calibrate(Mill(reference_size=MEDIAN), noisy, {"speed": speeds})
+
+
+def test_careful_runs_hand_their_plainer_model_on(calibration, samples, tmp_path):
+    save_calibration(calibration, tmp_path / "mill.npz")
+    further = load_calibration(tmp_path / "mill.npz").predict(samples, {"speed": 1000})
+    rungs = {run.trajectory.setting.rung.name for run in (*calibration.runs, further)}
+    assert rungs == {"precise samples"}
 
 
 def test_the_speed_that_reaches_a_target(calibration, samples):

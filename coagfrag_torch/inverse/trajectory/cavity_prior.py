@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.inverse.trajectory.setting import Message, Setting
+from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.rates import Rate
 
 
@@ -18,6 +19,7 @@ class CavityPrior:
     amplitudes: of the random functions, as other runs had them. Those of one-sided rates refer
         to the first scan here, and in a fit to the last.
     reach: the length of those runs.
+    rung: the plainer model that all of them followed, if any.
     """
 
     rates: tuple[Rate, ...]
@@ -25,6 +27,7 @@ class CavityPrior:
     covariance: Tensor | None = None
     amplitudes: Mapping[str, float] = field(default_factory=dict)
     reach: float = 0.0
+    rung: Rung | None = None
 
     def places_in(self, rates: Sequence[Rate]) -> tuple[Tensor, Tensor]:
         """Of the shared rates that are among these `rates`: their places here, and there."""
@@ -62,4 +65,5 @@ class CavityPrior:
             message=self.message(rates),
             amplitudes=amplitudes,
             reach=self.reach,
+            rung=self.rung,
         )

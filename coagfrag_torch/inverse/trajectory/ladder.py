@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer
+from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer, Point
+from coagfrag_torch.inverse.trajectory.outcomes import outcomes_of
 from coagfrag_torch.inverse.trajectory.setting import Message
 from coagfrag_torch.priors import BREAKAGE
 from coagfrag_torch.processes.physics import Rung
@@ -86,21 +87,29 @@ def _follows_its_law(estimator: Estimator, estimate: Estimate) -> bool:
     return misfit < most_misfit and alike < most_alike and freedom > fewest
 
 
+def on_rung(estimator: Estimator, point: Point, rung: Rung, observer: Observer) -> Candidate | None:
+    """The fit of a plainer model, from a `point` of the usual one; None if it does not hold."""
+    setting = replace(estimator.setting, rung=rung, message=pinning(estimator, rung))
+    plainer = Estimator(setting, estimator.samples, estimator.data)
+    x = _with_rates(plainer, point.x, dict(rung.pinned))
+    x[:, plainer.unknowns.places(lambda block: block.is_error)] = 0.0
+    estimate = plainer.fit_from(x, point, observer)
+    if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
+        return None
+    if not outcomes_of(plainer, estimate)["explains"]:
+        return None
+    return Candidate(estimate.posterior.score - 2 * math.log(rung.odds), plainer, estimate)
+
+
 def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
     """Each is plainer than the one before, so the first that fails ends the descent."""
     estimator, point = usual.estimator, usual.estimate.point
     for rung in estimator.setting.physics.rungs:
         if not dict(rung.pinned).keys() <= estimator.unknowns.fitted.keys():
             continue
-        setting = replace(estimator.setting, rung=rung, message=pinning(estimator, rung))
-        plainer = Estimator(setting, estimator.samples, estimator.data)
-        x = _with_rates(plainer, point.x, dict(rung.pinned))
-        x[:, plainer.unknowns.places(lambda block: block.is_error)] = 0.0
-        estimate = plainer.fit_from(x, point, observer)
-        if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
+        if not (first := on_rung(estimator, point, rung, observer)):
             return
         offset = -2 * math.log(rung.odds)
-        first = Candidate(estimate.posterior.score + offset, plainer, estimate)
         candidates = [first] if rung.pinned else _with_other_minima(first, offset, observer)
         point = min(candidates, key=lambda x: x.score).estimate.point
         yield from candidates

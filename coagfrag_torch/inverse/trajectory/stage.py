@@ -21,11 +21,12 @@ from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Point
-from coagfrag_torch.inverse.trajectory.ladder import best_fit
+from coagfrag_torch.inverse.trajectory.ladder import Candidate, best_fit, on_rung
 from coagfrag_torch.inverse.trajectory.operators import check_operators
 from coagfrag_torch.inverse.trajectory.outcomes import largest_error, outcomes_of, without_errors
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory, fitted_model
+from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.rates import GAIN, Rate, gain_of
 
 _CHORD_STEPS = 20
@@ -74,7 +75,7 @@ class TrajectoryStage:
 
         anchor = torch.tensor([problem.anchor])
         usual = Estimator(self.setting, self.samples, self._data(problem.first, anchor))
-        # In a calibration the runs share one model.
+        # The runs of a calibration choose their model together, by `tried` and `adopt`.
         self.estimator, estimate = best_fit(usual, observe, plainer=cavity_prior is None)
         self.setting = self.estimator.setting
         self.estimate = replace(estimate, iterations=len(self.history.rows))
@@ -83,6 +84,17 @@ class TrajectoryStage:
     @cached_property
     def first(self) -> Batch:
         return self._outcomes(self.estimator, self.estimate)
+
+    def tried(self, rung: Rung) -> Candidate | None:
+        """The fit on that `rung`, if it is more probable than the present one."""
+        if self.estimate.status != Status.CONVERGED or not self.setting.settings.model_error:
+            return None
+        plainer = on_rung(self.estimator, self.estimate.point, rung, lambda *_: None)
+        return plainer if plainer and plainer.score < self.estimate.posterior.score else None
+
+    def adopt(self, candidate: Candidate) -> None:
+        _, self.estimator, self.estimate = candidate
+        self.setting = self.estimator.setting
 
     def inform(self, cavity_prior: CavityPrior) -> None:
         """Go on from the present estimate, with what other runs now say of the rates."""
