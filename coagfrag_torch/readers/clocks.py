@@ -25,6 +25,7 @@ def read_clock(
     units: Mapping[str, str],
     layout: TableFormat,
     place: Place,
+    path: object,
 ) -> tuple[Clock, Tensor | None]:
     """Seconds from the earliest moment, of the columns "t", "stamp" and "date" that a table has.
 
@@ -49,7 +50,7 @@ def read_clock(
         clock, seconds = clock_of(texts, layout.dates, lambda i: place(name, filled[i]))
         times = np.full(len(cells), np.nan)
         times[filled] = seconds
-        return _in_order(clock, times, place(name, 0))
+        return _in_order(clock, times, path)
     stated = f"{layout.time_unit} {units.get(name, '')}".lower()
     size = (
         first
@@ -85,12 +86,12 @@ def read_clock(
         else (_EPOCH + timedelta(seconds=low)).replace(tzinfo=UTC)
     )
     elapsed = ((numbers - low) * (DAY if excel else 1)).round(3)
-    return _in_order(Clock(start), elapsed, place(name, 0))
+    return _in_order(Clock(start), elapsed, path)
 
 
-def _in_order(clock: Clock, times: np.ndarray, first_cell: str) -> tuple[Clock, Tensor]:
-    """With any jump of the clock mended. `first_cell` names the file, and then its row."""
-    mended, clock = counted_on(torch.from_numpy(times), clock, first_cell.split(", row")[0])
+def _in_order(clock: Clock, times: np.ndarray, path: object) -> tuple[Clock, Tensor]:
+    """With any jump of the clock mended."""
+    mended, clock = counted_on(torch.from_numpy(times), clock, path)
     return clock, mended
 
 

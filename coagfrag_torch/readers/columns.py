@@ -176,7 +176,7 @@ def _from_rows(
         return dict(zip(names, table.T, strict=True))
 
     timed = {name: texts[name] for name in ("t", *CLOCK_COLUMNS) if name in texts}
-    clock, times = read_clock(timed, units, layout, place)
+    clock, times = read_clock(timed, units, layout, place, path)
     columns = numbers([x for x in where if x not in CLOCK_COLUMNS and (x != "t" or times is None)])
     if times is not None:
         columns["t"], units["t"] = times, "s"
@@ -271,7 +271,9 @@ def _from_arrays(
     unused = tuple(name for i, name in enumerate(names) if i not in where.values())
     timed = {name: columns.pop(name).tolist() for name in CLOCK_COLUMNS if name in columns}
     timed |= {"t": columns["t"].tolist()} if "t" in columns else {}
-    clock, times = read_clock(timed, {}, layout, lambda name, row: f"{path}, {name}[{row + 1}]")
+    clock, times = read_clock(
+        timed, {}, layout, lambda name, row: f"{path}, {name}[{row + 1}]", path
+    )
     columns |= {} if times is None else {"t": times}
     headings = {name: names[i] for name, i in where.items()}
     return Table(path, columns, {} if times is None else {"t": "s"}, rows, unused, headings, clock)

@@ -132,7 +132,7 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
 
     if table.instrument and table.instrument.dates and layout.dates == TableFormat.dates:
         layout = replace(layout, dates=table.instrument.dates)
-    clock, times = read_clock(columns, stated, layout, place)
+    clock, times = read_clock(columns, stated, layout, place, path)
     usual = table.instrument and table.instrument.time_unit
     if times is None and usual and not (layout.time_unit or stated["t"]):
         notify(f"{path} names no unit of time, so {usual} is taken. If not, set data.time_unit.")
@@ -166,9 +166,8 @@ def _wide_times(table: Wide, layout: TableFormat) -> tuple[Tensor, Clock, bool]:
         times = counted_on(times, clock, path)[0]
     started = [table.setting(name) for name in ("Test Start Date", "Test Start Time")]
     if clock.start is None and all(started):
-        start = read_clock({"t": [f"{started[0]} {started[1]}"]}, {}, layout, lambda *_: str(path))[
-            0
-        ]
+        stamp = {"t": [f"{started[0]} {started[1]}"]}
+        start, _ = read_clock(stamp, {}, layout, lambda *_: str(path), path)
         clock = start.later_by(float(times.min()))
     return times, clock, set(factors.values()) == {1.0}
 

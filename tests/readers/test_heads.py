@@ -149,6 +149,14 @@ def test_the_end_of_summer_time(read, order):
     assert spectra.clock.start == datetime(2024, 11, 3, 1, 20)
 
 
+def test_a_notice_on_the_clock_names_the_whole_file(tmp_path):
+    rows = scans(stamps("2024-11-03 01:20", [0, 10, 20, 30, -20, -10, 0, 10]))
+    path = tmp_path / "rack 2, row 5.csv"
+    path.write_text("\n".join(["dN/dlogDp [1/cm3]", f"time,{SIZES}", *rows]))
+    with pytest.warns(Notice, match="rack 2, row 5.csv goes back"):
+        read_spectra(path)
+
+
 @pytest.mark.parametrize("last_day", [365, 366])
 def test_the_end_of_the_year(read, last_day):
     days = [last_day + 0.7, last_day + 0.8, last_day + 0.9, 1.0, 1.1, 1.2]
