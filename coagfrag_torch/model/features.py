@@ -191,7 +191,8 @@ def resolved(
     A cell is halved for as long as that changes its path's integral, or that of the place times
     the `function`, by more than `tolerance` of it. `seeds` are the function's `features`.
     """
-    cells, done = Cells.between(on_each(edges), _within(seeds.graded(), edges)), []
+    cells = Cells.between(on_each(edges), _within(seeds.graded(), edges))
+    done: list[Cells] = []
     totals = edges.new_zeros(len(edges), 2)
 
     def integrals(part: Cells) -> Tensor:
