@@ -94,6 +94,16 @@ def test_a_cleaner_shows_as_a_difference_of_losses():
 
 
 @pytest.mark.slow
+def test_runs_do_not_share_a_plainer_model_with_which_one_fails_the_verdict():
+    draw = np.random.default_rng(0)
+    calibrations.mill_runs(draw)
+    runs = calibrations.mill_runs(draw, 50).runs  # the noise of run 44 is unusual
+    usual, unlucky = calibrate(MILL, runs[40:43]), calibrate(MILL, runs[41:44])
+    assert usual.cavity_prior.rung and not unlucky.cavity_prior.rung
+    assert not usual.notices and not unlucky.notices
+
+
+@pytest.mark.slow
 def test_many_runs_do_not_drive_a_rate_that_none_of_them_sees_out_of_its_prior():
     draw = np.random.default_rng(0)
     calibrations.mill_runs(draw)  # in the next set, slowing_time is prone to run away

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer, Point
-from coagfrag_torch.inverse.trajectory.outcomes import outcomes_of
 from coagfrag_torch.inverse.trajectory.setting import Message
 from coagfrag_torch.priors import BREAKAGE
 from coagfrag_torch.processes.physics import Rung
@@ -88,15 +87,13 @@ def _follows_its_law(estimator: Estimator, estimate: Estimate) -> bool:
 
 
 def on_rung(estimator: Estimator, point: Point, rung: Rung, observer: Observer) -> Candidate | None:
-    """The fit of a plainer model, from a `point` of the usual one; None if it does not hold."""
+    """The fit of a plainer model, from a `point` of the usual one; None if it leaves its law."""
     setting = replace(estimator.setting, rung=rung, message=pinning(estimator, rung))
     plainer = Estimator(setting, estimator.samples, estimator.data)
     x = _with_rates(plainer, point.x, dict(rung.pinned))
     x[:, plainer.unknowns.places(lambda block: block.is_error)] = 0.0
     estimate = plainer.fit_from(x, point, observer)
     if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
-        return None
-    if not outcomes_of(plainer, estimate)["explains"]:
         return None
     return Candidate(estimate.posterior.score - 2 * math.log(rung.odds), plainer, estimate)
 

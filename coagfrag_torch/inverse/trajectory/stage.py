@@ -86,11 +86,13 @@ class TrajectoryStage:
         return self._outcomes(self.estimator, self.estimate)
 
     def tried(self, rung: Rung) -> Candidate | None:
-        """The fit on that `rung`, if it is more probable than the present one."""
+        """The fit on that `rung`, if it is more probable than the present one and explains."""
         if self.estimate.status != Status.CONVERGED or not self.setting.settings.model_error:
             return None
         plainer = on_rung(self.estimator, self.estimate.point, rung, lambda *_: None)
-        return plainer if plainer and plainer.score < self.estimate.posterior.score else None
+        if not plainer or plainer.score >= self.estimate.posterior.score:
+            return None
+        return plainer if outcomes_of(plainer.estimator, plainer.estimate)["explains"] else None
 
     def adopt(self, candidate: Candidate) -> None:
         _, self.estimator, self.estimate = candidate
