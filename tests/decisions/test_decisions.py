@@ -17,6 +17,7 @@ from coagfrag_torch import (
     InputError,
     Mill,
     Model,
+    Noise,
     calibrate,
     load_calibration,
     plan,
@@ -28,6 +29,7 @@ from coagfrag_torch import (
     simulate_spectra,
 )
 from coagfrag_torch.errors import Notice
+from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.studies.decisions import batch_median
 from coagfrag_torch.studies.mills import with_noise
 
@@ -123,6 +125,23 @@ def test_careful_runs_hand_their_plainer_model_on(calibration, samples, tmp_path
     further = load_calibration(tmp_path / "mill.npz").predict(samples, {"speed": 1000})
     rungs = {run.trajectory.setting.rung.name for run in (*calibration.runs, further)}
     assert rungs == {"precise samples"}
+
+
+def test_a_draw_that_is_fitted_alone_keeps_what_the_calibration_says(
+    calibration, samples, monkeypatch
+):
+    near_anchor = TrajectoryStage._near_anchor
+
+    def none_settles(stage, data):
+        x, values, settled = near_anchor(stage, data)
+        return x, values, torch.zeros_like(settled)
+
+    monkeypatch.setattr(TrajectoryStage, "_near_anchor", none_settles)
+    feed, noise = samples.select(times=(0, 0)), Noise(0.01, realizations=2)
+    result = calibration.predict(feed, {"speed": 1000}, noise=noise)
+    assert not result.each["shared"].any()
+    anchor, alone = result.each["parameters"][:, list(result.parameters).index("breakage_rate")]
+    torch.testing.assert_close(alone, anchor, rtol=0.02, atol=0)
 
 
 def test_the_speed_that_reaches_a_target(calibration, samples):

@@ -65,6 +65,7 @@ class TrajectoryStage:
             settings,
         )
         self.setting = cavity_prior.applied(setting) if cavity_prior else setting
+        self._first_setting = self.setting  # before this fit has chosen its model
         check_operators(self.setting)
         self.samples = Samples(problem.observations).to(device)
         self.history = History("refined", problem.space.sizes, problem.scales, listener)
@@ -236,9 +237,7 @@ class TrajectoryStage:
         return x, values, settled
 
     def _alone(self, data: Data) -> Batch:
-        setting = (
-            replace(self.setting, rung=None, message=None) if self.setting.rung else self.setting
-        )
+        setting = self._first_setting
         with collected_notices(repeat=False):
             return self._outcomes(
                 *best_fit(Estimator(setting, self.samples, data), plainer=not setting.message)
