@@ -119,13 +119,13 @@ def _common_rung(runs: Sequence[_Run]) -> Rung | None:
     Many runs keep the usual one. The error of the grid is alike in all and does not average out, so
     under the plainer model it would pass for a slight slowing.
     """
-    if len(runs) > _FEW_RUNS:
-        return None
     rung = next((x for x in runs[0].stage.setting.physics.rungs if not x.pinned), None)
+    if rung is None or len(runs) > _FEW_RUNS:
+        return None
     candidates = []
     for run in runs:
         with run.listening():
-            if not (rung and (candidate := run.stage.tried(rung))):
+            if not (candidate := run.stage.tried(rung)):
                 return None
         candidates.append(candidate)
     for run, candidate in zip(runs, candidates, strict=True):

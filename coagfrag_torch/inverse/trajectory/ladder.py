@@ -51,7 +51,13 @@ def _with_rates(estimator: Estimator, x: Tensor, changes: dict[str, float]) -> T
     return x
 
 
-def _with_other_minima(first: Candidate, offset: float, observer: Observer) -> list[Candidate]:
+def _weighed(estimator: Estimator, estimate: Estimate) -> Candidate:
+    rung = estimator.setting.rung
+    odds = rung.odds if rung else 1.0
+    return Candidate(estimate.posterior.score - 2 * math.log(odds), estimator, estimate)
+
+
+def _with_other_minima(first: Candidate, observer: Observer) -> list[Candidate]:
     estimator, candidates = first.estimator, [first]
     pinned = dict(estimator.setting.rung.pinned if estimator.setting.rung else ())
     for changes in estimator.setting.physics.other_minima:
@@ -67,7 +73,7 @@ def _with_other_minima(first: Candidate, offset: float, observer: Observer) -> l
         )
         moved = abs(other.point.x[0, place] - point.x[0, place]) > _ELSEWHERE
         if other.status == Status.CONVERGED and moved:
-            candidates.append(Candidate(other.posterior.score + offset, estimator, other))
+            candidates.append(_weighed(estimator, other))
     return candidates
 
 
@@ -95,7 +101,7 @@ def on_rung(estimator: Estimator, point: Point, rung: Rung, observer: Observer) 
     estimate = plainer.fit_from(x, point, observer)
     if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
         return None
-    return Candidate(estimate.posterior.score - 2 * math.log(rung.odds), plainer, estimate)
+    return _weighed(plainer, estimate)
 
 
 def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
@@ -106,8 +112,7 @@ def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
             continue
         if not (first := on_rung(estimator, point, rung, observer)):
             return
-        offset = -2 * math.log(rung.odds)
-        candidates = [first] if rung.pinned else _with_other_minima(first, offset, observer)
+        candidates = [first] if rung.pinned else _with_other_minima(first, observer)
         point = min(candidates, key=lambda x: x.score).estimate.point
         yield from candidates
 
@@ -134,9 +139,7 @@ def best_fit(
     estimate, physics = estimator.fit(observer), estimator.setting.physics
     if estimate.status != Status.CONVERGED or not (physics.other_minima or physics.rungs):
         return estimator, estimate
-    candidates = _with_other_minima(
-        Candidate(estimate.posterior.score, estimator, estimate), 0.0, observer
-    )
+    candidates = _with_other_minima(_weighed(estimator, estimate), observer)
     if plainer and estimator.setting.settings.model_error:
         candidates += _rungs(min(candidates, key=lambda x: x.score), observer)
     _, estimator, estimate = averaged(candidates)
