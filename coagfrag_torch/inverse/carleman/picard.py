@@ -191,11 +191,15 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
     return (new - old).norm(dim=(-1, -2)) / new.norm(dim=(-1, -2))
 
 
+def _first_state(step: PicardMap, guess: Tensor, count: int) -> Tensor:
+    """The `guess` for `count` rows, with a tail if it has none."""
+    closed = step.close(guess) if guess.shape[-1] == step.nodes else guess
+    return closed.expand(count, -1, -1)
+
+
 def traced(step: PicardMap, data: Tensor, guess: Tensor, steps: int) -> Tensor:
     """f0 [step, batch, node] after each of so many steps, none of which is checked."""
-    state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
-        len(data), -1, -1
-    )
+    state = _first_state(step, guess, len(data))
     bounds, mixer, densities = step.bounds(data), step.mixer(), []
     for _ in range(steps):
         state = state * (bounds / step.admissible_norm(state)).clamp(max=1.0)[:, None, None]
@@ -224,9 +228,7 @@ def _fixed_points(
     step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None
 ) -> FixedPoints:
     solver = step.solver
-    state = (step.close(guess) if guess.shape[-1] == step.nodes else guess).expand(
-        len(data), -1, -1
-    )
+    state = _first_state(step, guess, len(data))
     bounds = step.bounds(data)
     active = torch.arange(len(data), device=data.device)
     fixed = FixedPoints(
