@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.model.grid import cell_quadrature
 from coagfrag_torch.plugins import ingredient
 
 _STEP = 1e-6  # in scaled time, of a central difference
@@ -38,9 +39,8 @@ class Family:
 
     def rule(self, count: int, horizon: float) -> tuple[Tensor, Tensor]:
         """Times and weights for integrals against w; by default Gauss-Legendre's."""
-        points, weights = (torch.from_numpy(x) for x in legendre.leggauss(count))
-        times = horizon * (points + 1) / 2
-        return times, weights * horizon / 2 * self.weight(times)
+        times, weights = cell_quadrature(torch.tensor([0.0, horizon], dtype=torch.float64), count)
+        return times, weights * self.weight(times)
 
 
 @dataclass(frozen=True)
