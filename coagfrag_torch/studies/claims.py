@@ -11,6 +11,7 @@ from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.result import quantiles
 from coagfrag_torch.inverse.settings import PRESETS, BasisSettings, Solver
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.report.metrics import contraction_of
 from coagfrag_torch.simulation import PROFILES, Sampling, Truth, simulate, simulate_as_printed
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row
 from coagfrag_torch.studies.paper import PUBLISHED
@@ -61,8 +62,8 @@ def steep_weights(options: Options) -> Findings:
         except SolverError as error:
             rows.append(row | {"rate": math.nan, "status": error.status})
             continue
-        changes = result.history["consecutive_carleman"][2:12]
-        rate = float(changes[-1] / changes[0]) ** (1 / (len(changes) - 1))
+        rate = contraction_of(result)
+        assert rate is not None
         rows.append(row | {"rate": rate, "status": result.status})
     check = Check("contraction rate without a weight", float(rows[0]["rate"]), 0.5)
     return Findings([check], {"steep_weights": rows})

@@ -10,6 +10,7 @@ from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.report.metrics import contraction_of
 from coagfrag_torch.simulation import Truth, simulate
 from coagfrag_torch.studies.accuracy import median_error
 from coagfrag_torch.studies.findings import Check, Findings, Options, Row, carleman_stage
@@ -60,7 +61,8 @@ def contraction(options: Options) -> Findings:
                 minimizer="banded",
             )
             result = reconstruct(model, observations, solver, device=options.device)
-            changes = result.history["consecutive_carleman"][2:12]
+            rate = contraction_of(result)
+            assert rate is not None
             rows.append(
                 {
                     "v0": v0,
@@ -68,7 +70,7 @@ def contraction(options: Options) -> Findings:
                     "weight(0) / weight(L)": math.exp(
                         2 * lam * ((-v0) ** -solver.beta - (2 - v0) ** -solver.beta)
                     ),
-                    "rate": float(changes[-1] / changes[0]) ** (1 / (len(changes) - 1)),
+                    "rate": rate,
                     "rel_l2": median_error(result, truth),
                 }
             )
