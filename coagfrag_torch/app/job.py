@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from coagfrag_torch.app.console import complain, say
 from coagfrag_torch.app.inputs import Settings
 from coagfrag_torch.app.reading import unread
-from coagfrag_torch.app.run import INVALID_INPUT, Run, is_interruption, read_metrics
+from coagfrag_torch.app.run import INVALID_INPUT, STUDIES, Run, is_interruption, read_metrics
 from coagfrag_torch.app.schema import complete
 from coagfrag_torch.errors import (
     CoagfragError,
@@ -34,8 +34,7 @@ from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
-_STUDIES = ("verify", "reproduce", "benchmark")
-TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", "plan", "circuit", *_STUDIES)
+TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", "plan", "circuit", *STUDIES)
 SUCCESS, TRACEBACK_FILE = "converged", "traceback.txt"
 OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
 """With objective=auto, the first of these that a job has."""
@@ -50,7 +49,7 @@ def _perform(run: Run) -> None:
         require_count("threads", run.config["threads"], 1, 1024)
     pin_threads(run.config["threads"])
     try:
-        with threads(pay=run.config["task"] in _STUDIES):
+        with threads(pay=run.config["task"] in STUDIES):
             importlib.import_module(f"coagfrag_torch.app.{run.config['task']}").perform(run)
     finally:
         pin_threads(None)

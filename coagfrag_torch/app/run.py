@@ -28,6 +28,7 @@ METRICS_FILE = "metrics.json"
 CONFIG_FILE = ".hydra/config.yaml"
 OVERRIDES_FILE = ".hydra/overrides.yaml"
 INVALID_INPUT = "invalid_input"
+STUDIES = ("verify", "reproduce", "benchmark")
 RETRYABLE = (INVALID_INPUT, "interrupted")
 """Statuses of a job that left no result, so that its folder may be used again."""
 
@@ -82,7 +83,7 @@ class Run:
     @property
     def _batch(self) -> int | None:
         """How many problems are solved at once; None for a study, which has batches of its own."""
-        if self.settings["task"] in ("verify", "reproduce", "benchmark"):
+        if self.settings["task"] in STUDIES:
             return None
         return self.settings["noise"]["realizations"] // max(self.settings["ensemble"]["parts"], 1)
 
