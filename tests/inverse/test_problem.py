@@ -39,10 +39,9 @@ def test_units_do_not_change_the_answer(gaussian, refined, size, time, density):
         (found.carleman.density(0.2 * time) / density, refined.carleman.density(0.2)),
         (found.density(0.9 * time) / density, refined.density(0.9)),
     ]
-    # Rounding can tip a line search, so the fits agree only as closely as they have converged.
-    # That is 5e-4 at the ends of the band, on a peak of 1.8; a wrong unit would be off by far more.
+    # A line search that amplified rounding would leave up to 1e-3 here, depending on the machine.
     for ours, expected in pairs:
-        torch.testing.assert_close(ours, expected, rtol=0, atol=1e-3)
+        torch.testing.assert_close(ours, expected, rtol=0, atol=1e-6)
     mass = [end / (density * size**2) for end in found.moments["mass"]]
     assert mass == pytest.approx(refined.moments["mass"], rel=1e-4)
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from coagfrag_torch.inverse.series.priors.family import Family
 from coagfrag_torch.linear import cholesky_or_nan
 
-_STEP_LENGTHS = (0.0, 1.0, 2.0, 0.4, 0.1)
+# A length of 2 would mirror every direction that has settled, and so amplify rounding errors.
+_STEP_LENGTHS = (0.0, 1.0, 1.5, 0.4, 0.1)
 _DAMPING_FACTORS = (30.0, 0.2, 0.1, 1.0, 4.0)
 _LEAST_DAMPING = 1.0
 
