@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
+from coagfrag_torch.data.streams import uniform
 from coagfrag_torch.errors import require_count, require_positive
 
 
@@ -35,13 +35,17 @@ class Noise:
 
     def draw(self, observations: Observations, start: int, stop: int) -> Tensor:
         """Series [draw, sensor, time]. Realization i copies replicate i mod their number."""
-        replicate = torch.arange(start, stop) % len(observations.series)
-        series = observations.series[replicate]
+        return self.added_to(observations.series, start, stop)
+
+    def added_to(self, exact: Tensor, start: int, stop: int) -> Tensor:
+        """The same from series [replicate, sensor, time], on the device on which they lie."""
+        series = exact[torch.arange(start, stop, device=exact.device) % len(exact)]
+        peaks = series.nan_to_num(0.0).abs().amax(-1, keepdim=True) if self.additive else 0.0
         if self.level:
-            series *= 1 + self.level * (2 * self._uniform(0, start, series.shape) - 1)
+            series *= 1 + self.level * (2 * self._uniform(0, start, series) - 1)
         if self.additive:
-            normal = torch.special.ndtri(self._uniform(1, start, series.shape).clamp(min=2**-54))
-            series += self.additive * observations.peaks[replicate] * normal
+            normal = torch.special.ndtri(self._uniform(1, start, series).clamp(min=2**-54))
+            series += self.additive * peaks * normal
         return series
 
     def apply(self, observations: Observations) -> Observations:
@@ -49,8 +53,7 @@ class Noise:
         series = self.draw(observations, 0, self.realizations * len(observations.series))
         return replace(observations, series=series, deviations=None)
 
-    def _uniform(self, stream: int, start: int, shape: torch.Size) -> Tensor:
+    def _uniform(self, stream: int, start: int, like: Tensor) -> Tensor:
         # Each number uses one step of the generator, so skipping ahead finds any realization.
-        bits = np.random.PCG64([self.seed, stream])
-        bits.advance(start * shape[1:].numel())
-        return torch.from_numpy(np.random.Generator(bits).random(tuple(shape)))
+        skipped = start * like.shape[1:].numel()
+        return uniform([self.seed, stream], skipped, like.numel(), like.device).view(like.shape)
