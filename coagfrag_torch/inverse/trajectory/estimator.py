@@ -39,7 +39,7 @@ _NEAR = 9.0  # likewise, within three
 _SWING = 3  # iterations
 _HELD = 1e8  # the curvature that holds a one-sided unknown at zero
 _SOLVER_ERROR = 1e-3  # of a scan's peak
-_TRIES, _LONGEST_MOVE = 8, 3.0
+_TRIES, LONGEST_MOVE = 8, 3.0
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ class Estimator:
             return objective + self._from_other_runs(z)[0] if self.message else objective
 
         step = damped_step(
-            posterior.quadratic, point.damping, objective_at, _TRIES, _LONGEST_MOVE, self._one_sided
+            posterior.quadratic, point.damping, objective_at, _TRIES, LONGEST_MOVE, self._one_sided
         )
         gained = float(step.gained)
         if not gained:

@@ -20,6 +20,7 @@ from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
+from coagfrag_torch.inverse.trajectory.draws import Draws
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Point
 from coagfrag_torch.inverse.trajectory.ladder import Candidate, best_fit, on_rung
 from coagfrag_torch.inverse.trajectory.operators import check_operators
@@ -29,9 +30,6 @@ from coagfrag_torch.inverse.trajectory.trajectory import Trajectory, fitted_mode
 from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.rates import GAIN, Rate, gain_of
 
-_CHORD_STEPS = 20
-_WHOLE_CHORD_STEPS = 3  # a draw that needs more steps overshoots, and takes halves
-_CHORD_SETTLED = 1.0  # in chi-square: the move that is left lies within one standard deviation
 _NOTICEABLE_GAIN = 0.05  # instruments that differ by less than this agree
 
 
@@ -202,39 +200,9 @@ class TrajectoryStage:
         )
         return bool(value or rate.linear)
 
-    @cached_property
-    def _gain(self) -> Tensor:
-        """[sample, unknown]: the anchor's answer to a change in the samples."""
-        posterior, point = self.estimate.posterior, self.estimate.point
-        weights = self.estimator.data.present / point.variance
-        return (posterior.jacobian * weights).T @ posterior.held_covariance
-
     def _near_anchor(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
-        """x and its samples for draws that differ from the anchor by noise, and which settled.
-
-        Every step runs the true model, but all take the anchor's Jacobian, noise and amplitudes.
-        """
-        point, posterior = self.estimate.point, self.estimate.posterior
-        x, values = (row.repeat(len(data.values), 1) for row in (point.x, point.values))
-        covariance, precision = posterior.held_covariance, posterior.quadratic.precision[0]
-        prior_pull = covariance / posterior.spreads[:, None] ** 2
-        # What holds the anchor in its place besides its priors, as other runs do, holds all.
-        residual = self.estimator.data.values - point.values
-        pull_at_anchor = point.x @ prior_pull - residual @ self._gain + posterior.x - point.x
-        settled = torch.zeros(len(x), dtype=torch.bool, device=x.device)
-        for step in range(_CHORD_STEPS):
-            move = (data.values - values) @ self._gain - x @ prior_pull + pull_at_anchor
-            move = self.estimator.allowed(x + move) - x
-            z = move / posterior.spreads
-            small = (z @ precision * z).sum(1) < _CHORD_SETTLED
-            settled = settled | (small & (step > 0))
-            rows = (~settled).nonzero()[:, 0]
-            if not len(rows):
-                break
-            x[rows] += move[rows] * (1.0 if step < _WHOLE_CHORD_STEPS else 0.5)
-            run = point.dynamics.run(x[rows], like=point.run)
-            values[rows] = self.estimator.predicted(point.dynamics, run)
-        return x, values, settled
+        """x and its samples for draws that differ from the anchor by noise, and which settled."""
+        return Draws(self.estimator, self.estimate)(data.values)
 
     def _alone(self, data: Data) -> Batch:
         setting = self._first_setting
