@@ -15,22 +15,24 @@ _CGROUP_FILES = {
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
 
-GPU_PAYS_FROM = 64
-"""Realizations. This is an estimate, and was not measured: a single fit is thousands of small
-operations, each of which takes about as long to launch on a GPU as to do on a CPU."""
+GPU_PAYS_FROM = {"carleman": 4096, "unrelated": 512, "refined": 64, "spectra": 256}
+"""Realizations, for each kind of work. docs/gpu.md gives the measurements behind these."""
 
 
 def resolve_device(
-    device: str | torch.device, turn: int | None = None, batch: int | None = None
+    device: str | torch.device,
+    turn: int | None = None,
+    batch: int | None = None,
+    work: str = "refined",
 ) -> torch.device:
-    """The device "auto" is CUDA if there is one, unless a `batch` is too small to gain from it.
+    """The device "auto" is CUDA if there is one, unless a `batch` of that `work` is too small.
 
     CUDA always gets its index. Without one, jobs of a sweep take the visible GPUs in turn; `turn`
     is the job's number.
     """
     name = str(device)
     if name == "auto":
-        pays = batch is None or batch >= GPU_PAYS_FROM
+        pays = batch is None or batch >= GPU_PAYS_FROM[work]
         name = "cuda" if pays and torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
     if kind not in ("cpu", "cuda") or (index and not index.isdecimal()):

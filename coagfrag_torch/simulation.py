@@ -28,13 +28,15 @@ PROFILES = {
 }
 """Tests 1 to 4 of Le, Tran and Nguyen."""
 
+_SCORED_AT_ONCE = 512  # estimates; so many fit a CPU's cache
+
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     """A known f0. It scores results, and is never shown to a solver.
 
     Attributes:
-        sizes, values: v, and f0 there.
+        sizes, values: v, and f0 there. Unrelated experiments have a row of values each.
         weight: 1 if its errors are those of the distribution by volume, and 0 if by number.
     """
 
@@ -72,25 +74,42 @@ class Truth:
         function = Coefficient.define("profile", profile, parameters=model.parameters)
         return Truth(sizes, function(sizes), weight)
 
-    def errors(self, sizes: Tensor, densities: Tensor) -> dict[str, Tensor]:
+    def errors(
+        self, sizes: Tensor, densities: Tensor, rows: Tensor | None = None
+    ) -> dict[str, Tensor]:
         """Relative errors of densities [..., node], interpolated to the truth's points.
 
-        On a logarithmic grid they are those of dN/dlog v, which are also those of dN/dlogDp.
+        On a logarithmic grid they are those of dN/dlog v, which are also those of dN/dlogDp. They
+        are worked out on the device of the `densities`.
 
         Args:
             sizes: the nodes.
             densities: one estimate of f0, or a batch of them.
+            rows: for a truth with several rows, the one that belongs to each estimate.
         """
-        weight = self.sizes ** (1 + self.weight) if sizes[0] > 0 else 1.0
-        parts = [
-            (interpolate_density(sizes, part, self.sizes) - self.values) * weight
-            for part in densities.reshape(-1, len(sizes)).split(1024)
-        ]
-        return {
-            name: torch.cat([part.norm(order, dim=-1) for part in parts]).view(densities.shape[:-1])
-            / (self.values * weight).norm(order)
-            for name, order in (("rel_l2", 2.0), ("rel_linf", torch.inf))
-        }
+        flat, device = densities.reshape(-1, len(sizes)), densities.device
+        points, nodes = self.sizes.to(device), sizes.to(device)
+        weight = points ** (1 + self.weight) if sizes[0] > 0 else 1.0
+        known = self.values.to(device).reshape(-1, len(points)) * weight
+        if len(known) > 1:
+            rows = torch.arange(len(flat)) % len(known) if rows is None else rows
+            rows = rows.to(device)
+        # Between even nodes the interpolation is one matrix for all.
+        hats = torch.diag(torch.ones_like(nodes))
+        reading = None if sizes[0] > 0 else interpolate_density(nodes, hats, points)
+        errors = flat.new_empty(2, len(flat))
+        at_once = _SCORED_AT_ONCE if device.type == "cpu" else 64 * _SCORED_AT_ONCE
+        for start in range(0, len(flat), at_once):
+            part = slice(start, start + at_once)
+            true = known if len(known) == 1 or rows is None else known[rows[part]]
+            if reading is None:
+                gaps = interpolate_density(nodes, flat[part], points) * weight - true
+            else:
+                gaps = torch.addmm(true, flat[part], reading, beta=-1)
+            errors[0, part] = gaps.norm(dim=1) / true.norm(dim=1)
+            errors[1, part] = gaps.abs().amax(1) / true.abs().amax(1)
+        in_l2, in_linf = errors.view(2, *densities.shape[:-1])
+        return {"rel_l2": in_l2, "rel_linf": in_linf}
 
 
 @dataclass(frozen=True)

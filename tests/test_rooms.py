@@ -15,8 +15,8 @@ ORDER = ("model", "forward", "data", "readers", "processes", "inverse", "calibra
 ORDER += ("decisions", "report", "studies", "app")
 INVERSE_ORDER = (
     *("status", "settings", "batch", "rules_of_thumb", "spaces", "problem", "preparation"),
-    *("inference", "carleman", "series", "trajectory", "results", "memory", "pipeline"),
-    *("chunks", "heeded", "advice", "reconstruct", "holdout", "module"),
+    *("inference", "carleman", "series", "trajectory", "results", "memory", "gathering"),
+    *("pipeline", "families", "chunks", "heeded", "advice", "reconstruct", "holdout", "module"),
 )
 
 

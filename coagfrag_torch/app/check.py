@@ -29,7 +29,9 @@ def _hidden_parts(run: Run) -> list[list[HeldOut]]:
         raise InputError(
             "task=check hides scans or sizes, so it needs spectra; give a sizer's file."
         )
-    options = fit_options(config, run.device) | {"noise": build_noise(config), "progress": True}
+    noise = build_noise(config)
+    device = run.device_for(noise.realizations, "spectra")
+    options = fit_options(config, device) | {"noise": noise, "progress": True}
     parts = parts or [x for x in HIDDEN_PARTS if x != "sizes" or not spectra.relative]
     return [[hold_out(model, spectra, hide, config["check"]["share"], **options)] for hide in parts]
 

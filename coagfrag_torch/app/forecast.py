@@ -11,6 +11,7 @@ from coagfrag_torch.data.amounts import size_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError, InputError, notify, require_positive
 from coagfrag_torch.forward.solver import as_times
+from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.inverse.results.distributions import level_of
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -96,6 +97,9 @@ def _of_densities(run: Run, result: Result, times: list[float]) -> Figure:
 def write_forecast(run: Run, result: Result) -> Figure | None:
     """Its tables are written, and its figure is returned; None if there is no forecast."""
     times = _times(run.config, result.spectra)
+    if result.unrelated:
+        report_ignored(["forecast.times"] * bool(times), "unrelated rows have no common forecast")
+        return None
     if not result.converged.any() or (times is None and not result.refined):
         return None
     spectra, horizon = result.spectra, result.observations.horizon

@@ -21,7 +21,7 @@ from coagfrag_torch.app.run import Run, is_interruption
 from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.reconstruct import reconstruct, work_of
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -73,6 +73,11 @@ def perform(run: Run) -> None:
     scans = isinstance(data, Spectra)
     forecast.check_settings(config, data if isinstance(data, Spectra) else None)
     count = noise.realizations * (1 if isinstance(data, Spectra) else len(data.series))
+    if options["solver"].method == "tikhonov":
+        run.metrics["device"] = "cpu"
+    else:
+        work = work_of(data, options["solver"], config["pool"])
+        options["device"] = run.device_for(count // max(split["parts"], 1), work)
     store = Checkpoints(run.folder / "chunks", split["resume"])
     with Dashboard(run.events_folder, truth) as dashboard:
         try:
@@ -84,6 +89,7 @@ def perform(run: Run) -> None:
                 part=(split["part"], split["parts"]),
                 store=store if count > 1 or split["resume"] else None,
                 listener=dashboard.log_iteration,
+                pool=config["pool"],
                 **options,
             )
         except torch.cuda.OutOfMemoryError:
@@ -143,6 +149,11 @@ def _flattened(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]
 
 def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> None:
     folder, carleman = run.folder, result.carleman or result
+    if len(result.converged) > 1 or result.unrelated:
+        exports.write_realizations(folder / "realizations.csv", result, truth, first)
+    if result.unrelated:
+        exports.write_densities(folder / "densities.csv", result, first)
+        return
     if result.converged.any():
         exports.write_initial_density(folder / "initial_density.csv", result)
     if result.converged.any() and isinstance(result, SpectraResult):
@@ -159,8 +170,6 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
         times = torch.linspace(0, 1, _FIELD_TIMES, dtype=torch.float64) * carleman.modes_until
         field = torch.stack([carleman.density(t) for t in times.tolist()])
         exports.write_field(folder / "carleman_field.csv", times, carleman.sizes, field)
-    if len(result.converged) > 1:
-        exports.write_realizations(folder / "realizations.csv", result, truth, first)
     if result.converged.sum() > 1:
         write_columns(folder / "ensemble.csv", exports.ensemble_statistics(result, truth))
 

@@ -80,18 +80,16 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    @property
-    def _batch(self) -> int | None:
-        """How many problems are solved at once; None for a study, which has batches of its own."""
-        if self.settings["task"] in STUDIES:
-            return None
-        return self.settings["noise"]["realizations"] // max(self.settings["ensemble"]["parts"], 1)
+    def device_for(self, batch: int | None, work: str = "refined") -> torch.device:
+        """For so many realizations of that `work`; None for a study, with batches of its own."""
+        device = resolve_device(self.config["device"], self.turn, batch, work)
+        self.metrics["device"] = str(device)
+        return device
 
     @cached_property
     def device(self) -> torch.device:
-        device = resolve_device(self.config["device"], self.turn, self._batch)
-        self.metrics["device"] = str(device)
-        return device
+        """For a task that solves no ensemble."""
+        return self.device_for(None if self.settings["task"] in STUDIES else 1)
 
     @property
     def events_folder(self) -> Path:

@@ -167,6 +167,7 @@ Config = _section(
     ("seed", int, Noise.seed),
     ("device", str, "auto"),
     ("threads", int | None, None),
+    ("pool", bool, True),
     ("unknown", list[str], field(default_factory=list)),
     ("priors", dict[str, Any], field(default_factory=dict)),
     ("conditions", dict[str, Any], field(default_factory=dict)),

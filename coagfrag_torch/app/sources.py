@@ -18,6 +18,7 @@ from coagfrag_torch.errors import (
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers import profiles, series
@@ -138,6 +139,25 @@ def _scans(config: Settings, model: Process, profile: Definition, times: torch.T
     return spectra.select(data["times"], data["sizes"], data["origin"])
 
 
+def _several_profiles(config: Settings, model: Model | Process) -> tuple[Observations, Truth]:
+    """A row for each profile in the list."""
+    listed = config["profile"]
+    if config["task"] != "reconstruct" or config["pool"] or not listed:
+        raise InputError(
+            "a list of profiles needs pool=false and task=reconstruct; or sweep over them with -m."
+        )
+    rows, truths = [], []
+    for profile in listed:
+        data, truth = build_data(config | {"profile": profile}, model)
+        if isinstance(data, Spectra) or truth is None:
+            raise InputError("spectra are the record of one experiment; sweep profiles with -m.")
+        rows.append(data)
+        truths.append(truth)
+    sizes = truths[0].sizes
+    known = [interpolate(x.sizes, x.values, sizes) for x in truths]
+    return Observations.join(rows), replace(truths[0], values=torch.stack(known).squeeze(0))
+
+
 def build_data(config: Settings, model: Model | Process) -> tuple[Data, Truth | None]:
     """The data before any noise is added."""
     data = config["data"]
@@ -154,6 +174,8 @@ def build_data(config: Settings, model: Model | Process) -> tuple[Data, Truth | 
     ):
         if data[name] is not None:
             raise InputError(f"data.{name} is read only with data=file; add data=file.")
+    if isinstance(config["profile"], list):
+        return _several_profiles(config, model)
     profile, process = build_profile(config), simulated_model(model)
     sampling = Sampling(data["horizon"], data["samples"], data["irregular"])
     if data["source"] == "paper":

@@ -125,11 +125,13 @@ class Averaging:
 
     def _sums(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Of the readings in each cell, and their count. A merged bin needs all of its parts."""
-        whole = self.merge @ values.isnan().double() == 0
-        both = torch.stack([self.merge @ values.nan_to_num(0.0) * whole, whole.double()])
+        merge = self.merge.to(values.device)
+        whole = merge @ values.isnan().double() == 0
+        both = torch.stack([merge @ values.nan_to_num(0.0) * whole, whole.double()])
         sums = both.new_zeros(*both.shape[:-1], len(self.times))
         for rows, columns, group in self.blocks:
-            sums[:, :, rows] = sums[:, :, rows].index_add(-1, group, both[:, :, rows][..., columns])
+            readings = both[:, :, rows][..., columns]
+            sums[:, :, rows] = sums[:, :, rows].index_add(-1, group.to(values.device), readings)
         return sums[0], sums[1]
 
     def __call__(self, series: Tensor) -> Tensor:

@@ -37,16 +37,17 @@ def _counting_noise(spectra: Spectra) -> Tensor:
 
 def _matters(roots: Tensor, expected: Tensor) -> Tensor:
     gaps = (roots**2 - expected.clamp(min=0) ** 2).abs()
-    total = torch.maximum(expected[:, :1] ** 2, 0.01 * (roots[:, 0] ** 2).quantile(0.9))
+    usual = (roots[..., :1] ** 2).quantile(0.9, dim=1, keepdim=True)
+    total = torch.maximum(expected[..., :1] ** 2, 0.01 * usual)
     matters = gaps > _NOTICEABLE * total
     for end, share in zip((0, -1), _NOTICEABLE_AT_THE_ENDS, strict=True):
-        matters[end] &= gaps[end, 0] > share * total[end]
+        matters[:, end] &= gaps[:, end, :1] > share * total[:, end]
     return matters
 
 
 def disturbed_scans(spectra: Spectra) -> Tensor:
     """[scan], true where a scan stands out from its neighbours. No model is used."""
-    return outliers(spectra.times, _bands(spectra), _counting_noise(spectra), _matters)
+    return outliers(spectra.times, _bands(spectra)[None], _counting_noise(spectra), _matters)[0]
 
 
 def _fall_to_nothing(totals: Tensor) -> Tensor:

@@ -2,26 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from coagfrag_torch.data.gaps import bridged, packed
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import notify
 
 _WINDOWS = 4
 _SIGNIFICANT, _NOTICEABLE = 6.0, 0.05
-
-
-def _filled(observations: Observations) -> Tensor:
-    """Every series at all times, by straight lines; NaN outside its own span."""
-    series, times = observations.series.clone(), observations.times.numpy()
-    for row in series.flatten(0, 1):
-        known = row.isfinite().numpy()
-        if known.any() and not known.all():
-            line = np.interp(times, times[known], row.numpy()[known], np.nan, np.nan)
-            row[~known] = torch.from_numpy(line[~known])
-    return series
 
 
 @dataclass(frozen=True)
@@ -42,7 +31,8 @@ class Agreement:
         count = len(observations.series)
         if count == 1:
             return Agreement(0, torch.ones(1, dtype=torch.bool), torch.ones(1).double())
-        series, measured = _filled(observations), observations.series.isfinite()
+        series = bridged(observations.times, observations.series)
+        measured = observations.series.isfinite()
         middle = series.nanmedian(0).values
         scale = middle.nan_to_num(0.0).abs().amax(-1, keepdim=True).clamp(min=1e-300)
         distance = ((series - middle) / scale).square().nanmean((1, 2))
@@ -67,7 +57,7 @@ class Agreement:
             agree &= ~(far & (samples >= 3)).any(1)
         agree[anchor] = True
 
-        rough = torch.stack([_roughness(one / scale) for one in observations.series])
+        rough = _roughness(observations.series / scale)
         usual = rough[agree].median()
         weights = ((usual / rough.clamp(min=1e-300)) ** 2).nan_to_num(1.0).clamp(1e-4, 100)
         # Estimates of equal noise scatter by some per cent, and that should weigh nothing.
@@ -109,6 +99,7 @@ class Agreement:
 
 
 def _roughness(series: Tensor) -> Tensor:
-    """The size of the noise in series [sensor, time], from their second differences."""
-    bends = [row[row.isfinite()].diff(2).abs() for row in series if row.isfinite().sum() > 2]
-    return torch.stack([bend.median() for bend in bends]).mean() if bends else series.new_ones(())
+    """[replicate]: the size of the noise in series [replicate, sensor, time], from their bends."""
+    if series.shape[-1] < 3:
+        return series.new_ones(len(series))
+    return packed(series).diff(2).abs().nanmedian(-1).values.nanmean(1).nan_to_num(1.0)

@@ -16,36 +16,39 @@ _LEAST_SAMPLES = 18
 
 
 def _matters(values: Tensor, expected: Tensor) -> Tensor:
-    large = (values - expected).abs() > _NOTICEABLE * expected.abs().max()
-    large[:_STEEP_START] = False
+    large = (values - expected).abs() > _NOTICEABLE * expected.abs().amax(1, keepdim=True)
+    large[:, :_STEEP_START] = False
     return large
 
 
 def spikes_in(times: Tensor, values: Tensor, stated: Tensor) -> Tensor:
-    """[time], true where one of the `values` stands out. `stated` is their noise, or zero."""
-    if len(values) < _LEAST_SAMPLES:
-        return torch.zeros_like(values, dtype=torch.bool)
-    return outliers(times, values[:, None], stated[:, None], _matters)
+    """True where one of the `values` [..., time] stands out. `stated` is their noise, or zero."""
+    records, noise = (x.reshape(-1, len(times), 1) for x in (values, stated))
+    return outliers(times, records, noise, _matters, _LEAST_SAMPLES).view(values.shape)
 
 
-def screen_spikes(observations: Observations, *, drop: bool) -> Observations:
-    """Give notice of spikes and, with `drop`, turn them into gaps."""
-    series = observations.series.clone()
-    spike_times: dict[str, list[float]] = {}
+def screen_spikes(
+    observations: Observations, *, drop: bool, device: torch.device | str = "cpu"
+) -> Observations:
+    """Give notice of spikes and, with `drop`, turn them into gaps. The search runs on `device`."""
+    # The channels of a sizer are screened scan by scan.
+    single = [
+        row for row, x in enumerate(observations.sensors) if not instrument_of(x).has_channels
+    ]
+    if not single:
+        return observations
+    values, deviations = observations.series[:, single].to(device), observations.deviations
+    stated = torch.zeros_like(values) if deviations is None else deviations[:, single].to(device)
+    spikes = torch.zeros_like(observations.series, dtype=torch.bool)
+    spikes[:, single] = spikes_in(observations.times.to(device), values, stated).cpu()
     origin = observations.context.get("origin", 0.0)  # notices give the times of the file
-    deviations = 0 * series if observations.deviations is None else observations.deviations
-    for replicate, stated in zip(series, deviations, strict=True):
-        for sensor, row, spread in zip(observations.sensors, replicate, stated, strict=True):
-            if instrument_of(sensor).has_channels:  # those are screened scan by scan
-                continue
-            name, measured = sensor.name, row.isfinite().nonzero()[:, 0]
-            spikes = measured[
-                spikes_in(observations.times[measured], row[measured], spread[measured])
-            ]
-            spike_times.setdefault(name, []).extend((observations.times[spikes] + origin).tolist())
-            row[spikes] = torch.nan
-    for name, times in spike_times.items():
-        if times:
-            shown = ", ".join(f"{t:.6g}" for t in times[:6]) + (", ..." if len(times) > 6 else "")
-            notify(f"{name} has {len(times)} spike(s), at t = {shown}. {what_is_done(drop=drop)}")
-    return replace(observations, series=series) if drop else observations
+    for row in single:
+        if len(times := observations.times[spikes[:, row].nonzero()[:, 1]] + origin):
+            shown = ", ".join(f"{t:.6g}" for t in times[:6].tolist()) + ", ..." * (len(times) > 6)
+            notify(
+                f"{observations.names[row]} has {len(times)} spike(s), at t = {shown}. "
+                + what_is_done(drop=drop)
+            )
+    if not (drop and spikes.any()):
+        return observations
+    return replace(observations, series=observations.series.masked_fill(spikes, torch.nan))

@@ -25,12 +25,18 @@ _MOST_EXTENSIONS = 5
 Initial = Callable[[Grid], Tensor]
 
 
-def outer_mass(grid: Grid, density: Tensor) -> float:
-    """The largest share of mass near the upper end of the grid, among densities [..., node]."""
+def outer_shares(grid: Grid, density: Tensor) -> Tensor:
+    """[...]: the share of mass near the upper end of the grid, for densities [..., node]."""
     start = 0.6 if isinstance(grid, SizeGrid) else math.exp(-max(0.5, 2.5 * grid.step))
-    mass = density.abs() * (grid.sizes * grid.weights).to(density)
-    outer = mass @ (grid.sizes > start * grid.reach).to(density)
-    return float((outer / mass.sum(-1).clamp(min=1e-300)).max())
+    masses = grid.sizes * grid.weights
+    weights = torch.stack([masses * (grid.sizes > start * grid.reach), masses], dim=1)
+    outer, whole = (density.detach().abs() @ weights.to(density)).unbind(-1)
+    return outer / whole.clamp(min=1e-300)
+
+
+def outer_mass(grid: Grid, density: Tensor) -> float:
+    """The largest of the `outer_shares`."""
+    return float(outer_shares(grid, density).max())
 
 
 def _inner_weights(model: Model, grid: Grid, *, by_mass: bool) -> Tensor:

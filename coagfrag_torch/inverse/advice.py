@@ -179,11 +179,31 @@ def report_on(
         )
 
 
+def _named_rows(result: Result, chosen: torch.Tensor) -> str:
+    rows = result.each["row"][chosen].unique()
+    listed = ", ".join(map(str, rows[:8].tolist())) + ", ..." * (len(rows) > 8)
+    return f"{len(rows)} row(s) ({listed}, counting from 0)"
+
+
+def report_on_rows(result: Result) -> None:
+    """For unrelated experiments: which of them failed, and which the model does not explain."""
+    statuses = result.each["status"]
+    for code in statuses[~result.converged].unique().tolist():
+        notify(f"{_named_rows(result, statuses == code)} have no f0: {Status(code).advice}.")
+    if result.refined and (doubtful := result.converged & ~result.each["explains"]).any():
+        notify(
+            f"The model does not explain {_named_rows(result, doubtful)}, so f0 may be wrong there "
+            "by more than its band. Run one of them by itself to learn the cause.",
+            grave=True,
+        )
+
+
 def report_carleman_failures(result: Result) -> None:
     """A fit can go on without its Carleman start, but never in silence."""
     if not (first := result.carleman):
         return
-    for code, count in Counter(first.each["status"][~first.converged].tolist()).items():
+    failed = ~first.converged & (first.each["status"] != Status.TOO_FEW_SAMPLES)
+    for code, count in Counter(first.each["status"][failed].tolist()).items():
         status, total = Status(code), len(first.converged)
         share = f" in {count} of {total} realizations" if total > 1 else ""
         notify(

@@ -18,6 +18,7 @@ from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.spaces.even import EVEN_NODES
 
 _FAR_NODES = 35
+_SMOOTHING = 100_000  # numbers that it takes to smooth the series of one row by themselves
 _CPU_WORKSPACE = 400e6
 # On the CPU larger batches fall out of cache and run slower.
 _CPU_MOST = {"carleman": 256, "refined": 64}
@@ -66,7 +67,7 @@ def plan_chunks(
 ) -> Chunks:
     """Estimates count the large float64 arrays of each stage, with their working copies."""
     observations, nodes = problem.observations, solver.nodes
-    present, modes, system = observations.series.isfinite(), 0, 0
+    present, modes, system = observations.series[problem.guiding_rows].isfinite(), 0, 0
     if problem.channels:
         order = HIGHEST_ORDER if solver.basis.order == "auto" else int(solver.basis.order)
         modes = 1 + min(order, supported_order(observations.times, problem.boundary(present)))
@@ -78,11 +79,12 @@ def plan_chunks(
     each_drawn = 8 * (
         12 * state + 6 * problem.raw.series[0].numel() + samples * modes * (patterns > 1)
     )
+    each_drawn += 8 * _SMOOTHING * problem.unrelated
     each = {
         "carleman": 8 * state * (4 * DEPTH + 40),
         "refined": 8 * (600 * samples + 500_000) * solver.refine,
     }
-    kept = 8 * 3 * (nodes + 10 + (2 * EVEN_NODES + 40) * solver.refine)
+    kept = 8 * 2 * (nodes + 10 + (2 * EVEN_NODES + 40) * solver.refine)
     needs = {
         "lower solver.nodes or basis.order, or set solver.minimizer=banded": each["carleman"]
         + 8 * (system + 3 * (modes * _FAR_NODES) ** 2),

@@ -1,6 +1,6 @@
 """Start and fit, applied to any range of realizations, and the way back to the user's units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -10,8 +10,9 @@ from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.forward.sensors import sensor_units
-from coagfrag_torch.inverse.batch import Batch, join_batches, under_prefix, with_prefix
+from coagfrag_torch.inverse.batch import Batch, under_prefix, with_prefix
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
+from coagfrag_torch.inverse.gathering import gathered
 from coagfrag_torch.inverse.inference.history import Listener
 from coagfrag_torch.inverse.memory import Splitter, plan_chunks
 from coagfrag_torch.inverse.problem import ScaledProblem
@@ -31,7 +32,7 @@ from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
 from coagfrag_torch.threads import threads
 
-_THREADED_FROM = 8  # realizations in a chunk
+THREADED_FROM = 8  # realizations in a chunk
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Request:
     Attributes:
         anchor: a typical replicate.
         constant_start: a scaled f0 from which the fit of series begins, in place of Carleman's.
+        lacking: given if the rows are unrelated experiments: which of them cannot be solved.
     """
 
     process: Process
@@ -52,6 +54,7 @@ class Request:
     anchor: int = 0
     cavity_prior: CavityPrior | None = None
     constant_start: float | None = None
+    lacking: Tensor | None = None
 
 
 class Pipeline:
@@ -73,6 +76,7 @@ class Pipeline:
             request.noise,
             solver.refinement.grid,
             request.anchor,
+            request.lacking is not None,
         )
         self.rates = problem.unknown_rates(request.unknown, request.priors)
         if not solver.refine and (self.rates or not problem.channels):
@@ -141,13 +145,14 @@ class Pipeline:
         return interpolate(nodes * sizes[-1], density, sizes).clamp(min=0)
 
     def solve(self, start: int, stop: int) -> Batch:
-        """Realizations `start` to `stop`, in scaled units and on the CPU."""
-        with threads(pay=stop - start >= _THREADED_FROM):
-            return self.solve_rows(torch.arange(start, stop), self.problem.series(start, stop))
+        """Realizations `start` to `stop`, in scaled units and on the device."""
+        with threads(pay=stop - start >= THREADED_FROM):
+            numbers = torch.arange(start, stop, device=self.device)
+            return self.solve_rows(numbers, self.problem.series(start, stop, self.device))
 
     def solve_rows(self, numbers: Tensor, series: Tensor) -> Batch:
         """`numbers` tell each realization's replicate, and which is the anchor."""
-        series, solved = series.to(self.device), {}
+        solved: Batch = {}
         carleman, fit, guesses = self.carleman, self.fit, None
         if self.baseline:
             return with_prefix("tikhonov", self.baseline.solve(series, numbers))
@@ -164,11 +169,15 @@ class Pipeline:
                 )
 
             solved |= with_prefix("refined", self._splitter.run("refined", refine, len(series)))
-        return {name: values.cpu() for name, values in solved.items()}
+        return solved
 
-    def result(self, parts: Sequence[Batch]) -> Result:
-        """Join consecutive outputs of `solve`."""
-        joined, problem, scales = join_batches(parts), self.problem, self.problem.scales
+    def result(self, parts: Iterable[Batch], count: int = 1, first_number: int = 0) -> Result:
+        """Join consecutive outputs of `solve`: `count` realizations, from `first_number` on."""
+        joined, resident = gathered(map(self._in_user_units, parts), count)
+        problem, scales = self.problem, self.problem.scales
+        rows: Batch = {}
+        if problem.unrelated:
+            rows["row"] = (first_number + torch.arange(count)) % len(problem.raw.series)
         given, scaled = self.request.observations, problem.observations
         units = sensor_units(scaled.sensors, scales)
         observations = Observations(
@@ -179,40 +188,45 @@ class Pipeline:
             context=given.context,
         )
         if baseline := self.baseline:
-            each, history = self._in_user_units(under_prefix("tikhonov", joined)), baseline.history
+            each, history = under_prefix("tikhonov", joined) | rows, baseline.history
             return SeriesResult(
                 problem.given, self.solver, observations, history.sizes, each, history.columns(), {}
             )
         first = None
         if carleman := self.carleman:
-            each = under_prefix("carleman", joined)
-            converged = int((each["status"] == Status.CONVERGED).sum())
+            each, mean_modes = under_prefix("carleman", joined) | rows, {}
+            if "mode_sum" in each:
+                converged = int((each["status"] == Status.CONVERGED).sum())
+                mean_modes["modes"] = each.pop("mode_sum")[0] / max(converged, 1)
             first = SeriesResult(
                 carleman.window.problem.given,
                 self.solver,
                 observations,
                 carleman.history.sizes,
-                self._in_user_units({name: x for name, x in each.items() if name != "mode_sum"}),
+                each,
                 carleman.history.columns() | carleman.batch_history(),
-                {"modes": scales.density * each["mode_sum"].sum(0) / max(converged, 1)},
+                mean_modes,
                 carleman.choices,
+                resident=resident.get("carleman.density"),
             )
         if not (fit := self.fit):
             assert first is not None
             return first
-        each = under_prefix("refined", joined)
+        each = under_prefix("refined", joined) | rows
         account = fit.account(each)
-        trajectory = fit.trajectory(each) if isinstance(fit, TrajectoryStage) else None
+        has_trajectory = isinstance(fit, TrajectoryStage) and not problem.unrelated
+        trajectory = fit.trajectory(each) if has_trajectory else None  # type: ignore[union-attr]
         fields = {
             name: values if name == "correlations" else units * values
             for name, values in account.fields.items()
         }
+        model = trajectory.model if trajectory else account.model
         return result_class(fit.history.sizes)(
-            trajectory.model if trajectory else account.model,
+            problem.given if problem.unrelated else model,
             self.solver,
             observations,
             fit.history.sizes,
-            self._in_user_units(each),
+            each,
             fit.history.columns(),
             fields,
             first.choices if first else {},
@@ -220,26 +234,33 @@ class Pipeline:
             rates=account.rates,
             rivals=tuple(account.rivals),
             trajectory=trajectory,
+            resident=resident.get("refined.density"),
         )
 
-    def factors(self) -> dict[str, object]:
+    def factors(self) -> Batch:
         """What turns each quantity of a batch into the user's units."""
         scales, sensors = self.problem.scales, self.problem.observations.sensors
         number, units = (
             scales.density * scales.size,
             {x.instrument: x.unit(scales) for x in sensors},
         )
-        return {
+        factors = {
             "density": scales.density,
             "deviation": scales.density,
             "mode_sum": scales.density,
             "moments": [[number], [number * scales.size], [scales.size]],
             "noise": [[1.0, unit] for unit in units.values()],
         }
+        return {name: torch.tensor(x, dtype=torch.float64) for name, x in factors.items()}
 
     def _in_user_units(self, batch: Batch) -> Batch:
-        factors = self.factors()
-        return {
-            name: x * x.new_tensor(factors[name]) if name in factors else x
-            for name, x in batch.items()
-        }
+        return rescaled(batch, self.factors())
+
+
+def rescaled(batch: Batch, factors: Mapping[str, Tensor]) -> Batch:
+    """Each stage's quantities times the `factors` of their names."""
+    scaled = dict(batch)
+    for name, values in batch.items():
+        if (factor := factors.get(name.partition(".")[2])) is not None:
+            scaled[name] = values * (factor.to(values) if factor.ndim else float(factor))
+    return scaled

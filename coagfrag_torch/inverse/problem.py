@@ -22,6 +22,7 @@ from coagfrag_torch.processes.physics import Physics
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors, Rate, choose_rates, gain_of
 
+_CPU = torch.device("cpu")
 _GROWN_CHANNEL = 0.3  # in ln v: growth leaves flanks that are sharper than the nodes can follow
 _SHORTEST, _LATEST_START = 0.02, 0.02
 _SUMMARISED_SCANS = 400  # a longer record is averaged down to so many before it is looked at
@@ -38,6 +39,7 @@ class ScaledProblem:
         observations: what the solvers fit.
         channels: the boundary series for the Carleman stage; none if it does not run.
         anchor: the realization on which every stage is set up.
+        unrelated: whether the rows are different experiments, and not replicates of one.
     """
 
     process: Process
@@ -51,6 +53,7 @@ class ScaledProblem:
     space: Space
     channels: list[int]
     anchor: int = 0
+    unrelated: bool = False
 
     @staticmethod
     def of(
@@ -59,6 +62,7 @@ class ScaledProblem:
         noise: Noise,
         grid: str = "auto",
         anchor: int = 0,
+        unrelated: bool = False,
     ) -> "ScaledProblem":
         """`grid` is solver.refinement.grid, and `anchor` the number of a typical replicate."""
         process, sensors = as_process(model), observations.sensors
@@ -69,7 +73,9 @@ class ScaledProblem:
         may_be_empty = torch.tensor([[instrument_of(x).has_channels] for x in sensors])
         series = observations.series.masked_fill(silent & ~may_be_empty, torch.nan)
         observations = replace(observations, series=series)
-        channels = _usable_channels(observations)
+        channels = _usable_channels(
+            observations.replicates([anchor]) if unrelated else observations
+        )
         brief = observations
         if len(observations.times) > _SUMMARISED_SCANS:
             brief = Averaging.of(observations, 0.0, _SUMMARISED_SCANS).applied(observations)
@@ -104,6 +110,7 @@ class ScaledProblem:
             space,
             channels,
             anchor,
+            unrelated,
         )
 
     def unknown_rates(self, names: Sequence[str], priors: Priors) -> tuple[Rate, ...]:
@@ -132,8 +139,25 @@ class ScaledProblem:
     def count(self) -> int:
         return self.noise.realizations * len(self.observations.series)
 
-    def series(self, start: int, stop: int) -> Tensor:
-        return self.averaging(self.noise.draw(self.raw, start, stop))
+    @cached_property
+    def _uploaded(self) -> dict[tuple[str, torch.device], Tensor]:
+        return {}
+
+    def _on(self, device: torch.device, name: str, values: Tensor) -> Tensor:
+        """The `values` of that name. They go to each device only once."""
+        if (name, device) not in self._uploaded:
+            self._uploaded[name, device] = values.to(device)
+        return self._uploaded[name, device]
+
+    def series(self, start: int, stop: int, device: torch.device = _CPU) -> Tensor:
+        """Those realizations, with their noise drawn on the `device`."""
+        exact = self._on(device, "series", self.raw.series)
+        return self.averaging(self.noise.added_to(exact, start, stop))
+
+    @property
+    def guiding_rows(self) -> slice:
+        """The rows whose samples the set-up must suit. Unrelated ones each get their own care."""
+        return slice(self.anchor, self.anchor + 1) if self.unrelated else slice(None)
 
     @property
     def first(self) -> Tensor:
@@ -145,16 +169,17 @@ class ScaledProblem:
         return None if self.noise.level or self.noise.additive else self.observations.deviations
 
     def deviations(self, numbers: Tensor) -> Tensor:
-        """For these realizations, with NaN where none is stated."""
+        """For these realizations and on their device, with NaN where none is stated."""
         stated = self.stated
         if stated is None:
             stated = torch.full_like(self.observations.series[:1], torch.nan)
-        return stated[numbers % len(stated)]
+        return self._on(numbers.device, "deviations", stated)[numbers % len(stated)]
 
     def boundary(self, series: Tensor) -> Tensor:
         """The boundary series in use, [..., channel, time], of series [..., sensor, time]."""
         names = self.observations.names
-        return series[..., [names.index(CHANNELS[channel]) for channel in self.channels], :]
+        rows = [series[..., names.index(CHANNELS[channel]), :] for channel in self.channels]
+        return torch.stack(rows, dim=-2)
 
     def check_time_span(self) -> None:
         """Boundary series see f0 through diffusion alone."""

@@ -13,13 +13,15 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.replicates import Agreement
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
+from coagfrag_torch.data.unrelated import Unrelated
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
-from coagfrag_torch.inverse.advice import report_carleman_failures, report_on
+from coagfrag_torch.ignored import report_ignored
+from coagfrag_torch.inverse.advice import report_carleman_failures, report_on, report_on_rows
 from coagfrag_torch.inverse.chunks import ChunkStore, solve_chunks
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
-from coagfrag_torch.inverse.pipeline import Pipeline, Request
+from coagfrag_torch.inverse.pipeline import THREADED_FROM, Pipeline, Request
 from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -67,6 +69,7 @@ def reconstruct(
     priors: Priors | None = None,
     listener: Listener | None = None,
     cavity_prior: CavityPrior | None = None,
+    pool: bool = True,
 ) -> Result:
     """Recover f0 from observations. Whatever deserves attention is warned of as a `Notice`.
 
@@ -85,6 +88,9 @@ def reconstruct(
         priors: for any of them, bounds (lower, upper) or a spread.
         listener: hears each iteration of the first realization as it ends.
         cavity_prior: what other runs say of the rates; `Calibration.predict` passes this.
+        pool: whether the rows of the observations are replicates of one experiment. If false, they
+            are unrelated experiments: none is compared or pooled with another, and
+            `Result.densities` has a row for each.
     """
     solver = Solver.named(solver) if isinstance(solver, str) else solver
     kinds = ((model, Model | Process), (observations, Observations | Spectra), (solver, Solver))
@@ -96,13 +102,21 @@ def reconstruct(
             )
     if isinstance(unknown, str):
         raise InputError(f"unknown is {unknown!r}; give a list of names, such as [{unknown}].")
+    if not isinstance(pool, bool):
+        raise InputError(f"pool is {pool!r}; give true or false.")
     noise = noise or Noise()
     spectra = observations if isinstance(observations, Spectra) else None
     replicates = len(observations.series) if isinstance(observations, Observations) else 1
     count, (index, parts) = noise.realizations * replicates, part
     require_count("ensemble.parts", parts, 1, count)
     require_count("ensemble.part", index, 0, parts - 1)
-    place = resolve_device(device, batch=count // parts)
+    if not pool and spectra:
+        report_ignored(["pool"], "spectra are the record of one experiment")
+    unrelated = replicates > 1 and not pool
+    place = resolve_device(device, None, count // parts, work_of(observations, solver, pool))
+    if solver.method == "tikhonov" and place.type != "cpu":
+        report_ignored(["device"] * (device != "auto"), "the Tikhonov baseline runs on the CPU")
+        place = torch.device("cpu")
     if chunk is not None:
         require_count("ensemble.chunk", chunk, 1, 10**9)
     if continued := getattr(store, "continued", None):
@@ -124,11 +138,11 @@ def reconstruct(
         else:
             assert isinstance(observations, Observations)
             data = with_given_periods(process, observations)
-        data = screen_spikes(data, drop=drop_spikes)
-        agreement = Agreement.of(data)
-        request = Request(
-            process, data, solver, noise, unknown, priors or {}, agreement.anchor, cavity_prior
-        )
+        with threads(pay=replicates >= THREADED_FROM):
+            data = screen_spikes(data, drop=drop_spikes, device=place if replicates > 1 else "cpu")
+            request = Request(process, data, solver, noise, unknown, priors or {}, 0, cavity_prior)
+            agreement = None if unrelated else Agreement.of(data)
+            request = replace(request, anchor=agreement.anchor) if agreement else _of_rows(request)
         pipeline = set_up(request)
         pipeline.problem.given.check_drift()
         report_unheeded(pipeline)
@@ -138,21 +152,40 @@ def reconstruct(
                 "realization is the same. Set noise.level, or drop noise.realizations."
             )
         span = range(count * index // parts, count * (index + 1) // parts)
-        result = pipeline.result(list(solve_chunks(pipeline, span, store, progress)))
+        result = pipeline.result(solve_chunks(pipeline, span, store, progress), len(span), span[0])
         if spectra:
             if noise.level or noise.additive:
                 spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
             result = with_scans(result, spectra, used)
-        agreement.report()
-        if replicates > 1 and agreement.has_majority:
+        if agreement:
+            agreement.report()
+        if agreement and replicates > 1 and agreement.has_majority:
             result, pipeline = _pooled(result, pipeline, agreement, set_up)
-        if pipeline.fit:
+        if unrelated:
+            report_on_rows(result)
+        elif pipeline.fit and agreement:
             report_on(result.best, pipeline.fit, process, objections, list(unknown))
             # Without a majority no one f0 explains the replicates, though the model may be right.
             if objections or not agreement.has_majority:
                 result = unexplained(result)
         report_carleman_failures(result)
     return replace(result, notices=tuple(notices))
+
+
+def work_of(observations: Observations | Spectra, solver: Solver, pool: bool) -> str:
+    """The kind of work, by which `resolve_device` judges whether a GPU pays."""
+    if isinstance(observations, Spectra):
+        return "spectra"
+    if solver.refine:
+        return "refined"
+    return "carleman" if pool or len(observations.series) == 1 else "unrelated"
+
+
+def _of_rows(request: Request) -> Request:
+    """The same request, for rows that are unrelated experiments."""
+    rows = Unrelated.of(request.observations)
+    observations = rows.patched(request.observations)
+    return replace(request, observations=observations, anchor=rows.anchor, lacking=rows.lacking)
 
 
 def with_scans(result: Result, spectra: Spectra, used: Tensor) -> Result:

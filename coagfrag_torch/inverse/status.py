@@ -14,6 +14,7 @@ class Status(IntEnum):
     REFINEMENT_STALLED = 5
     REFINEMENT_DIVERGED = 6
     UNPHYSICAL = 7
+    TOO_FEW_SAMPLES = 8
 
     @property
     def label(self) -> str:
@@ -46,4 +47,6 @@ _ADVICE = {
     "matrices could not be factorised; check the units of the rates and of the data",
     Status.UNPHYSICAL: "the Picard iteration settled on a density that is largely negative, as it "
     "does for very dense populations; check the units of the kernels, or use solver=refined",
+    Status.TOO_FEW_SAMPLES: "a row is empty, or lacks a sensor or a long stretch of time that the "
+    "other rows have; run that row by itself",
 }

@@ -45,7 +45,7 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
         model.growth_rate(sizes),
     ]
     numbers = [model.mean_diffusion(), *vars(problem.scales).values(), *map(_digest, probed)]
-    settings = {
+    settings: dict[str, Any] = {
         "solver": solver_record(pipeline.solver),
         "noise": [problem.noise.level, problem.noise.additive, problem.noise.seed],
         "loss": model.loss,
@@ -64,6 +64,8 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
                 continue
             points = [sizes] * max(1, len(COEFFICIENTS[name].variables))
             numbers.append(_digest(coefficient(*points, t=mean_times(SCALED_HORIZON))))
+    if problem.unrelated:
+        settings["pool"] = False
     if model.has("selection"):
         settings["daughters"] = [model.daughter_law.name, model.daughter_law.values()]
     if not problem.space.keeps_format_2:
@@ -140,7 +142,8 @@ class Checkpoints:
             self.folder / _SIGNATURE,
             self._earlier(),
         )
-        self._like = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
+        anchor = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
+        self._like = {name: x.cpu() for name, x in anchor.items() if name != "carleman.suited"}
         sources = [file for file in earlier if _matches(file, signature)]
         outdated = any(_stored(file).get("version") in (2, 3, 4) for file in earlier)
         if outdated and not sources and not pipeline.problem.space.keeps_format_2:

@@ -63,7 +63,8 @@ class Dashboard:
         values = {name: x for name, x in row.items() if x.ndim == 0}
         values["consecutive_linf"] = values.pop("relative_change")  # units may make it 1e-35
         values["log10_change"] = values["consecutive_linf"].clamp(min=_ROUNDING).log10()
-        values |= self.truth.errors(sizes, row["density"]) if self.truth else {}
+        if self.truth and self.truth.values.ndim == 1:
+            values |= self.truth.errors(sizes, row["density"])
         for name, value in values.items():
             self.writer.add_scalar(name if "/" in name else f"{stage}/{name}", value, step)
         # TensorBoard opens on the groups that come first in the alphabet.
@@ -116,7 +117,7 @@ class Dashboard:
                 self._log_batch(stage)
             if stage.converged.sum() > 1:
                 spreads = {"iterations": stage.usable("iterations")}
-                spreads |= self.truth.errors(stage.sizes, stage.densities) if self.truth else {}
+                spreads |= stage.ensemble.usable_errors(self.truth) if self.truth else {}
                 for name, values in spreads.items():
                     writer.add_histogram(f"{stage.stage}_realizations/{name}", values, bins="sqrt")
         self.log_pictures({"Accuracy/reconstruction": pictures["reconstruction"], **pictures})

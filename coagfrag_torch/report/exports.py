@@ -13,17 +13,17 @@ from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.results.budget import MassBalance
 from coagfrag_torch.inverse.results.distributions import Spectrum
-from coagfrag_torch.inverse.results.result import Result, quantiles
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.display import Display, with_unit
-from coagfrag_torch.report.files import write_columns, write_rows
+from coagfrag_torch.report.files import Labels, write_columns, write_rows
 from coagfrag_torch.report.statistics import statistics_over_time
 from coagfrag_torch.simulation import Truth
 
 _FILE_TIME = "time in file [s]"
-_PERCENTS = (5, 25, 50, 75, 95)
 
 
 def write_observations(path: Path, observations: Observations, replicate: int = 0) -> None:
@@ -174,12 +174,11 @@ def write_field(path: Path, times: Tensor, sizes: Tensor, density: Tensor) -> No
 
 def ensemble_statistics(result: Result, truth: Truth | None) -> dict[str, Tensor]:
     """Pointwise over the converged realizations, of which there must be two."""
-    levels = quantiles(result.densities, [percent / 100 for percent in _PERCENTS])
     columns = {
         "v": result.sizes,
         "mean": result.initial_density,
-        "spread": result.densities.std(0),
-        **{f"q{percent:02}": level for percent, level in zip(_PERCENTS, levels, strict=True)},
+        "spread": result.ensemble.spread,
+        **{f"q{percent:02}": level for percent, level in result.ensemble.percentiles.items()},
     }
     if truth:
         columns["bias"] = columns["mean"] - interpolate(truth.sizes, truth.values, result.sizes)
@@ -187,17 +186,35 @@ def ensemble_statistics(result: Result, truth: Truth | None) -> dict[str, Tensor
 
 
 def write_realizations(path: Path, result: Result, truth: Truth | None, first: int) -> None:
-    errors = truth.errors(result.sizes, result.each["density"]) if truth else {}
-    shared = {}
+    count = len(result.converged)
+    columns: dict[str, Tensor | Labels] = {"realization": first + torch.arange(count)}
+    if result.unrelated:
+        columns["row"] = result.each["row"]
+    columns["status"] = Labels([status.label for status in Status], result.each["status"])
+    columns["iterations"] = result.each["iterations"]
     if "shared" in result.each:
-        shared["shares the first draw's errors"] = result.each["shared"].int()
-    write_columns(
-        path,
-        {
-            "realization": first + torch.arange(len(result.converged)),
-            "status": result.statuses,
-            "iterations": result.each["iterations"],
-            **shared,
-            **{name: x.masked_fill(~result.converged, torch.nan) for name, x in errors.items()},
-        },
-    )
+        columns["shares the first draw's errors"] = result.each["shared"].int()
+    if result.unrelated and result.refined:
+        columns["explained"] = result.each["explains"].int()
+        for name, rate in zip(result.rates, result.each["parameters"].unbind(1), strict=True):
+            rate = rate.masked_fill(~result.converged[:, None], torch.nan)
+            columns |= zip((name, f"{name} lower", f"{name} upper"), rate.T, strict=True)
+    if truth:
+        blank = dict.fromkeys(("rel_l2", "rel_linf"), torch.full((count,), torch.nan))
+        columns |= result.ensemble.errors(truth) if result.converged.any() else blank
+    write_columns(path, columns)
+
+
+def write_densities(path: Path, result: Result, first: int) -> None:
+    """f0 of each of the unrelated experiments, as a long table."""
+    densities, nodes = result.densities, len(result.sizes)
+    columns = {
+        "realization": (first + torch.arange(len(densities))).repeat_interleave(nodes),
+        "row": result.each["row"].repeat_interleave(nodes),
+        "v": result.sizes.repeat(len(densities)),
+        "f0": densities.flatten(),
+    }
+    if result.refined:
+        ends = result.ends(densities, result.each["deviation"]).flatten(1)
+        columns |= zip(("lower", "upper"), ends, strict=True)
+    write_columns(path, columns)

@@ -13,7 +13,8 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.forward.solver import Evolution
 from coagfrag_torch.inverse.carleman.tuning import Choice
 from coagfrag_torch.inverse.inference.identifiability import FIXED, IN_WORDS, RateFinding
-from coagfrag_torch.inverse.results.result import Result, quantiles
+from coagfrag_torch.inverse.results.ensemble import Ensemble
+from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.canvas import COLOURS, Picture, labelled, panels
@@ -21,8 +22,8 @@ from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.spectra_figures import label_spectrum
 from coagfrag_torch.simulation import Truth
 
-_NAMES = {"carleman": "Carleman-Picard", "refined": "refined"}
-_MOST_SENSORS = 8
+_NAMES = {"carleman": "Carleman-Picard", "refined": "refined", "tikhonov": "Tikhonov"}
+_MOST_SENSORS, _MOST_ROWS = 8, 8
 _CHOICES = {
     "order": ("N", "truncation misfit / noise floor", "linear"),
     "epsilon": ("epsilon", "misfit of the estimate, run forward", "log"),
@@ -34,7 +35,7 @@ def _stages(result: Result) -> list[Result]:
 
 
 def _draw_truth(axis: Axes, truth: Truth | None) -> None:
-    if truth:
+    if truth and truth.values.ndim == 1:
         axis.plot(truth.sizes, truth.values, "--", color=COLOURS["truth"], lw=1, label="truth")
 
 
@@ -107,24 +108,51 @@ def _as_drawn(result: Result, sizes: Tensor, densities: Tensor) -> tuple[Tensor,
     return display.sizes(view.size_of(sizes)), display.amounts(curves)
 
 
+def _draw_errors(axis: Axes, result: Result, truth: Truth) -> None:
+    errors = result.ensemble.usable_errors(truth)["rel_l2"].round(decimals=9).numpy()
+    axis.hist(errors, min(40, 1 + int(len(errors) ** 0.5)), color=COLOURS[result.stage])
+    axis.set(xlabel="relative L2 error", ylabel="realizations", title="Errors")
+
+
+def rows_figure(result: Result, truth: Truth | None) -> Figure:
+    """The first few of the unrelated experiments, each beside any truth."""
+    figure, axes = panels(1, 2 if truth else 1, 3.8, 6.0)
+    rows = result.each["row"][result.converged].unique()
+    for index in rows[:_MOST_ROWS].tolist():
+        sizes, curve = _as_drawn(result, result.sizes, result.row(index).initial_density)
+        (line,) = axes[0].plot(sizes, curve, label=f"row {index}")
+        if truth:
+            known = truth.values if truth.values.ndim == 1 else truth.values[index]
+            axes[0].plot(*_as_drawn(result, truth.sizes, known), "--", color=line.get_color(), lw=1)
+    title = f"{len(rows[:_MOST_ROWS])} of {len(rows)} rows" + "; dashed: the truth" * bool(truth)
+    axes[0].set(xlabel="size v", ylabel="f0(v)", title=title)
+    if result.space.has_spectra:
+        label_spectrum(axes[0], Display.of(result.spectra))
+    axes[0].legend(frameon=False)
+    if truth:
+        _draw_errors(axes[1], result, truth)
+    return figure
+
+
 def ensemble_figure(result: Result, truth: Truth | None) -> Figure:
     figure, axes = panels(1, 3 if truth else 2)
     colour, display = COLOURS[result.stage], Display.of(result.spectra)
-    sizes, curves = _as_drawn(result, result.sizes, result.densities)
+    sizes, ensemble = _as_drawn(result, result.sizes, result.ensemble.mean)[0], result.ensemble
+    if isinstance(result, SpectraResult):
+        curves = _as_drawn(result, result.sizes, result.densities)[1]
+        ensemble = Ensemble(sizes, curves, torch.ones(len(curves), dtype=torch.bool), None)
     for low, high, alpha in ((5, 95, 0.2), (25, 75, 0.4)):
-        ends, label = quantiles(curves, (low / 100, high / 100)), f"{low} to {high} %"
+        ends, label = (ensemble.percentiles[x] for x in (low, high)), f"{low} to {high} %"
         axes[0].fill_between(sizes, *ends, color=colour, alpha=alpha, lw=0, label=label)
-    axes[0].plot(sizes, curves.mean(0), color=colour, lw=1, label="mean")
-    axes[0].set_title(f"{len(curves)} realizations")
-    axes[1].plot(sizes, curves.std(0), color=colour, label="standard deviation")
+    axes[0].plot(sizes, ensemble.mean, color=colour, lw=1, label="mean")
+    axes[0].set_title(f"{len(ensemble.densities):,} realizations")
+    axes[1].plot(sizes, ensemble.spread, color=colour, label="standard deviation")
     axes[1].set_title("Spread and bias" if truth else "Spread")
     if truth:
         known = _as_drawn(result, truth.sizes, truth.values)
         axes[0].plot(*known, "--", color=COLOURS["truth"], lw=1, label="truth")
-        axes[1].plot(sizes, curves.mean(0) - interpolate(*known, sizes), color="0.3", label="bias")
-        errors = truth.errors(result.sizes, result.densities)["rel_l2"].round(decimals=9)
-        axes[2].hist(errors, min(40, 1 + int(len(errors) ** 0.5)), color=colour)
-        axes[2].set(xlabel="relative L2 error", ylabel="realizations", title="Errors")
+        axes[1].plot(sizes, ensemble.mean - interpolate(*known, sizes), color="0.3", label="bias")
+        _draw_errors(axes[2], result, truth)
     for axis in axes[:2]:
         axis.set(xlabel="size v", ylabel="f0(v)")
         if result.space.has_spectra:

@@ -6,9 +6,10 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -25,12 +26,15 @@ def occupied(path: Path) -> InputError:
     )
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+@contextmanager
+def _new_file(path: Path) -> Iterator[BinaryIO]:
+    """It gets its name only once the block has written all of it."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                yield file
             _publish(draft, path)
         finally:
             draft.unlink(missing_ok=True)
@@ -38,6 +42,11 @@ def write_bytes(path: Path, content: bytes) -> None:
         raise InputError(
             f"{path} cannot be written ({error.strerror}); free space, or choose another folder."
         ) from None
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with _new_file(path) as file:
+        file.write(content)
 
 
 def _publish(draft: Path, path: Path) -> None:
@@ -69,9 +78,8 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **{name: np.asarray(values) for name, values in arrays.items()})  # type: ignore[arg-type]
-    write_bytes(path, buffer.getvalue())
+    with _new_file(path) as file:
+        np.savez(file, **{name: np.asarray(values) for name, values in arrays.items()})  # type: ignore[arg-type]
 
 
 def _spreadsheet_cell(value: object) -> object:
@@ -94,24 +102,36 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
     write_bytes(path, _csv_lines([header]) + _csv_lines(rows))
 
 
-def _number_lines(columns: Sequence[Tensor]) -> bytes:
-    """A long table repeats its times and sizes, so each distinct number is spelt only once."""
-    cells = []
-    for column in columns:
-        distinct, places = np.unique(column.numpy(), return_inverse=True)
-        texts = ["" if math.isnan(number) else repr(number) for number in distinct.tolist()]
-        cells.append(np.array(texts, dtype=object)[places])
-    return "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode()
+class Labels(NamedTuple):
+    """A column of plain words, as `codes` that pick among the `words`."""
+
+    words: Sequence[str]
+    codes: Tensor
 
 
-def write_columns(path: Path, columns: Mapping[str, Tensor | Sequence[object]]) -> None:
-    numbers = [column for column in columns.values() if isinstance(column, Tensor)]
-    if len(numbers) == len(columns) and len(numbers[0]) > _ROWS_AT_ONCE:
-        blocks = zip(*(column.split(_ROWS_AT_ONCE) for column in numbers), strict=True)
-        write_bytes(path, b"".join([_csv_lines([list(columns)]), *map(_number_lines, blocks)]))
+def _cells(column: Tensor | Labels, rows: slice) -> list[str]:
+    """A long table often repeats its numbers, and then each distinct one is spelt only once."""
+    if isinstance(column, Labels):
+        return np.array(column.words, dtype=object)[column.codes[rows].numpy()].tolist()
+    numbers = column[rows].detach().cpu().numpy()
+    distinct, places = np.unique(numbers, return_inverse=True)
+    texts = np.array(list(map(repr, distinct.tolist())), dtype=object)
+    texts[distinct != distinct] = ""
+    return texts[places].tolist()
+
+
+def write_columns(path: Path, columns: Mapping[str, Tensor | Labels | Sequence[object]]) -> None:
+    arrays = [column for column in columns.values() if isinstance(column, Tensor | Labels)]
+    if len(arrays) < len(columns):
+        lists = [x.tolist() if isinstance(x, Tensor) else x for x in columns.values()]
+        write_csv(path, list(columns), zip(*lists, strict=True))
         return
-    lists = [x.tolist() if isinstance(x, Tensor) else x for x in columns.values()]
-    write_csv(path, list(columns), zip(*lists, strict=True))
+    count = max(len(x.codes if isinstance(x, Labels) else x) for x in arrays)
+    with _new_file(path) as file:
+        file.write(_csv_lines([list(columns)]))
+        for start in range(0, count, _ROWS_AT_ONCE):
+            cells = [_cells(column, slice(start, start + _ROWS_AT_ONCE)) for column in arrays]
+            file.write(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())
 
 
 def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:

@@ -11,6 +11,8 @@ from coagfrag_torch.simulation import Truth
 
 def main_figure(result: Result, truth: Truth | None) -> Figure:
     """f0 with its band."""
+    if result.unrelated and result.converged.any():
+        return figures.rows_figure(result, truth)
     if isinstance(result, SpectraResult) and result.converged.any():
         return spectra_figures.spectrum_figure(result, truth)
     return figures.reconstruction_figure(result, truth)
@@ -30,6 +32,8 @@ def _of_spectra(result: SpectraResult) -> dict[str, Figure]:
 def figures_of(result: Result, truth: Truth | None) -> dict[str, Figure]:
     """All but the forecast, by the names of their files."""
     drawn = {"reconstruction": main_figure(result, truth)}
+    if result.unrelated:
+        return drawn
     if result.refined and not result.spectra:
         drawn["fit"] = figures.fit_figure(result.best)
     if isinstance(result, SpectraResult):

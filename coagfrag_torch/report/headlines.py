@@ -26,6 +26,14 @@ def verdict_text(metrics: Metrics) -> str:
     return f"{verdict} ({', '.join(facts)})"
 
 
+def rows_text(metrics: Metrics) -> str:
+    """For unrelated experiments."""
+    text = f"{metrics['rows']} unrelated experiments, each with an f0 of its own"
+    if "explained" in metrics:
+        text += f"; the model explains {metrics['explained']} of {metrics['realizations']} fits"
+    return text
+
+
 def prediction_text(worst: Metrics) -> str:
     return (
         f"each of {worst['parts']} parts of the record was predicted from the rest; in the worst, "

@@ -1,6 +1,5 @@
 """The numbers that sum up a result."""
 
-from collections import Counter
 from typing import Any
 
 import torch
@@ -15,7 +14,10 @@ from coagfrag_torch.simulation import Truth
 
 
 def _median(result: Result, name: str) -> Any:
-    return result.usable(name).double().nanquantile(0.5, dim=0).tolist()
+    values = result.usable(name).double()
+    if values.isnan().any():
+        return values.nanquantile(0.5, dim=0).tolist()
+    return quantiles(values, [0.5])[0].tolist()
 
 
 def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
@@ -24,7 +26,7 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
         "status": result.status,
         "stage": result.stage,
         "realizations": len(result.converged),
-        "statuses": dict(Counter(result.statuses)),
+        "statuses": result.status_counts,
     }
     if result.carleman:
         metrics["carleman"] = result_metrics(result.carleman, truth)
@@ -43,11 +45,16 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     if not result.converged.any():
         return metrics
     metrics["iterations"] = _median(result, "iterations")
-    metrics["moments"] = {name: interval._asdict() for name, interval in result.moments.items()}
     if truth:
-        for name, errors in truth.errors(result.sizes, result.densities).items():
+        for name, errors in result.ensemble.usable_errors(truth).items():
             low, metrics[name], high = quantiles(errors, (0.1, 0.5, 0.9)).tolist()
             metrics[f"{name}_range"] = [low, high]
+    if result.unrelated:
+        metrics["rows"] = len(result.each["row"].unique())
+        if result.refined:
+            metrics["explained"] = int(result.usable("explains").sum())
+        return metrics
+    metrics["moments"] = {name: interval._asdict() for name, interval in result.moments.items()}
     if result.pooled:
         metrics["pooled"] = result_metrics(result.pooled, truth)
     if result.refined:

@@ -14,6 +14,7 @@ from coagfrag_torch.report.headlines import (
     calibration_lines,
     headlines,
     loss_lines,
+    rows_text,
     verdict_text,
 )
 from coagfrag_torch.report.wording import label_of, readable
@@ -99,6 +100,9 @@ def _banner(metrics: Metrics) -> tuple[bool, str]:
     status = metrics.get("status", "killed")
     if "message" in metrics or status != "converged":
         return False, f"Status: {status}. {metrics.get('message', '')}"
+    if "rows" in metrics:
+        all_explained = metrics.get("explained", metrics["realizations"]) == metrics["realizations"]
+        return all_explained, f"{rows_text(metrics)}."
     if "fit" in metrics:
         verdict = verdict_text(metrics)
         return metrics["fit"]["explains_data"], f"{verdict[0].upper()}{verdict[1:]}."

@@ -12,6 +12,7 @@ from coagfrag_torch.report.headlines import (
     cross_check_lines,
     quote_lines,
     rate_text,
+    rows_text,
     verdict_text,
 )
 from coagfrag_torch.report.metrics import result_metrics
@@ -39,6 +40,8 @@ def _fit_lines(metrics: Metrics) -> list[Line]:
     if metrics["realizations"] > 1:
         counts = ", ".join(f"{n} {name}" for name, n in metrics["statuses"].items())
         lines.append(("realizations", f"{counts}; medians follow"))
+    if "rows" in metrics:
+        lines.append(("rows", rows_text(metrics)))
     stages = {x["stage"]: x for x in (metrics.get("carleman"), metrics) if x}
     stages |= {"pooled": metrics.get("pooled")}
     lines += [(name, _stage_text(stage)) for name, stage in stages.items() if stage]

@@ -67,7 +67,7 @@ def test_the_default_run_reports_both_stages(coagfrag, quick):
 def test_a_crashed_run_keeps_the_iterations_that_it_made(coagfrag, quick, monkeypatch, tmp_path):
     seen = []
 
-    def crash(self, parts):
+    def crash(self, *arguments):
         seen.append(len(EventAccumulator(str(tmp_path / "mine")).Reload().Scalars("carleman/J")))
         raise ZeroDivisionError
 

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from coagfrag_torch.data.gaps import bridged
 from coagfrag_torch.data.observations import CHANNELS
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.carleman.basis import Basis
-from coagfrag_torch.inverse.carleman.smoothing import smoother
+from coagfrag_torch.inverse.carleman.smoothing import log_time_shapes, smoother
 from coagfrag_torch.model.stencils import stencils
 
 SAMPLES_PER_MODE = 3
@@ -71,6 +72,7 @@ class DataProjection(nn.Module):
     """Series [realization, channel in use, time] to modes [realization, mode, channel in use]."""
 
     maps: Tensor
+    pattern_of: Tensor | None
 
     def __init__(
         self,
@@ -88,7 +90,7 @@ class DataProjection(nn.Module):
         """
         super().__init__()
         patterns, pattern_of = trust.unique(dim=0, return_inverse=True)
-        self.pattern_of = pattern_of if len(patterns) > 1 else None
+        self.register_buffer("pattern_of", pattern_of if len(patterns) > 1 else None, False)
         maps = times.new_zeros(len(patterns), len(channels), len(basis), len(times))
         for index, (pattern, rows) in enumerate(zip(patterns, maps, strict=True)):
             replicate = (
@@ -100,10 +102,9 @@ class DataProjection(nn.Module):
                 kept = weights > 0
                 fit = _bridged_fit(basis, times[kept], weights[kept], channel)
                 if typical is not None:
-                    shapes, reading = smoother(
-                        times[kept], typical[replicate, place, kept], weights[kept]
-                    )
-                    fit = fit @ shapes @ reading
+                    shapes, values = log_time_shapes(times[kept]), typical[replicate, place, kept]
+                    covariance, precision = smoother(shapes, values, weights[kept])
+                    fit = fit @ shapes @ (covariance @ (shapes.T * precision))
                 row[:, kept] = fit
         self.register_buffer("maps", maps)
 
@@ -112,6 +113,40 @@ class DataProjection(nn.Module):
         samples = series.nan_to_num(0.0)
         if self.pattern_of is None:
             return torch.einsum("cmt,bct->bmc", self.maps[0], samples)
-        replicate = numbers % len(self.pattern_of)
-        maps = self.maps[self.pattern_of[replicate].to(series.device)]
+        maps = self.maps[self.pattern_of[numbers % len(self.pattern_of)]]
         return torch.einsum("bcmt,bct->bmc", maps, samples)
+
+
+class RowProjection(nn.Module):
+    """The same for unrelated experiments. Each row is smoothed as its own samples call for.
+
+    Smoothing fills a row's gaps, and without it straight lines do. So all rows share one fit.
+    """
+
+    times: Tensor
+    maps: Tensor
+    shapes: Tensor | None
+    stated: Tensor | None
+
+    def __init__(
+        self, basis: Basis, times: Tensor, stated: Tensor | None, channels: list[int], smooth: bool
+    ) -> None:
+        """`stated` are the deviations [row, channel in use, time], if there are any."""
+        super().__init__()
+        fits = [_bridged_fit(basis, times, torch.ones_like(times), x) for x in channels]
+        self.register_buffer("times", times)
+        self.register_buffer("maps", torch.stack(fits))
+        self.register_buffer("shapes", log_time_shapes(times) if smooth else None)
+        self.register_buffer("stated", stated)
+
+    def forward(self, series: Tensor, numbers: Tensor) -> Tensor:
+        samples = bridged(self.times, series, hold_ends=True)
+        if self.shapes is not None:
+            stated = None if self.stated is None else self.stated[numbers % len(self.stated)]
+            covariance, weights = smoother(self.shapes, samples, sample_trust(series, stated))
+            pull = weights * samples @ self.shapes
+            samples = (covariance @ pull[..., None])[..., 0] @ self.shapes.T
+        return torch.einsum("cmt,bct->bmc", self.maps, samples)
+
+
+Projection = DataProjection | RowProjection

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import collected_notices, notify
-from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_mass, report_lost_mass
+from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_shares, report_lost_mass
 from coagfrag_torch.inverse.batch import SHORTCUT_FROM, Batch
 from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
 from coagfrag_torch.inverse.carleman.picard import (
@@ -24,6 +24,8 @@ from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.carleman.trials import (
     MOST_REACH,
     forward_misfits,
+    is_dense,
+    may_linearise,
     run_trials,
     useful_share,
 )
@@ -37,6 +39,7 @@ from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.stencils import interpolate
 
 ITERATED_TOGETHER = {"cpu": 64}
+_AUDITED_EVERY = 256  # realizations, by their numbers, so that no device or chunk changes which
 _TRACED = 16  # draws whose every iteration is kept
 _POOR_MISFIT = 0.08  # twice what a sound estimate leaves of the smoothed data, at 20 % noise
 _MOST_LINEARISED_STEPS = 60
@@ -69,8 +72,9 @@ class CarlemanStage:
         device: torch.device,
         listener: Listener | None = None,
     ) -> None:
-        self.problem, self.device = problem, device
+        self.problem, self.device, self._asked = problem, device, solver
         self.choices: dict[str, Choice] = {}
+        self._shortcut_holds: bool | None = None  # until its first audit
         window = Window(
             problem, useful_share(problem) if solver.window == "auto" else float(solver.window)
         )
@@ -136,15 +140,20 @@ class CarlemanStage:
     def batch_history(self) -> Batch:
         """f0 [iteration, draw, node] of the first draws, in the user's units and before f0 >= 0."""
         count, problem = min(self.problem.count, _TRACED), self.problem
-        if count < 2 or self.solver.linearise is True:
+        if count < 2 or self.solver.linearise is True or problem.unrelated:
             return {}
         densities = traced(self.step, self._first_data(count), self.guess, len(self.history.rows))
         return {"batch_density": problem.scales.density * densities.cpu()}
 
+    def _spills(self, state: Tensor) -> Tensor:
+        """[batch]: whether mass reaches the end of the grid in the second half of the time."""
+        synthesis = self.step.collision.synthesis
+        late = synthesis[len(synthesis) // 2 :] @ state
+        return outer_shares(self.step.grid, late).amax(1) > OUTER_MASS_TOLERANCE
+
     def _check_first(self, misfit: float) -> None:
         step = self.step
-        late = step.collision.synthesis[len(step.collision.synthesis) // 2 :] @ self.first.state[0]
-        if step.grid.reach >= MOST_REACH and outer_mass(step.grid, late) > OUTER_MASS_TOLERANCE:
+        if step.grid.reach >= MOST_REACH and self._spills(self.first.state):
             report_lost_mass(step.model, step.grid.reach)
         if misfit > _POOR_MISFIT and not self.solver.refine:
             notify(
@@ -173,6 +182,7 @@ class CarlemanStage:
         solver = self.solver
         pays = (
             self.problem.count >= SHORTCUT_FROM
+            and not self.problem.unrelated
             and isinstance(self.step.minimizer, ReusedMinimizer)
             and solver.acceleration
             and solver.stop == "tolerance"
@@ -185,24 +195,34 @@ class CarlemanStage:
         return Shortcut(self.step, self.first.state, self.data, self._first_data(SHORTCUT_FROM))
 
     def _first_data(self, count: int) -> Tensor:
-        series = self.window.cut(self.problem.series(0, count)).to(self.device)
-        return self.projection(series, torch.arange(count))
+        series = self.window.cut(self.problem.series(0, count, self.device))
+        return self.projection(series, torch.arange(count, device=self.device))
 
-    def fixed_points(self, data: Tensor) -> FixedPoints:
-        step = self.step
-        if self.shortcut is None:
+    def _audit(self, fixed: FixedPoints, data: Tensor, numbers: Tensor) -> None:
+        """One true Picard step on some of the shortcut's answers. If it objects, none is kept."""
+        reached = fixed.iterations > 0
+        rows = (reached & (numbers % _AUDITED_EVERY == 0)).nonzero()[:, 0]
+        if not len(rows) and self._shortcut_holds is None:
+            rows = reached.nonzero()[:1, 0]
+        if not len(rows):
+            return
+        taken = self.step(fixed.state[rows], data[rows])
+        fixed.gradient[rows] = gradient = self.step.gradient(taken, data[rows])
+        moved = relative_change(taken.state, fixed.state[rows]) / self.solver.tolerance
+        is_sound = (moved <= 30) & (gradient <= self.solver.gradient_tolerance)
+        self._shortcut_holds = bool(is_sound.all())
+        fixed.iterations.mul_(int(self._shortcut_holds))
+
+    def fixed_points(self, data: Tensor, numbers: Tensor) -> FixedPoints:
+        step, shortcut = self.step, None if self._shortcut_holds is False else self.shortcut
+        if shortcut is None:
             state = data.new_zeros(len(data), *self.first.state.shape[1:])
-            steps = torch.zeros(len(data), dtype=torch.long, device=data.device)
+            steps = torch.zeros_like(numbers)
         else:
-            state, steps = self.shortcut(data)
+            state, steps = shortcut(data)
             steps *= step.admissible_norm(state) <= step.bounds(data)
         fixed = FixedPoints(state, torch.zeros_like(steps), steps, torch.nan * state[:, 0, 0])
-        # One true Picard step audits the shortcut; if it objects, the batch goes the long way.
-        for row in steps.nonzero()[:1]:
-            taken = step(state[row], data[row])
-            fixed.gradient[row] = gradient = step.gradient(taken, data[row])
-            moved = relative_change(taken.state, state[row]) / self.solver.tolerance
-            steps *= (moved <= 30) & (gradient <= self.solver.gradient_tolerance)
+        self._audit(fixed, data, numbers)
         together = (
             4
             if self.solver.linearise is True
@@ -215,19 +235,29 @@ class CarlemanStage:
         return fixed
 
     def solve(self, series: Tensor, numbers: Tensor) -> Batch:
-        """Estimates for the realizations with these numbers."""
-        if (numbers == self.problem.anchor).all():
+        """Estimates for the realizations with these `numbers`."""
+        numbers = numbers.to(self.device)
+        if len(numbers) == 1 and numbers == self.problem.anchor:
             return self.estimates(self.first)
-        return self.estimates(self.fixed_points(self.projection(self.window.cut(series), numbers)))
+        data = self.projection(self.window.cut(series), numbers)
+        return self.estimates(self.fixed_points(data, numbers))
 
     def estimates(self, fixed: FixedPoints) -> Batch:
-        """f0 of each fixed point, zero where the iteration failed, and the sum of their modes."""
+        """f0 of each fixed point, zero where the iteration failed, and the sum of their modes.
+
+        Unrelated rows have no such sum. They tell whether the anchor's set-up has "suited" them.
+        """
         good = fixed.status == Status.CONVERGED
         modes = torch.where(good[:, None, None], fixed.state[..., : self.solver.nodes], 0.0)
-        return {
+        estimates = {
             "density": self.step.initial_density(modes),
             "status": fixed.status,
             "iterations": fixed.iterations,
             "gradient": fixed.gradient,
-            "mode_sum": modes.sum(0, keepdim=True),
         }
+        if not self.problem.unrelated:
+            return estimates | {"mode_sum": modes.sum(0, keepdim=True)}
+        outgrown = self._spills(fixed.state) & (self.step.grid.reach < MOST_REACH)
+        if may_linearise(self.step.model, self._asked) and self.solver.linearise is not True:
+            outgrown |= is_dense(self.step, fixed.state)
+        return estimates | {"suited": good & ~outgrown}

@@ -22,7 +22,8 @@ from coagfrag_torch.inverse.carleman.window import Window, share_holding
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import BasisSettings, Solver
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH
+from coagfrag_torch.model.coagulation import times_matrix
+from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model
 from coagfrag_torch.model.grid import SizeGrid, deposit
 from coagfrag_torch.model.stencils import interpolate
 
@@ -126,12 +127,16 @@ def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
         reach *= 2
 
 
-def _mergers(step: PicardMap, state: Tensor) -> float:
-    collision = step.collision
-    rates = (collision.synthesis @ state[0])[:, None] @ collision.collision.coagulation.get_buffer(
-        "loss"
-    )
-    return SCALED_HORIZON * float(rates[..., : step.nodes].mean())
+def is_dense(step: PicardMap, state: Tensor) -> Tensor:
+    """[batch]: whether the particles of these states merge too often for a frozen Q."""
+    loss = step.collision.collision.coagulation.get_buffer("loss")
+    rates = times_matrix(step.collision.synthesis @ state, loss).mean(1)[:, : step.nodes]
+    return ~(SCALED_HORIZON * rates.mean(1) < _DENSE_MERGERS)
+
+
+def may_linearise(model: Model, solver: Solver) -> bool:
+    """Whether it is left to the data to choose the step for dense populations."""
+    return solver.linearise == "auto" and solver.tail == "exterior" and model.has("coagulation")
 
 
 def sketch(problem: ScaledProblem) -> Tensor | None:
@@ -242,13 +247,8 @@ def run_trials(window: Window, solver: Solver) -> Trial:
     order = int(solver.basis.order)
     with collected_notices(repeat=False):
         step, fixed = _thin(window, solver)
-        thin = fixed.status[0] == Status.CONVERGED and _mergers(step, fixed.state) < _DENSE_MERGERS
-        may = (
-            solver.linearise == "auto"
-            and solver.tail == "exterior"
-            and window.model.has("coagulation")
-        )
-        if solver.linearise is True or (may and not thin):
+        thin = fixed.status[0] == Status.CONVERGED and not is_dense(step, fixed.state)
+        if solver.linearise is True or (may_linearise(window.model, solver) and not thin):
             try:
                 return _dense(window.problem, solver, window.share, order)
             except SolverError:  # no population that the forward solver can follow fits the data

@@ -8,6 +8,8 @@ from torch import Tensor
 from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.carleman.data_projection import (
     DataProjection,
+    Projection,
+    RowProjection,
     sample_trust,
     supported_order,
 )
@@ -39,8 +41,10 @@ class Window:
         self.times = observations.times[: self.count] / share
         self.scales = replace(problem.scales, time=share * problem.scales.time)
         self.model = problem.given.scaled(self.scales)
-        stated = None if problem.stated is None else self.cut(problem.stated)
-        self.trust = sample_trust(self.cut(observations.series), stated)
+        self.stated = None if problem.stated is None else self.cut(problem.stated)
+        rows = problem.guiding_rows
+        stated = None if self.stated is None else self.stated[rows]
+        self.trust = sample_trust(self.cut(observations.series[rows]), stated)
         self.highest = supported_order(self.times, self.trust > 0)
 
     def cut(self, series: Tensor) -> Tensor:
@@ -51,16 +55,18 @@ class Window:
     def basis(solver: Solver) -> Basis:
         return Basis(solver.basis.name, int(solver.basis.order))
 
-    def projection(self, solver: Solver) -> DataProjection:
+    def projection(self, solver: Solver) -> Projection:
         """A rate that changes in time may put kinks in the series, so those are not smoothed."""
-        problem, typical = self.problem, None
-        if solver.smooth and not self.model.varies_in_time():
-            typical = self.cut(problem.series(0, len(self.trust)))
+        problem, basis = self.problem, self.basis(solver)
+        smooth = solver.smooth and not self.model.varies_in_time()
+        if problem.unrelated:
+            return RowProjection(basis, self.times, self.stated, problem.channels, smooth)
+        typical = self.cut(problem.series(0, len(self.trust))) if smooth else None
         return DataProjection(
-            self.basis(solver), self.times, self.trust, problem.channels, typical, problem.anchor
+            basis, self.times, self.trust, problem.channels, typical, problem.anchor
         )
 
-    def first_modes(self, projection: DataProjection) -> Tensor:
+    def first_modes(self, projection: Projection) -> Tensor:
         series = self.cut(self.problem.first).to(projection.maps)
         return projection(series, torch.tensor([self.problem.anchor]))
 

@@ -1,13 +1,11 @@
 """What a reconstruction returns, in the user's units."""
 
 import html
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -21,6 +19,7 @@ from coagfrag_torch.forward.solver import Evolution, evolve
 from coagfrag_torch.inverse.carleman.tuning import Choice
 from coagfrag_torch.inverse.inference.identifiability import RateFinding
 from coagfrag_torch.inverse.results.answers import Interval
+from coagfrag_torch.inverse.results.ensemble import Ensemble, quantiles
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.spaces.choice import space_with
 from coagfrag_torch.inverse.spaces.space import Space
@@ -35,11 +34,6 @@ if TYPE_CHECKING:
 MOMENTS = ("number", "mass", "mean_size")
 
 
-def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
-    """Along the first axis, which may be longer than `torch.quantile` allows."""
-    return torch.from_numpy(np.quantile(values.double().numpy(), levels, axis=0))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The estimate of f0 from one stage, for one or many realizations.
@@ -47,7 +41,8 @@ class Result:
     It is a `SeriesResult` if f0 lies on an even grid, and a `SpectraResult` on a logarithmic one.
 
     Realizations that did not converge are left out of every estimate. If none converged, asking
-    for an estimate raises `SolverError`.
+    for an estimate raises `SolverError`. Unrelated experiments have no common estimate: ask
+    `densities` for all of them, or `row` for one.
 
     Attributes:
         model: all that was fitted but the random errors.
@@ -69,6 +64,7 @@ class Result:
         pooled: the result of the agreeing replicates together. f0, its band, its moments and the
             rates then come from it, while `each` and `densities` keep one row a replicate.
         trajectory: from a fit on a logarithmic grid, the posterior of the whole trajectory.
+        resident: `each["density"]` on the GPU that solved it, for the statistics. It is not stored.
     """
 
     model: Model | None
@@ -86,6 +82,13 @@ class Result:
     spectra: Spectra | None = None
     pooled: Self | None = None
     trajectory: Trajectory | None = None
+    resident: Tensor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must open on a machine without a GPU."""
+        return {name: x for name, x in vars(self).items() if name != "ensemble"} | {
+            "resident": None
+        }
 
     def __repr__(self) -> str:
         return f"Result({self.stage}, {self.status}, {len(self.converged)} realization(s))"
@@ -146,9 +149,15 @@ class Result:
         return [labels[code] for code in self.each["status"].tolist()]
 
     @cached_property
+    def status_counts(self) -> dict[str, int]:
+        """How many realizations ended in each way."""
+        counts = self.each["status"].bincount().tolist()
+        return {Status(code).label: count for code, count in enumerate(counts) if count}
+
+    @cached_property
     def _commonest_failure(self) -> Status | None:
-        failures = Counter(self.each["status"][~self.converged].tolist())
-        return Status(failures.most_common(1)[0][0]) if failures else None
+        failures = self.each["status"][~self.converged]
+        return Status(int(failures.bincount().argmax())) if len(failures) else None
 
     @property
     def status(self) -> str:
@@ -168,17 +177,61 @@ class Result:
         """The rows of `each[name]` whose realizations converged."""
         if not self.converged.any():
             self.raise_for_status()
-        return self.each[name][self.converged]
+        return self.each[name] if self.converged.all() else self.each[name][self.converged]
 
     @cached_property
     def densities(self) -> Float[Tensor, "realization node"]:
-        """f0 of each converged realization."""
+        """f0 of each converged realization. Unrelated rows are all there, NaN where one failed."""
+        if self.unrelated and not self.converged.all():
+            return self.each["density"].masked_fill(~self.converged[:, None], torch.nan)
         return self.usable("density")
+
+    @property
+    def unrelated(self) -> bool:
+        """Whether the rows were different experiments, as with `pool=False`."""
+        return "row" in self.each
+
+    def row(self, index: int) -> Self:
+        """The result of one of the unrelated experiments, with its f0, band, moments and rates.
+
+        Its `observations` and its `history` stay those of the row that the solver was set up on.
+
+        Args:
+            index: its row in the observations.
+        """
+        if not self.unrelated or not (chosen := self.each["row"] == index).any():
+            raise InputError(
+                f"this result has no row {index!r}; rows count from 0, and need pool=False."
+            )
+        each = {name: x[chosen] for name, x in self.each.items() if name != "row"}
+        carleman = self.carleman and self.carleman.row(index)
+        one = replace(self, each=each, carleman=carleman, resident=None)
+        if not (self.rates and self.model and one.converged.any()):
+            return one
+        known = {*self.model.parameters, *vars(self.model)}
+        fitted = {name: x.value for name, x in one.parameters.items() if name in known}
+        return replace(one, model=self.model.with_values(fitted))
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        """The mean, the spread, the percentiles and the errors over the realizations."""
+        if not self.converged.any():
+            self.raise_for_status()
+        densities = self.each["density"] if self.resident is None else self.resident
+        return Ensemble(self.sizes, densities, self.converged, self.each.get("row"))
+
+    def _require_one_experiment(self) -> None:
+        if self.unrelated:
+            raise InputError(
+                "the rows are unrelated experiments, so they have no common estimate; use "
+                "result.densities for all of them, or result.row(i) for one."
+            )
 
     @cached_property
     def initial_density(self) -> Float[Tensor, " node"]:
         """f0 at `sizes`; the mean, if there are many realizations."""
-        return self.best.densities.mean(0)
+        self._require_one_experiment()
+        return self.best.ensemble.mean
 
     def ends(self, values: Tensor, deviations: Tensor) -> Tensor:
         """[2, ...]: the 90 % intervals of `values` with these standard `deviations`."""
@@ -197,9 +250,12 @@ class Result:
         such band. It gives the 5 to 95 % range of its realizations, which shows the noise but not
         the bias, and None for a single one.
         """
+        self._require_one_experiment()
         if self.refined:
             return self._band(self.best.densities, self.best.usable("deviation"))
-        return self._band(self.densities, None)
+        if len(self.densities) == 1:
+            return None
+        return torch.stack([self.ensemble.percentiles[percent] for percent in (5, 95)])
 
     @property
     def lower(self) -> Tensor | None:
@@ -212,12 +268,15 @@ class Result:
     @cached_property
     def moments(self) -> dict[str, Interval]:
         """Total "number", total "mass" and "mean_size" of f0, with intervals like `band`."""
+        self._require_one_experiment()
         if self.refined:
             values, deviations = self.best.usable("moments").unbind(-1)
             band = self._band(values, deviations)
         else:
-            band = self._band(self.space.moments(self.densities)[..., 0], None)
-            values = self.space.moments(self.best.densities)[..., 0]
+            values = self.space.moments(self.ensemble.densities)[..., 0]
+            band = self._band(values, None)
+            if self.pooled:
+                values = self.space.moments(self.pooled.densities)[..., 0]
         ends = [(None, None)] * len(MOMENTS) if band is None else band.T.tolist()
         rows = zip(MOMENTS, values.mean(0).tolist(), ends, strict=True)
         return {name: Interval(value, lower, upper) for name, value, (lower, upper) in rows}
@@ -227,6 +286,7 @@ class Result:
         """Each unknown rate with its 90 % interval; medians, if there are many realizations."""
         if not self.rates:
             return {}
+        self._require_one_experiment()
         rows = quantiles(self.best.usable("parameters"), [0.5])[0].tolist()
         return {name: Interval(*row) for name, row in zip(self.rates, rows, strict=True)}
 

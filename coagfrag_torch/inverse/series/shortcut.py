@@ -31,7 +31,7 @@ class _Tangent(nn.Module):
     def forward(self, heights: Tensor, z: Tensor) -> Prediction:
         anchor = self.anchor
         moved = torch.cat([heights - anchor.heights, z - anchor.rates], dim=1) @ self.matrix[0]
-        now = take_rows(anchor.now, torch.zeros(len(heights), dtype=torch.long))
+        now = take_rows(anchor.now, heights.new_zeros(len(heights), dtype=torch.long))
         return replace(now, values=now.values + moved)
 
     def jacobian(self, heights: Tensor, z: Tensor) -> tuple[None, Tensor]:

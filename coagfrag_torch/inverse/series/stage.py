@@ -139,19 +139,19 @@ class FitStage:
         is_anchor = numbers == self.problem.anchor
         if is_anchor.all():
             return self.first
-        others = (~is_anchor).to(self.device)
+        others = ~is_anchor
         data = self.method.predict.samples.data(
-            series[others], self.problem.deviations(numbers[~is_anchor])
+            series[others], self.problem.deviations(numbers[others])
         )
         heights = self.state.heights.nan_to_num(0.0).expand(len(data.values), -1)
         rates = self.state.rates.nan_to_num(0.0).expand(len(heights), -1)
-        if guesses is not None and not self.searched:
+        if guesses is not None and (self.problem.unrelated or not self.searched):
             heights = torch.where(guesses[others].any(1, keepdim=True), guesses[others], heights)
         ended = self.shortcut(data) if self.shortcut else None
         if ended is None:
             ended = self.method(self.method.begin(data, heights, rates), WARM_UP * self.searched)
         joined = self._joined(ended)
-        rows = ((~is_anchor).cumsum(0) * ~is_anchor).to(self.device)
+        rows = others.cumsum(0) * others
         return take_rows(join_batches([self.first, joined]), rows)
 
     def suggestion(self) -> list[str]:

@@ -21,7 +21,7 @@ _SETTLED_WHEN_DAMPED = 0.3  # less, since a corrected Jacobian understates that 
 
 
 class Draws:
-    """Its methods take samples [draw, sample]. They give x, its samples, and which draws settled."""
+    """Its methods take samples [draw, sample], and give x, its samples, and which have settled."""
 
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         self.estimator, self.point, self.posterior = estimator, estimate.point, estimate.posterior

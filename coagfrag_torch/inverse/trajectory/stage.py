@@ -222,16 +222,16 @@ class TrajectoryStage:
         places, done = [is_anchor.nonzero()[:, 0]], is_anchor.clone()
         if is_near.any() and self.estimate.status == Status.CONVERGED:
             rows = is_near.nonzero()[:, 0]
-            near = take_rows(data, rows.to(self.device))
+            near = take_rows(data, rows)
             x, values, settled = self._near_anchor(near)
             outcomes = self._outcomes(self.estimator, self.estimate, (near, x, values))
             parts.append(take_rows(outcomes, settled))
-            places.append(rows[settled.cpu()])
+            places.append(rows[settled])
             done[places[-1]] = True
         for row in (~done).nonzero():
-            parts.append(self._alone(take_rows(data, row.to(self.device))))
+            parts.append(self._alone(take_rows(data, row)))
             places.append(row)
-        return take_rows(join_batches(parts), torch.cat(places).argsort().to(self.device))
+        return take_rows(join_batches(parts), torch.cat(places).argsort())
 
     def trajectory(self, each: Batch) -> Trajectory | None:
         """That of the mean of the realizations in `each` that converged; None if none did."""
