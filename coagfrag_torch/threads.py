@@ -16,6 +16,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 _SHORTEST, _LONGEST = 0.05, 10.0  # seconds over which the machine's load is judged
+THREADED_FROM = 8  # rows in a batch
 _TAKEN = 0.4  # a core that other programs use for this share of the time is theirs
 
 

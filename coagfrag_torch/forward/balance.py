@@ -62,7 +62,7 @@ def _missed(coefficient: Coefficient, partner: list[Tensor], grid: Grid, density
 
 def check_sampled_terms(model: Model, grid: Grid, densities: Tensor) -> None:
     """Rates of single particles and of pairs are taken at the nodes. Say if that misses much."""
-    density = densities.detach().cpu().reshape(-1, len(grid)).mean(0).clamp(min=0)
+    density = densities.detach().reshape(-1, len(grid)).mean(0).clamp(min=0).cpu()
     counts = density * grid.weights
     totals = torch.stack([counts.sum(), counts @ grid.sizes])
     typical = grid.sizes[counts.argmax()].clamp(min=float(grid.sizes[1]))

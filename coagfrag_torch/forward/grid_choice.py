@@ -55,6 +55,8 @@ def _inner_weights(model: Model, grid: Grid, *, by_mass: bool) -> Tensor:
 
 def _inner_share(grid: Grid, density: Tensor, weights: Tensor, *, by_mass: bool) -> float:
     """Of the number or the mass, at the lower end of the grid that `_inner_weights` describe."""
+    if not weights.any():
+        return 0.0
     number = density.abs() * (grid.weights * grid.sizes ** int(by_mass)).to(density)
     return float((number @ weights.to(density) / number.sum(-1).clamp(min=1e-300)).max())
 
@@ -89,7 +91,7 @@ def first_grid(model: Model, sizes: Tensor, counts: Tensor, tolerance: float) ->
     """For particles `counts` [..., size]: even if they drift or diffuse over a good part of L."""
     counts = counts.detach().abs().reshape(-1, len(sizes))
     counts = counts[counts.any(1)]
-    shares, logs = counts / counts.sum(1, keepdim=True), sizes.log()
+    shares, logs = counts / counts.sum(1, keepdim=True), sizes.log().to(counts)
     centres = shares @ logs
     spread = math.sqrt(model.mean_diffusion() * SCALED_HORIZON)
     if model.has("diffusion", "drift") and model.merges_spheres:
@@ -139,10 +141,12 @@ def cover(
     *,
     by_mass: bool = False,
     upward: bool = True,
+    sharing: bool = False,
 ) -> Covered:
     """Solve in scaled units, and extend the grid at whichever end the solution spills over.
 
     `by_mass` asks nothing of the number. Unless `upward`, only the lower end may be extended.
+    `sharing` is as for `adaptive_run`.
     """
     factor = 2.0 if isinstance(grid, SizeGrid) else 30.0
     for attempt in range(_MOST_EXTENSIONS + 1):
@@ -162,7 +166,10 @@ def cover(
             shares[:] = max(shares[0], inner), max(shares[1], outer)  # noqa: B023
             return not last and max(shares[: 1 + upward]) > spill  # noqa: B023
 
-        if run := adaptive_run(terms, start, step_tolerance, per_octave, spills, by_mass=by_mass):
+        run = adaptive_run(
+            terms, start, step_tolerance, per_octave, spills, by_mass=by_mass, sharing=sharing
+        )
+        if run:
             break
         down, up = (factor if share > spill / 10 else 1.0 for share in shares)
         grid = _extended(grid, down, up if upward else 1.0)

@@ -13,7 +13,7 @@ from coagfrag_torch.model.coefficient import Coefficient, Definition
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.features import Places, resolved, size_features
 from coagfrag_torch.model.grid import Grid, SizeGrid, deposit
-from coagfrag_torch.model.stencils import interpolate
+from coagfrag_torch.model.stencils import interpolate, stencil_matrix
 from coagfrag_torch.model.tabulated import TabulatedProfile
 
 _DEPTH = 48.0  # how far below L a profile is looked for, in log v: 21 decades
@@ -38,19 +38,23 @@ class Profile:
     Attributes:
         narrow: from rising sizes, those within them at which it may jump or peak. If there is such
             a function, `count` samples the density, and cells are refined until that serves.
+        mix: [..., component], on any device. If it is given, `count` counts some components, and
+            each row of the batch is such a mix of them.
     """
 
     count: Counter
     length: float
     narrow: Callable[[Tensor], Places] | None = None
     name: str = "profile"
+    mix: Tensor | None = None
 
     @staticmethod
     def of_density(density: Callable[[Tensor], Tensor], length: float) -> "Profile":
         return Profile(lambda edges, centres: density(centres) * edges.diff(), length)
 
     @staticmethod
-    def define(model: Model, profile: Definition) -> "Profile":
+    def define(model: Model, profile: Definition, device: torch.device | str = "cpu") -> "Profile":
+        """A large batch of values stays on the `device`; all else is counted on the CPU."""
         length = model.length
         if isinstance(profile, TabulatedProfile):
             profile.require_within(length, absorbing=model.has("diffusion"))
@@ -60,13 +64,22 @@ class Profile:
             return replace(
                 Profile.of_density(density, length), narrow=partial(size_features, density)
             )
-        values = torch.as_tensor(profile, dtype=torch.float64).cpu()
+        values = torch.as_tensor(profile, dtype=torch.float64)
         if values.ndim == 0 or values.shape[-1] < 2 or not values.isfinite().all():
             raise InputError(
                 "a profile given by values needs two or more, all finite, from 0 to L."
             )
         nodes = torch.linspace(0, length, values.shape[-1], dtype=torch.float64)
-        return Profile.of_density(lambda sizes: interpolate(nodes, values, sizes), length)
+        if values[..., 0].numel() <= len(nodes):
+            return Profile.of_density(partial(interpolate, nodes, values.cpu()), length)
+        in_use = (values != 0).flatten(0, -2).any(0).cpu() | values.requires_grad
+        hats = Profile.of_density(
+            lambda sizes: (stencil_matrix(nodes, sizes, 2) * in_use).T, length
+        )
+        return replace(hats, mix=values.to(device))
+
+    def _mixed(self, components: Tensor) -> Tensor:
+        return components if self.mix is None else self.mix @ components.to(self.mix)
 
     @cached_property
     def _survey(self) -> Tensor:
@@ -100,9 +113,14 @@ class Profile:
         centres = (edges[1:] * edges[:-1]).sqrt()
         return centres, self.count(edges, centres)
 
-    @cached_property
+    @property
     def cells(self) -> tuple[Tensor, Tensor]:
         """Sizes [cell] over where the particles are, and counts [..., cell]."""
+        sizes, counts = self._component_cells
+        return sizes, self._mixed(counts)
+
+    @cached_property
+    def _component_cells(self) -> tuple[Tensor, Tensor]:
         edges = self._survey
         centres, counts = self._surveyed()
         if not counts.any():
@@ -119,13 +137,13 @@ class Profile:
             edges = torch.linspace(0, self.length, _EVEN_POINTS + 1, dtype=torch.float64)
             centres, counts = self._counted(edges, edges[1:] - edges[1] / 2)
         else:
-            centres, counts = self.cells
-        return deposit(grid, centres / size, counts) / size
+            centres, counts = self._component_cells
+        return self._mixed(deposit(grid, centres / size, counts) / size)
 
 
 def extent(sizes: Tensor, counts: Tensor, share: float) -> tuple[float, float]:
     """Sizes below which lies `share` of the number, and above which that share of the mass."""
-    counts = counts.detach().abs().reshape(-1, len(sizes))
+    counts, sizes = counts.detach().abs().reshape(-1, len(sizes)), sizes.to(counts.device)
     number, mass = counts.cumsum(1), (counts * sizes).flip(1).cumsum(1)
     low = sizes[(number > share * number[:, -1:]).any(0)][0]
     return float(low), float(sizes[(mass > share * mass[:, -1:]).any(0).flip(0)][-1])

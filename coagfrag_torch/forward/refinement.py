@@ -54,7 +54,7 @@ class Pair:
 
 def _trimmed(grid: Grid, density: Tensor, share: float) -> Grid:
     """Without the large sizes that the solution never came near."""
-    high = extent(grid.sizes, density.detach().cpu() * grid.weights, share)[1]
+    high = extent(grid.sizes, density.detach() * grid.weights.to(density), share)[1]
     count = int((grid.sizes <= high).sum()) + 3
     if isinstance(grid, LogGrid):
         return replace(grid, count=min(count, len(grid)))
@@ -81,10 +81,19 @@ def _refined(problem: Problem, grid: Grid, *, may_extend: bool) -> Pair:
     step_tolerance = tolerance / (5 * problem.refinement**2 if even else 1)
     per_octave, spill = 2.0 * problem.refinement, tolerance / 10
     covered = cover(
-        model, grid, initial, step_tolerance, per_octave, spill, by_mass=by_mass, upward=may_extend
+        model,
+        grid,
+        initial,
+        step_tolerance,
+        per_octave,
+        spill,
+        by_mass=by_mass,
+        upward=may_extend,
+        sharing=True,
     )
     coarse = sampled(covered.run.record, covered.run.schedule, times)
-    states = torch.cat([covered.run.record[..., ::ROWS_A_STEP, :], coarse], dim=-2)
+    last = coarse[..., int(times.argmax()), None, :]
+    states = torch.cat([covered.run.record[..., ::ROWS_A_STEP, :], last], dim=-2)
     grid = _trimmed(covered.grid, states, tolerance / 1000)
     coarse, gap, run = coarse[..., : len(grid)], 0.0, covered.run
     while True:
@@ -92,7 +101,13 @@ def _refined(problem: Problem, grid: Grid, *, may_extend: bool) -> Pair:
         coarse_grid, grid, step_tolerance = grid, grid.refined(2), step_tolerance / 4
         terms, halving = Terms(model, grid).to(coarse.device), None if even else run.schedule
         finer = adaptive_run(
-            terms, initial(grid), step_tolerance, per_octave, halving=halving, by_mass=by_mass
+            terms,
+            initial(grid),
+            step_tolerance,
+            per_octave,
+            halving=halving,
+            by_mass=by_mass,
+            sharing=True,
         )
         assert finer is not None
         run, fine = finer, sampled(finer.record, finer.schedule, times)

@@ -28,7 +28,7 @@ from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import Model, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.threads import threads
+from coagfrag_torch.threads import THREADED_FROM, threads
 
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
 _SERIES_TOLERANCE = 0.02
@@ -62,7 +62,8 @@ def _particles(model: Model, profile: Profile, horizon: float) -> tuple[Tensor, 
     if model.has("source"):
         born_sizes, born = all_added(model, horizon).cells
         sizes, order = torch.cat([sizes, born_sizes]).sort()
-        counts = torch.block_diag(counts.detach().reshape(-1, counts.shape[-1]), born)[:, order]
+        counts = torch.block_diag(counts.detach().reshape(-1, counts.shape[-1]), born.to(counts))
+        counts = counts[:, order]
     if not counts.any():
         raise InputError("the profile is zero on all of [0, L]; check it against model.length.")
     return sizes, counts.detach()
@@ -142,7 +143,7 @@ def evolve(
     require_count("refinement", refinement, 1, 64)
     require_positive("tolerance", tolerance)
     model.check_drift()
-    start, horizon = Profile.define(model, profile), float(times.max())
+    start, horizon = Profile.define(model, profile, place), float(times.max())
     sizes, counts = _particles(model, start, horizon)
     scales = Scales.of(model.length, horizon, float(counts.abs().sum(-1).max()) / model.length)
     scaled, moments = model.scaled(scales), times / scales.time
@@ -153,7 +154,8 @@ def evolve(
     grid = first_grid(scaled, sizes / scales.size, counts, tolerance).refined(refinement)
     countless = isinstance(grid, LogGrid) and balance.has_countless_fragments(scaled, grid.smallest)
     by_mass = countless or weight == "volume"
-    pair = solved_twice(Problem(scaled, initial, moments, tolerance, refinement, by_mass), grid)
+    with threads(pay=counts[..., 0].numel() >= THREADED_FROM):
+        pair = solved_twice(Problem(scaled, initial, moments, tolerance, refinement, by_mass), grid)
     (coarse_grid, grid), (coarse, fine), error = pair.grids, pair.densities, pair.error
     if not error <= tolerance:
         totals = _total_gap((coarse_grid, grid), (coarse, fine), by_mass)

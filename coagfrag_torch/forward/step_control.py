@@ -17,6 +17,9 @@ from coagfrag_torch.model.grid import Grid, LogGrid
 
 _MOST_STEPS = 4000
 _STIFF_FROM = 0.5  # rate times step; taken explicitly, coagulation is stable up to about 2
+_SHARED_UP_TO = 1.0  # the same product, for the part of a row's rate that a shared Jacobian lacks
+_ROWS_FOR_A_STEP = 8  # the Jacobians of so many rows cost as much as one step of a whole batch
+_MOST_SHORTENED = 8
 _VANISHED = 1e-6  # below this share of its largest total, a solution is not followed closely
 
 
@@ -42,6 +45,7 @@ def adaptive_run(
     halving: Schedule | None = None,
     *,
     by_mass: bool = False,
+    sharing: bool = False,
 ) -> Run | None:
     """Step to the horizon, in scaled units. None if `stop(state)` ends the run early.
 
@@ -50,6 +54,9 @@ def adaptive_run(
     of sqrt(2): then they repeat, and do not move with small changes of the input. They are
     also about half as long as those of the schedule `halving`, or less. `by_mass` leaves
     the number out of the error.
+
+    With `sharing`, a batch takes the Jacobian of its mean, in steps that are short enough for that
+    to be stable. Only rows that differ too much for this to pay take their own Jacobians.
     """
     stepper, grid = Stepper(terms), terms.grid
     breaks = [*time_breakpoints(terms.model, grid.sizes[1:-1], SCALED_HORIZON), SCALED_HORIZON]
@@ -59,6 +66,9 @@ def adaptive_run(
     state, largest = initial * terms.free, initial.detach().abs() @ weights
     breakpoints, stiffness, record = [0.0], [], []
     wanted, overflowed = SCALED_HORIZON / 8, False
+    rows = initial[..., 0].numel()
+    sharing = sharing and rows > 1 and terms.coagulation is not None and not terms.is_batch
+    may_shorten = min(max(rows / _ROWS_FOR_A_STEP, 1), _MOST_SHORTENED)
     for _ in range(_MOST_STEPS + 4 * len(breaks)):
         t = breakpoints[-1]
         if diffusion and not logarithmic:
@@ -68,11 +78,19 @@ def adaptive_run(
             wanted = min(
                 wanted, (halving.breakpoints[interval] - halving.breakpoints[interval - 1]) / 1.9
             )
+        current, mean = terms.at(t) if sharing or not logarithmic else terms, None
+        if sharing:
+            mean = state.detach().flatten(0, -2).mean(0)
+            spread = float(current.merging_rate(state.detach() - mean)) / _SHARED_UP_TO
+            if spread * wanted <= may_shorten:
+                wanted = min(wanted, 1 / max(spread, 1e-300))
+            else:
+                mean = None
         step = SCALED_HORIZON / 2 ** (math.ceil(2 * math.log2(SCALED_HORIZON / wanted) - 1e-9) / 2)
         arrives = t + 1.2 * step >= breaks[0]
         step = breaks[0] - t if arrives else step
-        stiff = logarithmic or bool(terms.at(t).merging_rate(state.detach()) * step > _STIFF_FROM)
-        later, stages = stepper.step(t, step, state, stiff)
+        stiff = logarithmic or bool(current.merging_rate(state.detach()) * step > _STIFF_FROM)
+        later, stages = stepper.step(t, step, state, stiff, None, mean)
         totals = later.detach().abs() @ weights
         allowed = tolerance * torch.maximum(totals, _VANISHED * largest) + 1e-300
         excess = float((stepper.error(stages).detach().abs() @ weights / allowed).max())

@@ -2,7 +2,8 @@
 
 Each of its four stages solves (1 / (gamma h) - W) u = f'(...) + ..., and the order holds for any
 matrix W. So W is the linear part alone, shared by a whole batch, unless coagulation is stiff; then
-it is the Jacobian. The method is L-stable: rough data and fast losses force no small steps.
+it is the Jacobian, which rows that are alike can share too.
+The method is L-stable: rough data and fast losses force no small steps.
 """
 
 from collections.abc import Callable, Iterator
@@ -150,16 +151,25 @@ class Stepper:
         return inverse
 
     def step(
-        self, start: float, step: float, state: Tensor, stiff: bool, bundled: Rate | None = None
+        self,
+        start: float,
+        step: float,
+        state: Tensor,
+        stiff: bool,
+        bundled: Rate | None = None,
+        about: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """The next state, and the stages.
 
         With `bundled` the state is [batch, row, node], the solution and then its tangents, and
-        `bundled(terms, t, state)` gives all their rates.
+        `bundled(terms, t, state)` gives all their rates. A stiff step takes the Jacobian of each
+        row, unless it is given one density `about` which to take it for all.
         """
         times = stage_times(start, step)
         first = self.terms.at(times[0])
-        inverse = self._inverse(first, step, state[:, 0] if bundled else state, stiff)
+        if about is None:
+            about = state[:, 0] if bundled else state
+        inverse = self._inverse(first, step, about, stiff)
 
         def rate(stage: int, trial: Tensor) -> Tensor:
             terms = self.terms.at(times[stage]) if stage else first

@@ -81,6 +81,11 @@ class Terms(nn.Module):
         matrices = [x for x in (self.transport, self.fragmentation) if x is not None]
         self.register_buffer("matrix", sum(matrices[1:], matrices[0]) if matrices else None)
 
+    @property
+    def is_batch(self) -> bool:
+        """Whether the terms differ from row to row."""
+        return self.jacobian(torch.zeros_like(self.free)).ndim > 2
+
     def at(self, t: Number) -> "Terms":
         return Terms(self.model, self.grid, t, self) if self.model.varies_in_time() else self
 

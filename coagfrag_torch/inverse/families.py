@@ -9,9 +9,9 @@ from torch import Tensor
 from coagfrag_torch.errors import CoagfragError, collected_notices
 from coagfrag_torch.forward.sensors import sensor_units
 from coagfrag_torch.inverse.batch import Batch, join_batches, take_rows
-from coagfrag_torch.inverse.pipeline import THREADED_FROM, Pipeline, rescaled
+from coagfrag_torch.inverse.pipeline import Pipeline, rescaled
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.threads import threads
+from coagfrag_torch.threads import THREADED_FROM, threads
 
 _KINDRED = 2.0  # rows within this factor in size can share their grids and time steps
 _MODE_SUM, _SUITED = "carleman.mode_sum", "carleman.suited"

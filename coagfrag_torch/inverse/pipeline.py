@@ -30,9 +30,7 @@ from coagfrag_torch.inverse.trajectory.stage import TrajectoryStage
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
-from coagfrag_torch.threads import threads
-
-THREADED_FROM = 8  # realizations in a chunk
+from coagfrag_torch.threads import THREADED_FROM, threads
 
 
 @dataclass(frozen=True)

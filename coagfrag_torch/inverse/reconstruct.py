@@ -21,7 +21,7 @@ from coagfrag_torch.inverse.advice import report_carleman_failures, report_on, r
 from coagfrag_torch.inverse.chunks import ChunkStore, solve_chunks
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
-from coagfrag_torch.inverse.pipeline import THREADED_FROM, Pipeline, Request
+from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -33,7 +33,7 @@ from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
 from coagfrag_torch.progress import progress_bar
-from coagfrag_torch.threads import threads
+from coagfrag_torch.threads import THREADED_FROM, threads
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 

@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from coagfrag_torch import InputError, Model, Notice, SolverError, evolve, simulate
+from coagfrag_torch import InputError, Model, Notice, SolverError, evolve, linear, simulate
 from coagfrag_torch.forward.paper_scheme import evolve_as_printed
+from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.simulation import PROFILES, Sampling, simulate_as_printed
 
 TIMES = [0.05, 0.2, 0.5]
@@ -74,3 +75,33 @@ def test_the_papers_scheme_is_close_late_and_coarse_early(gaussian):
 def test_the_papers_scheme_refuses_to_go_unstable():
     with pytest.raises(SolverError, match=r"raise data\.samples"):
         evolve_as_printed(Model(), f"40 * {PROFILES['gaussian']}", 0.5, 10)
+
+
+@pytest.mark.parametrize(
+    ("model", "heights"),
+    [
+        (Model(), (2.0, 6.0)),
+        (Model("1 + (v * w)**0.3", 0, drift=0, diffusion=0), (3.0, 9.0)),
+        (Model("1 + (v * w)**0.3", 0, drift=0, diffusion=0), (0.1, 3000.0)),
+    ],
+    ids=["even", "logarithmic", "too different to share"],
+)
+def test_a_large_batch_shares_its_factorisations_and_keeps_the_tolerance(
+    model, heights, monkeypatch
+):
+    shapes, inverse = [], linear.inverse
+    monkeypatch.setattr(linear, "inverse", lambda x: shapes.append(x.ndim) or inverse(x))
+    heights = torch.linspace(*heights, 32, dtype=torch.float64)
+
+    def profile(height):
+        if model.has("diffusion"):
+            return height[..., None] * BUMP
+        return lambda v: height[..., None] * torch.exp(-2 * (20 * v).log() ** 2) * 16
+
+    batch = evolve(model, profile(heights), TIMES, refinement=1)
+    assert (max(shapes) == 2) == (heights[-1] < 100)
+    for row in (0, -1):
+        alone = evolve(model, profile(heights[row]), TIMES, tolerance=2e-3)
+        ours = interpolate(batch.sizes, batch.density[row], alone.sizes, 4)
+        gaps = torch.trapezoid((ours - alone.density).abs(), alone.sizes) / alone.number
+        assert gaps.max() < batch.error + 2e-3 < 0.012
