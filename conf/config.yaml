@@ -6,6 +6,7 @@ defaults:
   - basis: legendre_exponential
   - solver: refined
   - weight: power
+  - regulariser: h3
   - tail: null
   - data: synthetic
   - model: equation

@@ -133,6 +133,7 @@ def build_solver(config: Settings) -> Solver:
     solver |= {
         "refinement": Refinement(**solver["refinement"]),
         "weight": config["weight"]["name"],
+        "regulariser": config["regulariser"]["name"],
         "tail": tail["name"] or solver["tail"],
         "tail_rate": tail["rate"],
         "tail_cut": tail["cut"],

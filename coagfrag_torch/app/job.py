@@ -30,6 +30,7 @@ from coagfrag_torch.errors import (
     require_count,
 )
 from coagfrag_torch.ignored import report_ignored
+from coagfrag_torch.plugins import users_fault
 from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
@@ -74,6 +75,8 @@ def _failure(error: BaseException, folder: Path) -> dict[str, str]:
             "message": f"{cause} before the result was complete. An ensemble goes on with "
             "ensemble.resume=<this folder>; hydra.launcher.timeout_min sets a launcher's limit.",
         }
+    if fault := users_fault(error):
+        return {"status": INVALID_INPUT, "message": f"{fault}; correct it there."}
     traceback.print_exception(error)
     with suppress(InputError):  # a full disk must not hide the crash itself
         text = "".join(traceback.format_exception(error))

@@ -106,8 +106,8 @@ def perform(run: Run) -> None:
             "resumed": store.reused,
             "data_digest": _digest(result),
         }
-        if "epsilon" in result.choices:
-            run.metrics["misfit"] = float(result.choices["epsilon"].criterion.min())
+        if "misfit" in (fields := (result.carleman or result).fields):
+            run.metrics["misfit"] = float(fields["misfit"])
         if targets := forecast.times_to_sizes(config, result):
             run.metrics["time_to"] = targets
         say(summary_text(run.metrics))

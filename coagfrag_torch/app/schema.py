@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, fields, make_dataclass
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from torch import Tensor
 
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.decisions.circuit import Classifier
@@ -21,6 +22,7 @@ from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.simulation import Sampling
 
 _PLAIN_TYPES = (bool, int, float, str, int | None, float | None, str | None)
+_SCHEMA_TYPES: dict[Any, Any] = {kind: kind for kind in _PLAIN_TYPES} | {float | Tensor: float}
 _COLUMN_NAMES = (
     series.OBSERVATION_COLUMNS
     | spectra.TOTALS_COLUMNS
@@ -29,7 +31,7 @@ _COLUMN_NAMES = (
     | profiles.KERNEL_COLUMNS
 )
 _TERMS = ("length", "diffusion", "drift", "sink", "source", "growth")
-_IN_OTHER_SECTIONS = ("basis", "refinement", "weight", "tail_rate", "tail_cut")
+_IN_OTHER_SECTIONS = ("basis", "refinement", "weight", "regulariser", "tail_rate", "tail_cut")
 _BREAKAGE = ("selection", "daughters", "parameters")
 _NOT_ONLY_NUMBERS = ("shear_rate", "emission", "changes", *SIZE_SETTINGS, *TIME_SETTINGS)
 RATE_KEYS = tuple(
@@ -46,7 +48,7 @@ RATE_KEYS = tuple(
 def _entries(source: type, *names: str, without: tuple[str, ...] = ()) -> list[Any]:
     """Fields of a frozen library dataclass. Unions are left to the library to check."""
     return [
-        (item.name, item.type if item.type in _PLAIN_TYPES else Any, field(default=item.default))
+        (item.name, _SCHEMA_TYPES.get(item.type, Any), field(default=item.default))
         for item in fields(source)
         if item.name in names or (not names and item.name not in without)
     ]
@@ -81,6 +83,7 @@ SolverConfig = _section(
     ("refinement", RefinementConfig, field(default_factory=RefinementConfig)),
 )
 WeightConfig = _section("WeightConfig", ("name", str, Solver.weight))
+RegulariserConfig = _section("RegulariserConfig", ("name", str, Solver.regulariser))
 TailConfig = _section(
     "TailConfig",
     ("name", str | None, None),
@@ -185,6 +188,7 @@ Config = _section(
             "basis": BasisConfig,
             "solver": SolverConfig,
             "weight": WeightConfig,
+            "regulariser": RegulariserConfig,
             "tail": TailConfig,
             "ensemble": EnsembleConfig,
             "check": CheckConfig,

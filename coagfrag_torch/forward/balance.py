@@ -17,6 +17,7 @@ from coagfrag_torch.model.stencils import interpolate
 
 NOTICEABLE = 0.01
 """Of the number or the mass."""
+_NEARBY = 0.3
 
 
 def mass_that_left(terms: Terms, run: Run, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,6 +92,17 @@ def fragment_counts(model: Model) -> tuple[Tensor, Tensor]:
     """Rising ratios of a fragment's size to its parent's, by the law of daughters; and counts."""
     if not model.has("selection"):
         return torch.ones(1).double(), torch.ones(1).double()
-    pieces = torch.broadcast_tensors(*model.daughter_law.pieces(Ruler.of(0.5, 120)))
-    ratios, counts = (x.detach().reshape(-1, x.shape[-1])[0] for x in pieces)
-    return ratios.sort().values, counts[ratios.argsort()]
+    law, ruler = model.daughter_law, Ruler.of(0.5, 120)
+    tried = [law.values()]
+    if any(formula.names & model.tensors.keys() for formula in law.arguments):
+        # A gradient also needs the fragments that a slightly larger parameter would bring.
+        tried += [
+            [x + _NEARBY * (i == moved) * (x < _NEARBY) for i, x in enumerate(tried[0])]
+            for moved in range(len(tried[0]))
+        ]
+    pieces = [torch.broadcast_tensors(*law.law.pieces(ruler, *values)) for values in tried]
+    ratios, counts = (
+        torch.cat([x.detach().reshape(-1, x.shape[-1])[0] for x in part])
+        for part in zip(*pieces, strict=True)
+    )
+    return ratios.sort().values, counts[ratios.argsort()] / len(tried)

@@ -10,7 +10,7 @@ from torch import Tensor
 from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.balance import fragment_counts, has_countless_fragments
 from coagfrag_torch.forward.profiles import extent
-from coagfrag_torch.forward.step_control import Run, adaptive_run
+from coagfrag_torch.forward.step_control import Care, Run, adaptive_run
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model, mean_times
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
@@ -107,7 +107,9 @@ def first_grid(model: Model, sizes: Tensor, counts: Tensor, tolerance: float) ->
     low, high = extent(sizes, counts, tolerance / 100)
     ratios, fragments = fragment_counts(model)  # chips may lie far below all that is there at first
     if not has_countless_fragments(model, low):
-        low *= float(ratios[fragments.cumsum(0) >= fragments.sum() / 4][0])
+        # A weak breakage spills nothing, but its effect and its gradient need the fragments too.
+        low *= float(ratios[fragments.cumsum(0) >= fragments.sum() * min(tolerance, 1 / 4)][0])
+        low *= min(tolerance, 1 / 4) if model.has("fragmentation") else 1.0
     if spread:  # the boundary at the first node must be as good as one at zero
         low = min(low, tolerance * spread / 10)
     return LogGrid.spanning(low * math.exp(-2 * step), 30 * high * math.exp(2 * step), step)
@@ -141,12 +143,11 @@ def cover(
     *,
     by_mass: bool = False,
     upward: bool = True,
-    sharing: bool = False,
+    care: Care | None = None,
 ) -> Covered:
     """Solve in scaled units, and extend the grid at whichever end the solution spills over.
 
     `by_mass` asks nothing of the number. Unless `upward`, only the lower end may be extended.
-    `sharing` is as for `adaptive_run`.
     """
     factor = 2.0 if isinstance(grid, SizeGrid) else 30.0
     for attempt in range(_MOST_EXTENSIONS + 1):
@@ -167,7 +168,7 @@ def cover(
             return not last and max(shares[: 1 + upward]) > spill  # noqa: B023
 
         run = adaptive_run(
-            terms, start, step_tolerance, per_octave, spills, by_mass=by_mass, sharing=sharing
+            terms, start, step_tolerance, per_octave, spills, by_mass=by_mass, care=care
         )
         if run:
             break

@@ -40,6 +40,7 @@ class Profile:
             a function, `count` samples the density, and cells are refined until that serves.
         mix: [..., component], on any device. If it is given, `count` counts some components, and
             each row of the batch is such a mix of them.
+        formula: the density, if it was given as a formula or a callable.
     """
 
     count: Counter
@@ -47,6 +48,7 @@ class Profile:
     narrow: Callable[[Tensor], Places] | None = None
     name: str = "profile"
     mix: Tensor | None = None
+    formula: Coefficient | None = None
 
     @staticmethod
     def of_density(density: Callable[[Tensor], Tensor], length: float) -> "Profile":
@@ -62,7 +64,9 @@ class Profile:
         if callable(profile) or isinstance(profile, str | int | float):
             density = Coefficient.define("profile", profile, parameters=model.parameters)
             return replace(
-                Profile.of_density(density, length), narrow=partial(size_features, density)
+                Profile.of_density(density, length),
+                narrow=partial(size_features, density),
+                formula=density,
             )
         values = torch.as_tensor(profile, dtype=torch.float64)
         if values.ndim == 0 or values.shape[-1] < 2 or not values.isfinite().all():

@@ -9,7 +9,7 @@ from torch import Tensor
 from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, Initial, cover, gels
 from coagfrag_torch.forward.profiles import extent
-from coagfrag_torch.forward.step_control import Run, adaptive_run, total_weights
+from coagfrag_torch.forward.step_control import Care, Run, adaptive_run, total_weights
 from coagfrag_torch.forward.stepper import ROWS_A_STEP, sampled
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import Model
@@ -21,7 +21,7 @@ _GEL_CUTS = (1.0, 4.0, 16.0)  # by which the first grid's reach is cut, to get p
 
 @dataclass(frozen=True)
 class Problem:
-    """In scaled units. The last three are those of `evolve`; `by_mass` ignores the number."""
+    """In scaled units. `by_mass` ignores the number; the two before it are those of `evolve`."""
 
     model: Model
     initial: Initial
@@ -29,6 +29,7 @@ class Problem:
     tolerance: float
     refinement: int
     by_mass: bool
+    care: Care
 
 
 @dataclass(frozen=True)
@@ -89,12 +90,14 @@ def _refined(problem: Problem, grid: Grid, *, may_extend: bool) -> Pair:
         spill,
         by_mass=by_mass,
         upward=may_extend,
-        sharing=True,
+        care=problem.care,
     )
     coarse = sampled(covered.run.record, covered.run.schedule, times)
     last = coarse[..., int(times.argmax()), None, :]
     states = torch.cat([covered.run.record[..., ::ROWS_A_STEP, :], last], dim=-2)
-    grid = _trimmed(covered.grid, states, tolerance / 1000)
+    grid = covered.grid
+    if not problem.care.for_gradients:
+        grid = _trimmed(grid, states, tolerance / 1000)
     coarse, gap, run = coarse[..., : len(grid)], 0.0, covered.run
     while True:
         # Finer steps too, so that the gap between two grids shows the error of both kinds.
@@ -107,7 +110,7 @@ def _refined(problem: Problem, grid: Grid, *, may_extend: bool) -> Pair:
             per_octave,
             halving=halving,
             by_mass=by_mass,
-            sharing=True,
+            care=problem.care,
         )
         assert finer is not None
         run, fine = finer, sampled(finer.record, finer.schedule, times)

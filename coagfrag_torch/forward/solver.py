@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import torch
@@ -18,20 +19,25 @@ from coagfrag_torch.errors import (
 from coagfrag_torch.forward import balance
 from coagfrag_torch.forward.evolution import Evolution
 from coagfrag_torch.forward.grid_choice import first_grid, gels
+from coagfrag_torch.forward.moving_switches import moving_switches
 from coagfrag_torch.forward.profiles import Profile
 from coagfrag_torch.forward.refinement import Problem, solved_twice
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_matrix, sensor_units
 from coagfrag_torch.forward.sources import all_added
-from coagfrag_torch.forward.step_control import Run, total_weights
+from coagfrag_torch.forward.step_control import Care, Run, total_weights
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coefficient import Definition
-from coagfrag_torch.model.equation import Model, Scales
+from coagfrag_torch.model.equation import COEFFICIENTS, Model, Scales
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
+from coagfrag_torch.model.jumps import IN_SIZE, guarded, jumps_in_size, refusal, refusals_in_size
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.threads import THREADED_FROM, threads
+from coagfrag_torch.transforms import is_transformed, on_plain_tensors
 
 _OUTPUT_STEP = 0.05  # in log v; then the trapezoid rule on the output errs by 0.04 %
 _SERIES_TOLERANCE = 0.02
+_NEXT_TO_ZERO = 1e-30
+_WATCHED_REACH = 64  # times L: jumps are looked for up to this size
 _LOST = 1e-3  # of the mass: less than this leaves by the ends of any grid
 
 
@@ -111,6 +117,54 @@ def _losses(terms: Terms, run: Run, moments: Tensor, fine: Tensor) -> list[Tenso
     return reports
 
 
+def _with_visible_source(model: Model) -> Model:
+    """A source of strength zero shows no sizes, but its gradient needs them. So it is nudged."""
+    names = {"source", *getattr(model.coefficients["source"].function, "names", ())}
+    nudged = {x: y + _NEXT_TO_ZERO * (y == 0) for x, y in model.tensors.items() if x in names}
+    return model.with_values(nudged) if nudged else model
+
+
+def _care(
+    model: Model, start: Profile, horizon: float, scales: Scales
+) -> tuple[Care, list[Tensor]]:
+    """With the refusals of the gradients that cannot be had."""
+    terms = [*model.coefficients.values(), *filter(None, [start.formula])]
+    if not (model.tensors or any(term.may_hide_tensors for term in terms)):
+        return Care(sharing=True), []
+    size = torch.full((1,), model.length, dtype=torch.float64)
+    for_gradients = bool(model.tensors) or any(
+        term.unchecked(*[size] * COEFFICIENTS[name].sizes).requires_grad
+        for name, term in model.coefficients.items()
+    )
+    if not torch.is_grad_enabled():
+        return Care(True, for_gradients), []
+    reach = _WATCHED_REACH * model.length
+    switches, refusals = moving_switches(model, reach, horizon, scales.time)
+    refusals += refusals_in_size(model, reach, horizon)
+    if start.formula:
+        refusals += [refusal(x, IN_SIZE) for x in jumps_in_size(start.formula, 1, model.length, 0)]
+    return Care(True, for_gradients or bool(switches), switches), refusals
+
+
+def _under_transform(model: Model, profile: Any, times: Any, options: dict[str, Any]) -> Evolution:
+    """For `torch.func`, whose tensors must stand in the model itself or be the profile."""
+    inputs = model.tensors | ({"profile": profile} if isinstance(profile, Tensor) else {})
+    names = ("density", "series", "mass_below", "mass_above")
+    solved: list[Evolution] = []
+
+    def plain(*values: Tensor) -> list[Tensor]:
+        given = dict(zip(inputs, values, strict=True))
+        start = given.pop("profile", profile)
+        solved.append(evolve(model.with_values(given), start, times, **options))
+        return [x for name in names if (x := getattr(solved[0], name)) is not None]
+
+    outputs = iter(on_plain_tensors(plain, *inputs.values()))
+    if len(solved) > 1:
+        raise InputError("evolve chooses its grid, so vmap cannot map it; give it the whole batch.")
+    changes: Any = {x: next(outputs) for x in names if getattr(solved[0], x) is not None}
+    return replace(solved[0], **changes)
+
+
 @threads(pay=False)
 def evolve(
     model: Model | Simulated,
@@ -138,24 +192,38 @@ def evolve(
         weight: "both" judges the error by number and by mass, and "volume" by mass alone.
     """
     model = model if isinstance(model, Model) else model.given()
+    options: dict[str, Any] = {
+        "refinement": refinement,
+        "device": device,
+        "tolerance": tolerance,
+        "sensors": sensors,
+        "weight": weight,
+    }
+    if is_transformed(*model.tensors.values(), *([profile] if isinstance(profile, Tensor) else [])):
+        return _under_transform(model, profile, times, options)
     require_choice("weight", weight, ("both", "volume"))
     times, sensors, place = as_times(times), as_sensors(sensors), resolve_device(device)
     require_count("refinement", refinement, 1, 64)
     require_positive("tolerance", tolerance)
     model.check_drift()
-    start, horizon = Profile.define(model, profile, place), float(times.max())
+    model, horizon = _with_visible_source(model), float(times.max())
+    start = Profile.define(model, profile, place)
     sizes, counts = _particles(model, start, horizon)
     scales = Scales.of(model.length, horizon, float(counts.abs().sum(-1).max()) / model.length)
     scaled, moments = model.scaled(scales), times / scales.time
 
+    care, refusals = _care(model, start, horizon, scales)
+
     def initial(grid: Grid) -> Tensor:
-        return (start.on(grid, scales.size) / scales.density).to(place)
+        return guarded((start.on(grid, scales.size) / scales.density).to(place), refusals)
 
     grid = first_grid(scaled, sizes / scales.size, counts, tolerance).refined(refinement)
     countless = isinstance(grid, LogGrid) and balance.has_countless_fragments(scaled, grid.smallest)
     by_mass = countless or weight == "volume"
     with threads(pay=counts[..., 0].numel() >= THREADED_FROM):
-        pair = solved_twice(Problem(scaled, initial, moments, tolerance, refinement, by_mass), grid)
+        pair = solved_twice(
+            Problem(scaled, initial, moments, tolerance, refinement, by_mass, care), grid
+        )
     (coarse_grid, grid), (coarse, fine), error = pair.grids, pair.densities, pair.error
     if not error <= tolerance:
         totals = _total_gap((coarse_grid, grid), (coarse, fine), by_mass)

@@ -2,15 +2,16 @@
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError
+from coagfrag_torch.forward.moving_switches import MovingSwitch
 from coagfrag_torch.forward.stepper import Schedule, Stepper
-from coagfrag_torch.forward.switches import time_breakpoints
+from coagfrag_torch.forward.switches import all_turning_times, time_breakpoints
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import SCALED_HORIZON
 from coagfrag_torch.model.grid import Grid, LogGrid
@@ -31,6 +32,35 @@ class Run:
     record: Tensor
 
 
+@dataclass(frozen=True)
+class Care:
+    """What `evolve` asks of the steps beyond their tolerance.
+
+    Attributes:
+        sharing: a batch takes the Jacobian of its mean, in steps that are short enough for that to
+            be stable. Only rows that differ too much for this to pay take their own Jacobians.
+        for_gradients: the steps and the grid must also suit terms that are still weak or zero.
+        switches: those whose times have gradients.
+    """
+
+    sharing: bool = False
+    for_gradients: bool = False
+    switches: Sequence[MovingSwitch] = ()
+
+
+def _breaks(terms: Terms, care: Care) -> list[float]:
+    """The times at which a step must end, up to the horizon."""
+    model, sizes = terms.model, terms.grid.sizes[1:-1]
+    breaks = [switch.at for switch in care.switches]
+    others = time_breakpoints(model, sizes, SCALED_HORIZON)
+    if not care.for_gradients:
+        return [*others, SCALED_HORIZON]
+    for t in [*others, *all_turning_times(model, sizes, SCALED_HORIZON)]:
+        if all(abs(t - taken) > 1e-8 * t for taken in breaks):
+            breaks.append(t)
+    return [*sorted(breaks), SCALED_HORIZON]
+
+
 def total_weights(grid: Grid, *, by_mass: bool) -> Tensor:
     """[node, total]: those of the number and the mass, or `by_mass` of the mass alone."""
     return torch.stack([grid.weights, grid.weights * grid.sizes][by_mass:], dim=1)
@@ -45,7 +75,7 @@ def adaptive_run(
     halving: Schedule | None = None,
     *,
     by_mass: bool = False,
-    sharing: bool = False,
+    care: Care | None = None,
 ) -> Run | None:
     """Step to the horizon, in scaled units. None if `stop(state)` ends the run early.
 
@@ -54,12 +84,10 @@ def adaptive_run(
     of sqrt(2): then they repeat, and do not move with small changes of the input. They are
     also about half as long as those of the schedule `halving`, or less. `by_mass` leaves
     the number out of the error.
-
-    With `sharing`, a batch takes the Jacobian of its mean, in steps that are short enough for that
-    to be stable. Only rows that differ too much for this to pay take their own Jacobians.
     """
     stepper, grid = Stepper(terms), terms.grid
-    breaks = [*time_breakpoints(terms.model, grid.sizes[1:-1], SCALED_HORIZON), SCALED_HORIZON]
+    care = care or Care()
+    breaks, switches = _breaks(terms, care), {switch.at: switch for switch in care.switches}
     weights = total_weights(grid, by_mass=by_mass).to(initial)
     diffusion, logarithmic = terms.model.mean_diffusion(), isinstance(grid, LogGrid)
     first = SCALED_HORIZON / 2**10 / per_octave / max(diffusion, 1.0)
@@ -67,7 +95,7 @@ def adaptive_run(
     breakpoints, stiffness, record = [0.0], [], []
     wanted, overflowed = SCALED_HORIZON / 8, False
     rows = initial[..., 0].numel()
-    sharing = sharing and rows > 1 and terms.coagulation is not None and not terms.is_batch
+    sharing = care.sharing and rows > 1 and terms.coagulation is not None and not terms.is_batch
     may_shorten = min(max(rows / _ROWS_FOR_A_STEP, 1), _MOST_SHORTENED)
     for _ in range(_MOST_STEPS + 4 * len(breaks)):
         t = breakpoints[-1]
@@ -105,6 +133,8 @@ def adaptive_run(
         state, largest = later, torch.maximum(largest, totals)
         breakpoints.append(breaks.pop(0) if arrives else t + step)
         stiffness.append(stiff)
+        if switch := switches.get(breakpoints[-1]):
+            state = switch.carried(terms, state)
         if stop and stop(state.detach()):
             return None
         if not breaks:

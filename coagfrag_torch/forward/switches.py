@@ -6,13 +6,15 @@ from torch import Tensor
 from coagfrag_torch.errors import notify
 from coagfrag_torch.model.coefficient import Coefficient
 from coagfrag_torch.model.equation import COEFFICIENTS, Model
-from coagfrag_torch.model.features import features, size_features
+from coagfrag_torch.model.features import Places, features, size_features
 from coagfrag_torch.model.formula import Formula
 
 # A formula tells where to look closely. A callable is only sampled, and so far more finely.
 _FORMULA_TIMES, _CALLABLE_TIMES = 4096, 2**17
 _SCANNED_SIZES = 24
 _BISECTIONS = 45
+_EVEN_STEPS = 32
+_NEAR_A_TURN = 2.0 ** -torch.arange(4, 11, dtype=torch.float64)  # of its time
 _MOST_BREAKPOINTS = 1000
 _NOTICEABLE = 1e-3  # of a coefficient's largest value
 
@@ -29,7 +31,7 @@ def time_breakpoints(
     for name, coefficient in model.coefficients.items():
         if coefficient.uses_time:
             points = [_telling_sizes(coefficient, name, sizes[sizes > 0], horizon)]
-            points *= max(1, len(COEFFICIENTS[name].variables))
+            points *= COEFFICIENTS[name].sizes
             jumps, stretches = _changes(coefficient, points, horizon)
             if sharp and len(stretches):
                 brief = stretches.diff() < horizon / 100
@@ -41,6 +43,27 @@ def time_breakpoints(
     ].tolist()
 
 
+def even_breakpoints(start: float, end: float) -> Tensor:
+    """Between those times, for steps that must resolve a change wherever it may come."""
+    return torch.linspace(start, end, _EVEN_STEPS + 1, dtype=torch.float64)[1:-1]
+
+
+def all_turning_times(model: Model, sizes: Tensor, horizon: float) -> list[float]:
+    """Ends of steps that also resolve what a parameter would bring out if it were larger.
+
+    The values alone do not show a pulse whose height is still zero, but its gradient needs it.
+    """
+    if not model.varies_in_time():
+        return []
+    moments = [even_breakpoints(0.0, horizon)]
+    factors = 1 + torch.cat([-_NEAR_A_TURN, torch.zeros(1), _NEAR_A_TURN])
+    for name, coefficient in model.coefficients.items():
+        if coefficient.uses_time and isinstance(coefficient.function, Formula):
+            points = [sizes[len(sizes) // 2, None]] * COEFFICIENTS[name].sizes
+            moments.append((_turns(coefficient, points, horizon).at[:, None] * factors).flatten())
+    return [t for t in torch.cat(moments).tolist() if 0 < t < horizon * (1 - 1e-9)]
+
+
 def _telling_sizes(coefficient: Coefficient, name: str, sizes: Tensor, horizon: float) -> Tensor:
     """A few of all `sizes`, and those about which the coefficient is narrow or largest."""
     few = sizes[:: len(sizes) // _SCANNED_SIZES + 1]
@@ -50,14 +73,19 @@ def _telling_sizes(coefficient: Coefficient, name: str, sizes: Tensor, horizon: 
     return torch.cat([few, narrow * (1 - 1e-9), narrow * (1 + 1e-9)])
 
 
+def _turns(coefficient: Coefficient, points: list[Tensor], horizon: float) -> Places:
+    """The times at which a formula may jump or peak."""
+    probes = [x[:: len(x) // 4 + 1] if coefficient.moves_in_time else x[:1] for x in points]
+    times = torch.linspace(0, horizon, _FORMULA_TIMES + 1, dtype=torch.float64)
+    paths = times.expand(len(probes[0]), -1)
+    return features(coefficient, lambda rows, at: (probes, at[:, None]), paths, in_time=True)
+
+
 def _scanned_times(coefficient: Coefficient, points: list[Tensor], horizon: float) -> Tensor:
     if not isinstance(coefficient.function, Formula):
         return torch.linspace(0, horizon, _CALLABLE_TIMES + 1, dtype=torch.float64)
     times = torch.linspace(0, horizon, _FORMULA_TIMES + 1, dtype=torch.float64)
-    probes = [x[:: len(x) // 4 + 1] if coefficient.moves_in_time else x[:1] for x in points]
-    paths = times.expand(len(probes[0]), -1)
-    near = features(coefficient, lambda rows, at: (probes, at[:, None]), paths, in_time=True)
-    close = near.graded().at
+    close = _turns(coefficient, points, horizon).graded().at
     close = torch.cat([close, torch.lerp(close[:-1], close[1:], 0.4)])
     return torch.cat([times, close.clamp(0, horizon)]).unique()
 

@@ -23,6 +23,7 @@ def _weights(offsets: Tensor, derivative: int) -> Tensor:
 
 
 @lru_cache(maxsize=16)
+@torch.inference_mode(False)  # a later call may need gradients
 def _differences(grid: Grid, below: int, above: int, derivative: int) -> Tensor:
     """[node, node and ghosts]: stencils that take the grid to go on past both of its ends."""
     sizes, steps = grid.sizes, torch.arange(1, _GHOSTS + 1, dtype=torch.float64)
@@ -70,6 +71,7 @@ def transport_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
 
 
 @lru_cache(maxsize=4)
+@torch.inference_mode(False)  # a later call may need gradients
 def growth_stencils(grid: Grid) -> tuple[Tensor, Tensor]:
     """For particles that grow, and for those that shrink.
 

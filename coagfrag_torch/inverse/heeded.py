@@ -18,9 +18,8 @@ def _of_solver(pipeline: Pipeline) -> None:
     if pipeline.baseline:
         usual = Solver.named("tikhonov")
     if solver.weight != "power":
-        of_power = [
-            x for x in changed(solver, usual, "solver") if x in ("solver.beta", "solver.v0")
-        ]
+        idle = ["solver.beta", "solver.v0", *["solver.lam"] * (solver.boundary != "penalty")]
+        of_power = [x for x in changed(solver, usual, "solver") if x in idle]
         report_ignored(of_power, "they belong to the paper's weight")
     if not pipeline.carleman:
         names = [*changed(solver, usual, "solver"), *changed(solver.basis, usual.basis, "basis")]

@@ -153,7 +153,7 @@ class Pipeline:
         solved: Batch = {}
         carleman, fit, guesses = self.carleman, self.fit, None
         if self.baseline:
-            return with_prefix("tikhonov", self.baseline.solve(series, numbers))
+            solved = with_prefix("tikhonov", self.baseline.solve(series, numbers))
         if carleman:
             first = self._splitter.run(
                 "carleman", lambda rows: carleman.solve(series[rows], numbers[rows]), len(series)
@@ -167,7 +167,7 @@ class Pipeline:
                 )
 
             solved |= with_prefix("refined", self._splitter.run("refined", refine, len(series)))
-        return solved
+        return _without_false_success(solved)
 
     def result(self, parts: Iterable[Batch], count: int = 1, first_number: int = 0) -> Result:
         """Join consecutive outputs of `solve`: `count` realizations, from `first_number` on."""
@@ -203,7 +203,7 @@ class Pipeline:
                 carleman.history.sizes,
                 each,
                 carleman.history.columns() | carleman.batch_history(),
-                mean_modes,
+                mean_modes | carleman.findings(),
                 carleman.choices,
                 resident=resident.get("carleman.density"),
             )
@@ -253,6 +253,18 @@ class Pipeline:
 
     def _in_user_units(self, batch: Batch) -> Batch:
         return rescaled(batch, self.factors())
+
+
+def _without_false_success(solved: Batch) -> Batch:
+    """An f0 that is not finite has diverged, whatever its stage says."""
+    checked = dict(solved)
+    for stage in {name.partition(".")[0] for name in solved}:
+        status, is_finite = solved[f"{stage}.status"], solved[f"{stage}.density"].isfinite().all(1)
+        failure = Status.DIVERGED if stage == "carleman" else Status.REFINEMENT_DIVERGED
+        checked[f"{stage}.status"] = status.masked_fill(
+            (status == Status.CONVERGED) & ~is_finite, failure
+        )
+    return checked
 
 
 def rescaled(batch: Batch, factors: Mapping[str, Tensor]) -> Batch:

@@ -29,7 +29,7 @@ from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.forecast import fitted_scans
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.processes.equation import as_process
+from coagfrag_torch.processes.equation import Equation, as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
 from coagfrag_torch.progress import progress_bar
@@ -51,6 +51,7 @@ def reconstruct(
 
 
 @old_keywords(informed="cavity_prior")  # type: ignore[misc]
+@torch.inference_mode(False)  # autograd checks J
 @torch.no_grad()
 @threads(pay=False)
 def reconstruct(
@@ -100,6 +101,7 @@ def reconstruct(
                 f"expected {name}, not {type(value).__name__}; the call is "
                 "reconstruct(model, observations, solver)."
             )
+    solver = solver.with_numbers()
     if isinstance(unknown, str):
         raise InputError(f"unknown is {unknown!r}; give a list of names, such as [{unknown}].")
     if not isinstance(pool, bool):
@@ -138,6 +140,8 @@ def reconstruct(
         else:
             assert isinstance(observations, Observations)
             data = with_given_periods(process, observations)
+        if isinstance(process, Equation):
+            process = process.for_fitting(unknown, data.horizon)
         with threads(pay=replicates >= THREADED_FROM):
             data = screen_spikes(data, drop=drop_spikes, device=place if replicates > 1 else "cpu")
             request = Request(process, data, solver, noise, unknown, priors or {}, 0, cavity_prior)

@@ -4,10 +4,13 @@ import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from torch import Tensor
+
 from coagfrag_torch.errors import InputError, require_choice, require_count, require_positive
 from coagfrag_torch.plugins import is_reference
 
 BASES = ("legendre_exponential", "legendre", "chebyshev")
+REGULARISERS = ("h3", "h2", "h1")
 PRIOR_FAMILIES = ("smooth", "edges", "peaks")
 """Their positions are stored in result files, so new ones go at the end."""
 
@@ -15,6 +18,15 @@ PRIOR_FAMILIES = ("smooth", "edges", "peaks")
 def _require_ingredient(setting: str, value: object, built_in: tuple[str, ...]) -> None:
     if not (is_reference(value) or callable(value) or hasattr(value, "values")):
         require_choice(setting, value, built_in)
+
+
+def _plain(setting: str, value: Any) -> Any:
+    """The number in a tensor; any other value as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.ndim or not value.is_floating_point():
+        raise InputError(f"{setting} is a tensor with axes or of integers; give one real number.")
+    return float(value.detach())
 
 
 @dataclass(frozen=True)
@@ -92,7 +104,8 @@ class Solver:
         refine: whether the fit follows the Carleman stage.
         nodes: of the Carleman stage, on [0, L].
         lam, beta, v0: of the Carleman weight. They and `epsilon` refer to L = 2 and T = 0.5.
-        epsilon: the weight of the H^3 term, or "auto".
+        epsilon: the weight of the `regulariser`, or "auto". For `CarlemanPicard`, it and `lam` may
+            be tensors, which gradients reach.
         boundary: the boundary data are a "constraint" or a "penalty".
         tail: f beyond L: "exterior" solves for it, and "exponential" is the paper's. Or a function
             from the scaled distance beyond L to f over f(L), or FILE.py:Name for one.
@@ -117,14 +130,18 @@ class Solver:
         tail_rate, tail_cut: of the exponential tail, and the size beyond which that or one's own
             tail is zero. Both refer to L = 2.
         method: "carleman"; or "tikhonov", the baseline: Gauss-Newton on f0 from `initial_guess`.
+        normalise_weight: whether to divide W by its mean over the sizes. Without that, a larger
+            `lam` also acts as a smaller `epsilon`.
+        regulariser: the Sobolev norm "h3", "h2" or "h1". Or a function from the scaled sizes to a
+            matrix R, for the term epsilon |R f_m|^2, or FILE.py:Name for one.
     """
 
     refine: bool = True
     nodes: int = 49
-    lam: float = 2.0
+    lam: float | Tensor = 2.0
     beta: float = 10.0
     v0: float = -2.0
-    epsilon: float | str = 2e-6
+    epsilon: float | str | Tensor = 2e-6
     boundary: str = "constraint"
     tail: Any = "exterior"
     quadrature: float = 1.0
@@ -147,15 +164,17 @@ class Solver:
     tail_rate: float = 1.0
     tail_cut: float | None = None
     method: str = "carleman"
+    normalise_weight: bool = False
+    regulariser: Any = "h3"
 
     def __post_init__(self) -> None:
         require_count("solver.nodes", self.nodes, 9, 10**9)
         require_count("solver.max_iterations", self.max_iterations, 1, 10**5)
-        require_positive("solver.lam", self.lam, or_zero=True)
+        require_positive("solver.lam", _plain("solver.lam", self.lam), or_zero=True)
         for name in ("beta", "tolerance", "gradient_tolerance"):
             require_positive(f"solver.{name}", getattr(self, name))
         if self.epsilon != "auto":
-            require_positive("solver.epsilon", self.epsilon)
+            require_positive("solver.epsilon", _plain("solver.epsilon", self.epsilon))
         if self.window != "auto":
             require_positive("solver.window", self.window)
             if float(self.window) > 1:
@@ -184,6 +203,11 @@ class Solver:
         require_choice("solver.method", self.method, ("carleman", "tikhonov"))
         _require_ingredient("solver.tail", self.tail, ("exterior", "exponential"))
         _require_ingredient("weight.name", self.weight, ("power", "none"))
+        _require_ingredient("regulariser.name", self.regulariser, REGULARISERS)
+        if not isinstance(self.normalise_weight, bool):
+            raise InputError(
+                f"solver.normalise_weight is {self.normalise_weight!r}; give true or false."
+            )
         require_positive("tail.rate", self.tail_rate)
         if self.tail_rate != 1 and self.tail != "exponential":
             raise InputError("tail.rate is that of the exponential tail; add tail=exponential.")
@@ -197,6 +221,11 @@ class Solver:
             raise InputError("solver.lam=0 would drop the boundary penalty; use weight=none.")
         if self.method == "tikhonov" and self.refine:
             raise InputError("no fit follows the baseline; use solver=tikhonov.")
+
+    def with_numbers(self) -> "Solver":
+        """With the present values of `lam` and `epsilon` in place of any tensors."""
+        lam, epsilon = _plain("solver.lam", self.lam), _plain("solver.epsilon", self.epsilon)
+        return replace(self, lam=lam, epsilon=epsilon)
 
     @staticmethod
     def named(name: str, **changes: Any) -> "Solver":

@@ -73,6 +73,7 @@ def _lattice_deposit(grid: SizeGrid) -> Tensor:
 
 
 @lru_cache(maxsize=4)
+@torch.inference_mode(False)  # a later call may need gradients
 def _geometry(grid: SizeGrid) -> tuple[Tensor, Tensor, Tensor]:
     """The lattice's deposit; the band [partner, offset, stretched node] for K = 1; its nodes."""
     sizes, weights, even = grid.sizes, grid.weights, grid.even + 1

@@ -7,15 +7,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from coagfrag_torch.errors import CoagfragError, InputError
 from coagfrag_torch.model.formula import Formula, Named, Number, before_points
 from coagfrag_torch.model.laws import sphere_diameter
+from coagfrag_torch.plugins import called, first_tensor, ingredient, names_function, users_fault
 
 Definition = float | str | Tensor | Callable[..., Any]
 """A callable gets CPU float64 tensors of one shape, and returns a tensor, an array or a number.
-If it has an argument `t` after those, it gets the time too."""
+If it has an argument `t` after those, it gets the time too. An `nn.Module` gets them in the
+dtype and on the device of its own parameters. Text is a formula, or FILE.py:name for a callable."""
+
+_NEXT_TO_ZERO = 1e-40  # of the largest size
 
 
 def is_plain_number(value: object) -> bool:
@@ -23,6 +27,7 @@ def is_plain_number(value: object) -> bool:
 
 
 def _takes_time(function: Callable[..., Any], sizes: int) -> bool:
+    function = function.forward if isinstance(function, nn.Module) else function
     try:
         return "t" in list(inspect.signature(function).parameters)[sizes:]
     except (TypeError, ValueError):
@@ -55,6 +60,8 @@ class Coefficient:
     ) -> "Coefficient":
         if isinstance(definition, Coefficient):
             return definition
+        if names_function(definition):
+            definition = ingredient(definition, name)
         if isinstance(definition, str):
             formula = Formula(definition, variables, parameters, name)
             return Coefficient(name, formula, signed, formula.uses_time)
@@ -77,6 +84,11 @@ class Coefficient:
     @property
     def is_constant(self) -> bool:
         return isinstance(self.function, _Constant)
+
+    @property
+    def may_hide_tensors(self) -> bool:
+        """Whether it is a callable, of which only its values tell what it depends on."""
+        return not isinstance(self.function, Formula | _Constant)
 
     @property
     def moves_in_time(self) -> bool:
@@ -118,11 +130,18 @@ class Coefficient:
             self._refuse(negative, "negative", ">= 0 at every size", points, values)
         return before_points(self.factor, points) * values
 
+    def unchecked(self, *sizes: Tensor, t: Number = 0.0) -> Tensor:
+        """The values without the `factor`, by one call of the function and with no check."""
+        return self._evaluate([self.size * size for size in sizes], t)
+
     def table(self, sizes: Tensor, t: Number = 0.0) -> Tensor:
         """A kernel at all pairs of `sizes`, refused unless symmetric."""
         values = self(sizes[:, None], sizes[None, :], t=t)
         twice = values + values.mT
-        uneven = (values - values.mT).abs() > 1e-9 * twice + 1e-14 * values.max()
+        like = first_tensor(self.function)
+        rounding = torch.finfo(torch.float64 if like is None else like.dtype).eps
+        allowed = max(1e-9, 100 * rounding) * twice + 50 * rounding * values.max()
+        uneven = (values - values.mT).abs() > allowed
         if uneven.any():
             *batch, i, j = uneven.nonzero()[int(uneven.sum()) // 2].tolist()
             v, w = self.size * sizes[i], self.size * sizes[j]
@@ -141,16 +160,17 @@ class Coefficient:
                 values = self.function(*points, t=time)
             elif self.uses_time:
                 *spread, times = torch.broadcast_tensors(*whole, before_points(time, points))
-                values = self.function(*spread, t=times)
+                values = called(self.function, *spread, t=times)
             else:
-                values = self.function(*whole)
+                values = called(self.function, *whole)
             values = torch.as_tensor(values, dtype=torch.float64).cpu()
             return torch.broadcast_tensors(values, whole[0])[0]
         except CoagfragError:
             raise
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             raise InputError(
-                f"{self.name} failed on {len(points)} tensor(s) of sizes ({error}); "
+                f"{self.name} failed on {len(points)} tensor(s) of sizes "
+                f"({users_fault(error) or error}); "
                 "write it with elementwise tensor operations."
             ) from error
 
@@ -158,10 +178,19 @@ class Coefficient:
         """Brownian kernels are singular at zero size, where the model holds no particles."""
         at_zero = torch.stack(torch.broadcast_tensors(*points)).eq(0).any(0)
         if at_zero.any():
-            there = values.detach().nan_to_num(0.0, 0.0, 0.0)
-            if values.requires_grad:  # even a masked infinity would turn the gradient into NaN
-                values = self._evaluate([x.where(x != 0, x.max()) for x in points], t)
-            values = torch.where(at_zero, there, values)
+            there, gradient = values.detach().nan_to_num(0.0, 0.0, 0.0), 0.0
+            if values.requires_grad:
+                # Even a masked infinity would turn the gradient into NaN. So it is taken right
+                # beside zero where the function is continuous, and is dropped where it is not.
+                beside = [x.where(x != 0, _NEXT_TO_ZERO * x.max()) for x in points]
+                with torch.no_grad():
+                    gaps = (self._evaluate(beside, t) - values).abs()
+                    is_continuous = gaps <= 1e-6 * there.abs().max()
+                is_continuous = is_continuous.reshape(-1, *at_zero.shape).all(0)
+                safe = [x.where(is_continuous | ~at_zero, x.max()) for x in beside]
+                values = self._evaluate(safe, t)
+                gradient = (values - values.detach()) * is_continuous  # type: ignore[assignment]
+            values = torch.where(at_zero, there + gradient, values)
         self._refuse(~values.isfinite(), "not finite", "finite at every size > 0", points, values)
         return values
 

@@ -15,6 +15,7 @@ from coagfrag_torch.model.daughters import Daughters
 from coagfrag_torch.model.formula import Formula, Named, Number
 from coagfrag_torch.model.spline import Spline
 from coagfrag_torch.model.tabulated import TabulatedCoefficient
+from coagfrag_torch.plugins import ingredient, names_function
 
 LOSSES = ("conservative", "printed")
 
@@ -31,6 +32,11 @@ class _Kind(NamedTuple):
     size_power: int
     density_power: int = 0
     signed: bool = False
+
+    @property
+    def sizes(self) -> int:
+        """How many sizes it is called with. One without variables is spread over one."""
+        return max(1, len(self.variables))
 
 
 COEFFICIENTS = {
@@ -107,6 +113,9 @@ class Model:
     curves: Mapping[str, Spline] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        for name, kind in COEFFICIENTS.items():
+            if names_function(definition := getattr(self, name)):
+                object.__setattr__(self, name, ingredient(definition, f"{kind.section}.{name}"))
         require_positive("model.length", self.length)
         if is_plain_number(self.diffusion):
             require_positive("model.diffusion", self.diffusion, or_zero=True)
@@ -184,6 +193,18 @@ class Model:
         vars(model).update({item.name: getattr(self, item.name) for item in fields(self)} | changes)
         return model
 
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        """Its terms and parameters that are tensors, by the names that `with_values` takes."""
+        terms = {name: getattr(self, name) for name in (*COEFFICIENTS, "fractal_dimension")}
+        return {
+            name: x for name, x in {**terms, **self.parameters}.items() if isinstance(x, Tensor)
+        }
+
+    def with_terms(self, **terms: Definition) -> "Model":
+        """With these in place of its own. They are checked only when they are used."""
+        return self._derived(**terms)
+
     def without(self, name: str) -> "Model":
         return self._derived(**{name: 0.0})
 
@@ -216,6 +237,7 @@ class Model:
     def value_of(self, name: str) -> float:
         """A parameter or a plain setting; for a formula, table or callable, its factor 1."""
         value = self.parameters[name] if name in self.parameters else getattr(self, name)
+        value = value.detach() if isinstance(value, Tensor) else value
         return float(value) if is_plain_number(value) or isinstance(value, Tensor) else 1.0
 
     def with_values(self, values: Mapping[str, Number]) -> "Model":

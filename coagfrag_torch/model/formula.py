@@ -70,6 +70,8 @@ _Term = Callable[[Named], Tensor]
 def before_points(number: Number, points: Sequence[Tensor]) -> Tensor:
     """`number` as a tensor whose batch axes stand before the axes of the points."""
     value = torch.as_tensor(number, dtype=torch.float64)
+    if value.device.type != "cpu" and points:
+        value = value.to(points[0].device)
     return value.reshape(*value.shape, *[1] * max(x.ndim for x in points)) if value.ndim else value
 
 

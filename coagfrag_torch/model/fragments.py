@@ -69,6 +69,7 @@ def shatters(model: Model, size: float) -> bool:
 
 
 @lru_cache(maxsize=4)
+@torch.inference_mode(False)  # a later call may need gradients
 def _shared_rule(grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
     """Points; and [parent, point], the other fragment and the weight."""
     sizes = grid.sizes

@@ -1,17 +1,22 @@
 """Any `Model` as a process: the user writes the equation, and names what is unknown in it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.summary import DataSummary
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.model.algebra import compared_with, softened
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.model.formula import Formula
 from coagfrag_torch.processes.process import Physics, Process
 
 _MOST_EVENTS = 1e6
+_RAMP = 0.06  # of the record, which is two of the time steps that such a fit takes
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,27 @@ class Equation(Process):
 
     def given(self) -> Model:
         return self.model
+
+    def for_fitting(self, unknown: Sequence[str], horizon: float) -> "Equation":
+        """A sharp switch has no derivative in its place. One in time becomes a short ramp."""
+        changes: dict[str, Any] = {}
+        for name, coefficient in self.model.coefficients.items():
+            if not isinstance(formula := coefficient.function, Formula):
+                continue
+            if formula.uses_time and compared_with(formula, unknown, "t"):
+                changes[name] = softened(formula, unknown, _RAMP * horizon)
+                notify(
+                    f"The time of a switch in {coefficient.name} is unknown, so the fit takes the "
+                    f"switch for a ramp over {_RAMP * horizon:.3g} about that time."
+                )
+            elif cuts := sorted(compared_with(formula, unknown, formula.size_names)):
+                notify(
+                    f"{cuts[0]} sets the size at which {coefficient.name} switches. If that is a "
+                    "jump, the fit cannot move it, whatever the data say; smooth the switch, as in "
+                    f"(1 + tanh((v - {cuts[0]}) / width)) / 2.",
+                    grave=True,
+                )
+        return Equation(replace(self.model, **changes)) if changes else self
 
     def prepared(self, spectra: Spectra) -> Spectra:
         """Rates in the wrong units would otherwise end, slowly, in an overflow."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from coagfrag_torch.compat.format_4 import SOLVER_OF_FORMAT_4
+from coagfrag_torch.compat.format_5 import SOLVER_OF_FORMAT_5
 from coagfrag_torch.compat.formats_1_2 import SOLVER_OF_FORMAT_1, chunk_from_format_1
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.forward.sensors import BOUNDARY
@@ -62,7 +63,7 @@ def _signature(pipeline: Pipeline) -> dict[str, Any]:
         for name, coefficient in model.coefficients.items():
             if name == "selection" and coefficient.is_zero:  # format 2 had no such term
                 continue
-            points = [sizes] * max(1, len(COEFFICIENTS[name].variables))
+            points = [sizes] * COEFFICIENTS[name].sizes
             numbers.append(_digest(coefficient(*points, t=mean_times(SCALED_HORIZON))))
     if problem.unrelated:
         settings["pool"] = False
@@ -82,6 +83,8 @@ def _stored(file: Path) -> dict[str, Any]:
         settings = stored["settings"]
         version = settings["format_version"]
         settings["format_version"] = max(version, FORMAT_VERSION)
+        if version <= 5:
+            settings["solver"] |= SOLVER_OF_FORMAT_5
         if version <= 4:
             settings["solver"] |= SOLVER_OF_FORMAT_4
         if version == 1:
@@ -115,7 +118,10 @@ class Checkpoints:
         return sorted(self.resume.rglob(_SIGNATURE)) if self.resume else []
 
     def continued(self, solver: Solver) -> Solver:
-        """An ensemble that was begun in format 1 goes on with the N and epsilon that it had."""
+        """An ensemble that was begun in format 1 goes on with the N and epsilon that it had.
+
+        Up to format 5, `epsilon=auto` had another rule, so those keep their epsilon too.
+        """
         for stored in map(_stored, [*self._earlier(), self.folder / _SIGNATURE]):
             if stored.get("version") == 1:
                 old, usual = (
@@ -134,6 +140,8 @@ class Checkpoints:
                     epsilon=epsilon,
                     **SOLVER_OF_FORMAT_1,
                 )
+            if stored.get("version", FORMAT_VERSION) <= 5 and solver.epsilon == "auto":
+                return replace(solver, epsilon=stored["settings"]["solver"]["epsilon"])
         return solver
 
     def open(self, pipeline: Pipeline) -> dict[int, int]:

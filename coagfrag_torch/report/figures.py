@@ -26,7 +26,7 @@ _NAMES = {"carleman": "Carleman-Picard", "refined": "refined", "tikhonov": "Tikh
 _MOST_SENSORS, _MOST_ROWS = 8, 8
 _CHOICES = {
     "order": ("N", "truncation misfit / noise floor", "linear"),
-    "epsilon": ("epsilon", "misfit of the estimate, run forward", "log"),
+    "epsilon": ("epsilon", "relative error in the trials", "log"),
 }
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import torch
-
 from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -69,9 +67,8 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
 
 
 def contraction_of(first: Result) -> float | None:
-    """The mean ratio of consecutive changes, in the Carleman norm; with any acceleration."""
-    changes = first.history.get("consecutive_carleman", torch.zeros(0))[2:12]
-    return float(changes[-1] / changes[0]) ** (1 / (len(changes) - 1)) if len(changes) > 1 else None
+    """The factor of plain Picard at the first realization's last state; None before format 6."""
+    return float(first.fields["contraction"]) if "contraction" in first.fields else None
 
 
 def _fit_metrics(result: Result) -> dict[str, Any]:

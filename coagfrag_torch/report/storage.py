@@ -27,13 +27,14 @@ from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory, fitted_model
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.plugins import without_running
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.readers.arrays import DAMAGED_ARCHIVE
 from coagfrag_torch.readers.layout import PathLike
 from coagfrag_torch.report.files import json_text, write_arrays
 from coagfrag_torch.report.records import Header, completed, record_of, restored
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 RESULT_FILE = "result.npz"
 
 _GROUPS = ("each", "history", "fields")
@@ -43,7 +44,7 @@ _SPECTRA_ARRAYS = ("times", "diameters", "values", "edges")
 def solver_record(solver: Solver) -> Header:
     """Plain values. A callable initial guess is left out: the fixed point does not depend on it."""
     record = vars(solver) | {"basis": vars(solver.basis), "refinement": vars(solver.refinement)}
-    record |= {name: _reference_to(record[name]) for name in ("weight", "tail")}
+    record |= {name: _reference_to(record[name]) for name in ("weight", "tail", "regulariser")}
     record["basis"] = record["basis"] | {"name": _reference_to(solver.basis.name)}
     return {name: value for name, value in record.items() if not callable(value)}
 
@@ -128,7 +129,8 @@ def opened(path: PathLike, name: str, what: str) -> Iterator[tuple[Header, Batch
             arrays = {key: torch.from_numpy(archive[key]) for key in archive if key != "header"}
         if header["format_version"] <= 4:
             arrays = format_4.renamed_arrays(arrays)
-        yield header, arrays
+        with without_running():
+            yield header, arrays
     except InputError:
         raise
     except (*DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:

@@ -20,7 +20,15 @@ class Anderson:
         self.count = 0
 
     def keep(self, rows: Tensor) -> None:
-        self.memory = {name: values[rows] for name, values in self.memory.items()}
+        """Only the slots in use are copied: the copy would else cost more than a step."""
+        used, kept = min(self.count, DEPTH), {}
+        for name, values in self.memory.items():
+            if name in ("images", "residuals"):
+                kept[name] = values.new_empty(len(rows), *values.shape[1:])
+                kept[name][:, :used] = values[rows, :used]
+            else:
+                kept[name] = values[rows]
+        self.memory = kept
 
     def next(self, state: Tensor, image: Tensor) -> Tensor:
         flat, residual = image.flatten(1), (image - state).flatten(1)

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.carleman.families import Family, Legendre, family_named
 from coagfrag_torch.inverse.settings import BasisSettings
+from coagfrag_torch.model.coagulation import times_matrix
 from coagfrag_torch.model.collision import Collision
 from coagfrag_torch.model.equation import SCALED_HORIZON
 from coagfrag_torch.model.stencils import trapezoid_weights
 
 _FINE = 4  # Gauss times for each function, in the integrals that have no closed form
 _DEPENDENT = 1e10
+_VANISHED = 1e-6  # for functions whose norm is 1
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,13 @@ class Basis:
 
     @cached_property
     def at_start(self) -> Tensor:
-        return self.values(torch.zeros(1, dtype=torch.float64))[0]
+        values = self.values(torch.zeros(1, dtype=torch.float64))[0]
+        if not (values.isfinite().all() and values.norm() > _VANISHED):
+            raise InputError(
+                "every function of the basis is zero at t = 0, or one is not finite there, so it "
+                "cannot hold f0; add a function that does not vanish at t = 0."
+            )
+        return values
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -109,16 +117,31 @@ class ProjectedCollision(nn.Module):
 
     synthesis: Tensor
     analysis: Tensor
+    strength: Tensor | None
 
-    def __init__(self, collision: Collision, basis: Basis, oversampling: float = 2.0) -> None:
+    def __init__(
+        self,
+        collision: Collision,
+        basis: Basis,
+        oversampling: float = 2.0,
+        strength: Tensor | None = None,
+    ) -> None:
+        """A `strength` multiplies the coagulation kernel. It is one number, or [row, 1]."""
         super().__init__()
+        self.register_buffer("strength", None if strength is None else strength[..., None])
         self.collision = collision
         times, analysis = basis.quadrature(math.ceil(oversampling * len(basis)))
         self.register_buffer("synthesis", basis.values(times).contiguous())
         self.register_buffer("analysis", analysis.contiguous())
 
     def coagulation(self, modes: Tensor) -> Tensor:
-        return self.analysis @ self.collision.coagulation(self.synthesis @ modes)
+        projected = self.analysis @ self.collision.coagulation(self.synthesis @ modes)
+        return projected if self.strength is None else self.strength * projected
+
+    def merging_rates(self, modes: Tensor) -> Tensor:
+        """[..., time, node]: how often one particle merges, at the Gauss times."""
+        rates = times_matrix(self.synthesis @ modes, self.collision.coagulation.get_buffer("loss"))
+        return rates if self.strength is None else self.strength * rates
 
     def forward(self, modes: Tensor) -> Tensor:
         return self.coagulation(modes) + modes @ self.collision.fragmentation

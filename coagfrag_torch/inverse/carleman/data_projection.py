@@ -9,7 +9,7 @@ from coagfrag_torch.data.gaps import bridged
 from coagfrag_torch.data.observations import CHANNELS
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.carleman.basis import Basis
-from coagfrag_torch.inverse.carleman.smoothing import log_time_shapes, smoother
+from coagfrag_torch.inverse.carleman.smoothing import log_time_shapes, smoothed, smoother
 from coagfrag_torch.model.stencils import stencils
 
 SAMPLES_PER_MODE = 3
@@ -143,9 +143,7 @@ class RowProjection(nn.Module):
         samples = bridged(self.times, series, hold_ends=True)
         if self.shapes is not None:
             stated = None if self.stated is None else self.stated[numbers % len(self.stated)]
-            covariance, weights = smoother(self.shapes, samples, sample_trust(series, stated))
-            pull = weights * samples @ self.shapes
-            samples = (covariance @ pull[..., None])[..., 0] @ self.shapes.T
+            samples = smoothed(self.shapes, samples, sample_trust(series, stated))
         return torch.einsum("cmt,bct->bmc", self.maps, samples)
 
 

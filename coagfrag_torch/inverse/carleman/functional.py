@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.regularisers import regulariser_matrix, sobolev_order
 from coagfrag_torch.inverse.carleman.weights import carleman_weight
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
@@ -18,7 +19,7 @@ _ROUNDING_SHARE = 1e-8
 
 class CarlemanFunctional(nn.Module):
     """J = sum_m [ int W |-f_m'' + (b f_m' + k f_m + sum_n s_mn f_n - Q_m) / D|^2 dv
-    + lambda^4 sum W |boundary misfit|^2 + epsilon |f_m|^2_H3 ], W = e^(2 lambda (v - v0)^-beta).
+    + lambda^4 sum W |boundary misfit|^2 + epsilon |R f_m|^2 ], W = e^(2 lambda (v - v0)^-beta).
 
     Modes are [..., mode, node], frozen Q_m [..., mode, inner node], data [..., mode, channel].
     """
@@ -28,17 +29,22 @@ class CarlemanFunctional(nn.Module):
     decay: Tensor
     stiffness: Tensor
     normals: Tensor
+    own_regulariser: Tensor | None
 
     def __init__(self, model: Model, solver: Solver, basis: Basis, channels: list[int]) -> None:
         super().__init__()
+        solver = solver.with_numbers()
         self.solver, self.channels = solver, channels
         self.spacing = SCALED_LENGTH / (solver.nodes - 1)
         sizes = self.spacing * torch.arange(solver.nodes, dtype=torch.float64)
         if solver.weight == "power":
             weight = torch.exp(2 * solver.lam / (sizes - solver.v0) ** solver.beta)
+            weight = weight * (len(weight) / weight.sum() if solver.normalise_weight else 1.0)
         else:
             weight = carleman_weight(sizes, solver)
         self.register_buffer("weight", weight)
+        own = None if sobolev_order(solver) else regulariser_matrix(sizes, solver)
+        self.register_buffer("own_regulariser", own)
         self.diffusion, drift, decay = model.mean_transport(sizes)
         self.register_buffer("drift", drift)
         self.register_buffer("decay", decay)
@@ -57,6 +63,15 @@ class CarlemanFunctional(nn.Module):
         gaps = [traces[channel] - data[..., i] for i, channel in enumerate(self.channels)]
         return torch.stack([f[..., 0], *gaps], dim=-1)
 
+    def _roughness(self, f: Tensor) -> Tensor:
+        if self.own_regulariser is not None:
+            return (f @ self.own_regulariser.T).square().sum((-1, -2))
+        derivative, squares = f, f.square().sum((-1, -2))
+        for _ in range(sobolev_order(self.solver) or 0):
+            derivative = derivative.diff() / self.spacing
+            squares = squares + derivative.square().sum((-1, -2))
+        return self.spacing * squares
+
     def terms(self, f: Tensor, source: Tensor, data: Tensor) -> dict[str, Tensor]:
         h = self.spacing
         slope = (f[..., 2:] - f[..., :-2]) / (2 * h)
@@ -64,15 +79,11 @@ class CarlemanFunctional(nn.Module):
         rate = self.stiffness @ f[..., 1:-1] + self.decay * f[..., 1:-1]
         residual = (self.drift * slope + rate - source) / self.diffusion - curvature
         ends = [self.weight[0], *(self.weight[0 if c == 1 else -1] for c in self.channels)]
-        derivative, sobolev = f, f.square().sum((-1, -2))
-        for _ in range(3):
-            derivative = derivative.diff() / h
-            sobolev = sobolev + derivative.square().sum((-1, -2))
         return {
             "equation": h * (self.weight[1:-1] * residual**2).sum((-1, -2)),
             "boundary": self.solver.lam**4
             * (torch.stack(ends) * self.misfits(f, data) ** 2).sum((-1, -2)),
-            "regularization": float(self.solver.epsilon) * h * sobolev,
+            "regularization": float(self.solver.epsilon) * self._roughness(f),
         }
 
     def forward(self, f: Tensor, source: Tensor, data: Tensor) -> Tensor:

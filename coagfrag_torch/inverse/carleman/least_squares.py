@@ -1,18 +1,40 @@
 """The Carleman functional as one weighted least-squares system, |A z - b|^2."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.inverse.carleman.basis import Basis
-from coagfrag_torch.inverse.carleman.weights import carleman_weight
+from coagfrag_torch.inverse.carleman.regularisers import regulariser_matrix
+from coagfrag_torch.inverse.carleman.weights import as_number, carleman_weight
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH, Model
 
+_FAINT = 1e-6  # of R's largest entry: what is added to a regulariser that leaves something free
+
+
+def _compressed(matrix: Tensor, lift: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """A triangle and a shift with the sum of squares of the `matrix` R, and as narrow a band."""
+    rows, shifts, count = matrix @ lift, matrix @ offset, lift.shape[1]
+    if len(rows) < count or torch.linalg.matrix_rank(rows.detach(), rtol=1e-11) < count:
+        faint = _FAINT * float(rows.detach().abs().max())
+        rows = torch.cat([rows, faint * torch.eye(count, dtype=rows.dtype)])
+        shifts = nn.functional.pad(shifts, (0, 0, 0, count))
+    rotation, triangle = torch.linalg.qr(rows)
+    return triangle.tril(count if rows.requires_grad else band_of(rows)), rotation.T @ shifts
+
+
+def band_of(rows: Tensor) -> int:
+    """The most by which the first and the last entry of one of the `rows` lie apart."""
+    columns = torch.arange(rows.shape[1], device=rows.device)
+    last, first = (
+        columns.where(rows != 0, 0).amax(1),
+        columns.where(rows != 0, len(columns)).amin(1),
+    )
+    return max(int((last - first).max()), 1)
+
 
 class StackedSystem(nn.Module):
-    """Rows: the weighted equation at inner nodes, boundary penalties if any, then the H^3 term.
+    """Rows: the weighted equation at inner nodes, boundary penalties if any, then the regulariser.
 
     A = kron(same_mode, I) + kron(cross_mode, S), with unknowns ordered by node and then mode.
     Constraints are eliminated, f = z @ lift + data @ offset, in a way that keeps A banded.
@@ -52,7 +74,7 @@ class StackedSystem(nn.Module):
         free = list(range(n))
         lift, offset = unit, sizes.new_zeros(n, len(channels))
         if solver.boundary == "penalty":
-            penalty = solver.lam**2 * weight[[0, -1, 0, -1]][used, None].sqrt()
+            penalty = as_number(solver.lam) ** 2 * weight[[0, -1, 0, -1]][used, None].sqrt()
             same = torch.cat([same, penalty * traces])
             cross = torch.cat([cross, torch.zeros_like(traces)])
             target = torch.cat([target, penalty * targets])
@@ -62,12 +84,8 @@ class StackedSystem(nn.Module):
             free = [node for node in range(n) if node not in pivots]
             lift, offset = (unit - solved @ traces)[:, free], solved @ targets
 
-        # QR shrinks the four blocks of differences to one triangle with the same sum of squares.
-        sobolev = torch.cat([unit, *(unit.diff(k, 0) / h**k for k in (1, 2, 3))])
-        sobolev = math.sqrt(float(solver.epsilon) * h) * sobolev
-        rotation, triangle = torch.linalg.qr(sobolev @ lift)
-        triangle = triangle.tril(3)
-        shift = rotation.T @ sobolev @ offset
+        triangle, shift = _compressed(regulariser_matrix(sizes, solver), lift, offset)
+        triangle, shift = (as_number(solver.epsilon).sqrt() * x for x in (triangle, shift))
         for name, value in {
             "stiffness": basis.stiffness,
             "same_mode": torch.cat([same @ lift, triangle]),
@@ -81,6 +99,16 @@ class StackedSystem(nn.Module):
         }.items():
             self.register_buffer(name, value.contiguous())
 
+    @property
+    def band(self) -> int:
+        """No row of A joins unknown nodes that lie further apart."""
+        return band_of(self.same_mode.detach().abs() + self.cross_mode.detach().abs())
+
+    def equals(self, other: "StackedSystem") -> bool:
+        """In value; and never if gradients flow through this one."""
+        pairs = zip(self.buffers(), other.buffers(), strict=True)
+        return all(not x.requires_grad and torch.equal(x, y) for x, y in pairs)
+
     def block(self, rows: Tensor | slice = slice(None), nodes: slice = slice(None)) -> Tensor:
         """The dense part of A for these row blocks and unknown nodes; by default all of it."""
         cross = self.cross_mode[rows][:, nodes]
@@ -92,7 +120,9 @@ class StackedSystem(nn.Module):
         """b as columns, for frozen Q_m [batch, mode, inner node] and data."""
         both = torch.cat([data, self.stiffness @ data], dim=-1)
         rows = both @ torch.cat([self.data_same, self.data_cross])
-        rows[..., : source.shape[-1]].addcmul_(source, self.source_weight)
+        rows = rows + nn.functional.pad(
+            source * self.source_weight, (0, rows.shape[-1] - source.shape[-1])
+        )
         return rows.permute(2, 1, 0).flatten(0, 1)
 
     def unit_sources(self) -> Tensor:

@@ -1,6 +1,6 @@
-"""Several ways to the same minimizer of the stacked system, none by the normal equations."""
+"""Several ways to the same minimizer of the stacked system, all by orthogonal factors."""
 
-from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +67,7 @@ class Minimizer(nn.Module):
     def _probe_solutions(self) -> Tensor:
         return self.solve(self.system.start_probes(self.at_start))
 
-    @cached_property
+    @property
     def compliance(self) -> Tensor:
         """C [node, node]: the least rise of J that moves f0 by x is x^T C^-1 x."""
         lift = self.system.lift
@@ -75,9 +75,11 @@ class Minimizer(nn.Module):
             lift.T @ (self.at_start @ self._probe_solutions().unflatten(0, (len(lift), -1))) @ lift
         )
 
-    @cached_property
-    def nonnegative(self) -> NonnegativeProjection:
-        return NonnegativeProjection(self.compliance)
+    def nonnegative(self, density: Tensor) -> Tensor:
+        """The step to f0 >= 0. It is set up at its first use, as a part that `to` moves."""
+        if not hasattr(self, "positivity"):
+            self.positivity = NonnegativeProjection(self.compliance)
+        return self.positivity(density)
 
 
 class ReusedMinimizer(Minimizer):
@@ -114,26 +116,40 @@ class ReusedMinimizer(Minimizer):
         return self.probed
 
 
+class _Sweep(nn.Module):
+    """One node of the banded QR: the `rows` that begin there, and the factors that it leaves."""
+
+    rows: Tensor
+    rotation: Tensor
+    triangle: Tensor
+
+    def __init__(self, **parts: Tensor) -> None:
+        super().__init__()
+        for name, part in parts.items():
+            self.register_buffer(name, part)
+
+
 class BandedMinimizer(Minimizer):
     """Householder QR that sweeps over the nodes, at a cost linear in their number."""
-
-    _WIDTH = 4
 
     def __init__(self, system: StackedSystem, basis: Basis) -> None:
         super().__init__(system, basis)
         self.size = size = len(basis)
         filled = (system.same_mode != 0) | (system.cross_mode != 0)
         first = filled.int().argmax(1)
-        self.steps: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.steps: Any = nn.ModuleList()
+        width = system.band + 1
         carried = system.lift.new_zeros(0, 0)
         for node in range(len(system.lift)):
             rows = (first == node).nonzero()[:, 0]
-            new = system.block(rows, slice(node, node + self._WIDTH))
+            new = system.block(rows, slice(node, node + width))
             carried = nn.functional.pad(carried, (0, new.shape[1] - carried.shape[1]))
             rotation, triangle = torch.linalg.qr(torch.cat([carried, new]))
-            self.steps.append((rows, rotation.T, triangle[:size].clone()))
+            self.steps.append(
+                _Sweep(rows=rows, rotation=rotation.T, triangle=triangle[:size].clone())
+            )
             carried = triangle[size:, size:]
-        pivots = torch.cat([triangle.diagonal() for *_, triangle in self.steps]).abs()
+        pivots = torch.cat([x.get_buffer("triangle").diagonal() for x in self.steps]).abs()
         if not pivots.max() < _MOST_AMPLIFICATION * pivots.min():
             raise _rank_error()
 
@@ -142,10 +158,11 @@ class BandedMinimizer(Minimizer):
         blocks = columns.unflatten(0, (-1, size))
         solution = columns.new_empty(size * len(self.steps), columns.shape[1])
         carried = columns[:0]
-        for node, (rows, rotation, _) in enumerate(self.steps):
-            rotated = rotation @ torch.cat([carried, blocks[rows].flatten(0, 1)])
+        for node, step in enumerate(self.steps):
+            rotated = step.rotation @ torch.cat([carried, blocks[step.rows].flatten(0, 1)])
             solution[node * size : (node + 1) * size], carried = rotated[:size], rotated[size:]
-        for node, (*_, triangle) in reversed(list(enumerate(self.steps))):
+        for node, step in reversed(list(enumerate(self.steps))):
+            triangle = step.triangle
             window = solution[node * size : node * size + triangle.shape[1]]
             rest = torch.addmm(window[:size], triangle[:, size:], window[size:], alpha=-1)
             window[:size] = torch.linalg.solve_triangular(triangle[:, :size], rest, upper=True)

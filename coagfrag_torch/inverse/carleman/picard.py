@@ -27,6 +27,9 @@ from coagfrag_torch.model.grid import SizeGrid
 
 _TAIL_RATIO = 1.25
 _MOST_NEGATIVE_SHARE = 0.35
+IN_THE_SYSTEM = ("drift", "diffusion", "growth", "sink")
+"""The terms that stand in the matrix of J, and are not frozen."""
+LINEAR_TERMS = (*IN_THE_SYSTEM, "fragmentation", "selection")
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,11 @@ class FixedPoints:
     gradient: Tensor
 
 
+def _over_time(matrices: Tensor) -> Tensor:
+    """The mean of [..., time, node, node]; a single matrix as it is."""
+    return matrices if matrices.ndim == 2 else matrices.mean(-3)
+
+
 class PicardMap(nn.Module):
     """One Carleman-Picard step on states [batch, mode, node], whose nodes run past L to R."""
 
@@ -72,51 +80,84 @@ class PicardMap(nn.Module):
         reach: float,
         device: torch.device | str = "cpu",
         like: "PicardMap | None" = None,
+        strength: Tensor | None = None,
+        kind: type[Minimizer] | None = None,
     ) -> None:
-        """A step that is `like` it lends its minimizer, if their stacked systems are the same."""
+        """Tensors [row, 1] in the model's collisions or its source give each row its own.
+
+        Args:
+            like: a step that lends its tail, if that is the same.
+            strength: multiplies the coagulation kernel.
+            kind: of the minimizer, in place of the solver's; unless `like` has one for the same J.
+        """
         super().__init__()
         self.model, self.solver, self.basis, self.nodes = model, solver, basis, solver.nodes
         cells = solver.nodes - 1
         self.grid = grid = SizeGrid.reaching(SCALED_LENGTH / cells, cells, reach, _TAIL_RATIO)
         times, analysis = basis.quadrature(math.ceil(solver.quadrature * len(basis)))
-        self.collision = ProjectedCollision(Collision(model, grid, times), basis, solver.quadrature)
+        collision = Collision(model.without("fragmentation").without("selection"), grid, times)
+        self.collision = ProjectedCollision(collision, basis, solver.quadrature, strength)
         # J holds the local terms as their means over time; what varies about those is frozen.
         local = model.without("coagulation")
-        terms, mean = Terms(local, grid, times), Terms(local, grid, mean_times(SCALED_HORIZON))
-        generator = mean.linear().reshape(-1, len(grid), len(grid)).mean(0)
-        varying = terms.linear() - generator
-        self.register_buffer("varying", varying if varying.ndim == 3 else None)
-        supply = None if terms.source is None else analysis @ terms.source.expand(len(times), -1)
+        mean = Terms(local, grid, mean_times(SCALED_HORIZON))
+        terms = Terms(local, grid, times) if local.varies_in_time() else mean
+        generator, varying = _over_time(mean.linear()), None
+        if local.varies_in_time(*LINEAR_TERMS):
+            varying = terms.linear() - generator[..., None, :, :]
+        self.register_buffer("varying", varying)
+        supply = None if terms.source is None else analysis @ (terms.source + 0 * times[:, None])
         self.register_buffer("supply", supply)
-        exterior = solver.tail == "exterior"
-        self.tail = (
-            ExteriorTail(grid, basis, generator) if exterior else ExponentialTail(grid, solver)
-        )
-        # Beyond L the closure treats fragmentation itself.
-        breakage = 0 * generator if mean.fragmentation is None else mean.fragmentation
-        breakage = breakage.reshape(-1, len(grid), len(grid)).mean(0)
-        self.register_buffer("breakage", breakage * (torch.arange(len(grid)) < cells))
+        # Within L breakage is frozen. Beyond L the closure treats it, with one matrix for all rows
+        # and without gradients; what that matrix lacks is frozen too.
+        is_inside = torch.arange(len(grid)) < cells
+        frozen = 0 * generator if mean.fragmentation is None else _over_time(mean.fragmentation)
+        frozen = frozen * is_inside
+        self.tail: ExteriorTail | ExponentialTail
+        if solver.tail == "exterior":
+            rows = generator.detach().reshape(-1, len(grid), len(grid))
+            stiffest = rows[rows.diagonal(dim1=1, dim2=2).sum(1).argmin()]
+            self.tail = ExteriorTail(grid, basis, stiffest, device, like and like.tail)
+            is_far = torch.arange(len(grid)) > cells
+            frozen = frozen + (generator - stiffest) * (~is_inside[:, None] & is_far)
+        else:
+            self.tail = ExponentialTail(grid, solver)
+        self.register_buffer("breakage", frozen)
         self.channels = channels
-        self._set_functional(device, like)
+        self._set_functional(device, like, kind)
         self.to(device)
 
     def with_epsilon(self, epsilon: float) -> "PicardMap":
         """The same step for another J. Its collision module and its tail are shared."""
-        step = copy.copy(self)
-        step._modules, device = dict(self._modules), self.breakage.device
+        step = self._copied()
         step.solver = replace(self.solver, epsilon=epsilon)
-        step._set_functional(device)
+        step._set_functional(self.breakage.device)
         return step
 
-    def _set_functional(self, device: torch.device | str, like: "PicardMap | None" = None) -> None:
+    def with_minimizer(self, minimizer: Minimizer) -> "PicardMap":
+        step = self._copied()
+        step.minimizer = minimizer
+        return step
+
+    def _copied(self) -> "PicardMap":
+        step = copy.copy(self)
+        step._modules = dict(self._modules)
+        return step
+
+    def _set_functional(
+        self,
+        device: torch.device | str,
+        like: "PicardMap | None" = None,
+        kind: type[Minimizer] | None = None,
+    ) -> None:
         parts = self.model, self.solver, self.basis, self.channels
         system = StackedSystem(*parts).to(device)
-        pairs = zip(system.buffers(), like.minimizer.system.buffers(), strict=True) if like else ()
-        if like and all(not x.requires_grad and torch.equal(x, y) for x, y in pairs):
+        if kind and like and system.equals(like.minimizer.system):
             self.minimizer: Minimizer = like.minimizer
         else:
-            self.minimizer = minimizer_type(self.solver, len(self.basis))(system, self.basis)
-        self.functional = CarlemanFunctional(*parts).to(device)
+            kind = kind or minimizer_type(self.solver, len(self.basis))
+            self.minimizer = kind(system, self.basis)
+        with torch.no_grad():
+            self.functional = CarlemanFunctional(*parts).to(device)
 
     def source(self, state: Tensor) -> Tensor:
         """The terms that a step freezes."""
@@ -197,12 +238,21 @@ def _first_state(step: PicardMap, guess: Tensor, count: int) -> Tensor:
     return closed.expand(count, -1, -1)
 
 
+def _within_ball(step: PicardMap, state: Tensor, bounds: Tensor) -> Tensor:
+    """The `state`, scaled down in the rows whose norms exceed their `bounds`."""
+    if state.requires_grad or bounds.requires_grad:  # the norm of zero has no gradient
+        outside = step.admissible_norm(state) > bounds
+        if not outside.any():
+            return state
+    return state * (bounds / step.admissible_norm(state)).clamp(max=1.0)[:, None, None]
+
+
 def traced(step: PicardMap, data: Tensor, guess: Tensor, steps: int) -> Tensor:
     """f0 [step, batch, node] after each of so many steps, none of which is checked."""
     state = _first_state(step, guess, len(data))
     bounds, mixer, densities = step.bounds(data), step.mixer(), []
     for _ in range(steps):
-        state = state * (bounds / step.admissible_norm(state)).clamp(max=1.0)[:, None, None]
+        state = _within_ball(step, state, bounds)
         new = step(state, data).state
         densities.append(step.minimizer.at_start @ new[..., : step.nodes])
         state = mixer.next(state, new) if mixer else new
@@ -210,22 +260,33 @@ def traced(step: PicardMap, data: Tensor, guess: Tensor, steps: int) -> Tensor:
 
 
 def iterate(
-    step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None = None
+    step: PicardMap,
+    data: Tensor,
+    guess: Tensor,
+    observer: Observer | None = None,
+    *,
+    keep_rows: bool = False,
 ) -> FixedPoints:
     """Iterate from `guess` [1 or batch, mode, node], tail or not; each row stops by itself.
 
-    Gradients reach the `data` and the step's own tensors, by implicit differentiation.
+    Gradients reach the `data` and the step's own tensors, by implicit differentiation. A step with
+    terms for each row must `keep_rows`: those that have stopped then stay in the batch.
     """
     with torch.no_grad():
-        fixed = _fixed_points(step, data, guess, observer)
-    if torch.is_grad_enabled() and any(x.requires_grad for x in (data, *step.buffers())):
-        state = with_gradients(lambda state: step(state, data).state, fixed.state)
-        return replace(fixed, state=state)
-    return fixed
+        fixed = _fixed_points(step, data, guess, observer, keep_rows)
+    learned = {name: x for name, x in step.named_buffers() if x.requires_grad}
+    if not (torch.is_grad_enabled() and (learned or data.requires_grad)):
+        return fixed
+
+    def stepped(state: Tensor, data: Tensor, *buffers: Tensor) -> Tensor:
+        replaced = dict(zip(learned, buffers, strict=True))
+        return torch.func.functional_call(step, replaced, (state, data)).state
+
+    return replace(fixed, state=with_gradients(stepped, fixed.state, data, *learned.values()))
 
 
 def _fixed_points(
-    step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None
+    step: PicardMap, data: Tensor, guess: Tensor, observer: Observer | None, keep_rows: bool
 ) -> FixedPoints:
     solver = step.solver
     state = _first_state(step, guess, len(data))
@@ -237,10 +298,9 @@ def _fixed_points(
         torch.zeros_like(active),
         torch.zeros_like(bounds),
     )
-    mixer = step.mixer()
+    mixer, is_open = step.mixer(), torch.ones_like(active, dtype=torch.bool)
     for count in range(1, solver.max_iterations + 1):
-        shrink = (bounds / step.admissible_norm(state)).clamp(max=1.0)
-        state = state * shrink[:, None, None]
+        state = _within_ball(step, state, bounds)
         taken = step(state, data)
         new = taken.state
         if observer:
@@ -252,9 +312,9 @@ def _fixed_points(
         done = last | ((status == Status.CONVERGED) & (solver.stop == "tolerance"))
         status[step.admissible_norm(new) > bounds] = Status.BOUND_ACTIVE
         status[~change.isfinite()] = Status.DIVERGED
-        done |= status == Status.DIVERGED
+        done = (done | (status == Status.DIVERGED)) & is_open
         if solver.check_every_step or done.any():
-            checked = done | solver.check_every_step
+            checked = (done | solver.check_every_step) & is_open
             gradient = torch.zeros_like(change)
             gradient[checked] = step.gradient(take_rows(taken, checked), data[checked])
             failed = ~(gradient <= solver.gradient_tolerance) & (status != Status.DIVERGED)
@@ -264,12 +324,15 @@ def _fixed_points(
             finished = active[done]
             fixed.state[finished], fixed.status[finished] = new[done], status[done]
             fixed.iterations[finished], fixed.gradient[finished] = count, gradient[done]
-            if done.all():
+            is_open &= ~done
+            if not is_open.any():
                 break
-            active, state, new, data, bounds = (
-                x[~done] for x in (active, state, new, data, bounds)
-            )
-            if mixer:
-                mixer.keep(~done)
+            if not keep_rows and done.any():
+                going = is_open.nonzero()[:, 0]
+                active, state, new, data, bounds, is_open = (
+                    x[going] for x in (active, state, new, data, bounds, is_open)
+                )
+                if mixer:
+                    mixer.keep(going)
         state = mixer.next(state, new) if mixer else new
     return fixed

@@ -22,7 +22,9 @@ class NonnegativeProjection(nn.Module):
         self.steps = steps
         scaled = _STIFFNESS * compliance / compliance.diagonal().mean()
         unit = torch.diag(torch.ones_like(scaled[0]))
-        self.register_buffer("blend", _RELAXATION * torch.linalg.solve(scaled + unit, scaled))
+        self.register_buffer(
+            "blend", _RELAXATION * torch.linalg.solve(scaled + unit, scaled), persistent=False
+        )
 
     def forward(self, density: Tensor) -> Tensor:
         # ADMM's two iterates are the positive and the negative part of one vector.

@@ -61,3 +61,9 @@ def smoother(shapes: Tensor, values: Tensor, trust: Tensor) -> tuple[Tensor, Ten
         fitted = (root.mT @ (root @ pull[..., None]))[..., 0] @ shapes.T
         variance = _noise_variance((values - fitted) * trust.sqrt(), fitted, trust > 0)
     return root.mT @ root, weights
+
+
+def smoothed(shapes: Tensor, values: Tensor, trust: Tensor) -> Tensor:
+    """Each of the series [..., time], by its own `smoother`."""
+    covariance, weights = smoother(shapes, values, trust)
+    return (covariance @ (weights * values @ shapes)[..., None])[..., 0] @ shapes.T

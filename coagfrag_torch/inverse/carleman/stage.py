@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import collected_notices, notify
-from coagfrag_torch.forward.grid_choice import OUTER_MASS_TOLERANCE, outer_shares, report_lost_mass
+from coagfrag_torch.forward.grid_choice import report_lost_mass
 from coagfrag_torch.inverse.batch import SHORTCUT_FROM, Batch
+from coagfrag_torch.inverse.carleman.contraction import spectral_radius
 from coagfrag_torch.inverse.carleman.minimizers import ReusedMinimizer
+from coagfrag_torch.inverse.carleman.normal_equations import NormalMinimizer
 from coagfrag_torch.inverse.carleman.picard import (
     FixedPoints,
     PicardMap,
@@ -27,6 +29,7 @@ from coagfrag_torch.inverse.carleman.trials import (
     is_dense,
     may_linearise,
     run_trials,
+    spills,
     useful_share,
 )
 from coagfrag_torch.inverse.carleman.tuning import Choice, choose_order
@@ -40,6 +43,7 @@ from coagfrag_torch.model.stencils import interpolate
 
 ITERATED_TOGETHER = {"cpu": 64}
 _AUDITED_EVERY = 256  # realizations, by their numbers, so that no device or chunk changes which
+_ARNOLDI_STEPS = 10
 _TRACED = 16  # draws whose every iteration is kept
 _POOR_MISFIT = 0.08  # twice what a sound estimate leaves of the smoothed data, at 20 % noise
 _MOST_LINEARISED_STEPS = 60
@@ -63,7 +67,10 @@ def _observer(history: History, step: PicardMap, data: Tensor) -> Callable[[Tens
 
 
 class CarlemanStage:
-    """Attributes: `solver` with "auto" resolved, the `choices` made, and the anchor's `history`."""
+    """Attributes:
+    solver, choices: with "auto" resolved, and how that was done.
+    history, misfit: of the anchor. The second is that of its f0, run forward, if that was done.
+    """
 
     def __init__(
         self,
@@ -74,6 +81,7 @@ class CarlemanStage:
     ) -> None:
         self.problem, self.device, self._asked = problem, device, solver
         self.choices: dict[str, Choice] = {}
+        self.misfit: float | None = None
         self._shortcut_holds: bool | None = None  # until its first audit
         window = Window(
             problem, useful_share(problem) if solver.window == "auto" else float(solver.window)
@@ -92,7 +100,7 @@ class CarlemanStage:
                 bound=None,
                 max_iterations=min(settings.max_iterations, _MOST_LINEARISED_STEPS),
             )
-        self.step = step = self.window.step(settings, trial.reach, device)
+        self.step = step = self.window.step(settings, trial.reach, device, trial.step)
         self.projection = self.window.projection(settings).to(device)
         self.data = self.window.first_modes(self.projection)
         if trial.state is not None and trial.sizes is not None:
@@ -104,7 +112,9 @@ class CarlemanStage:
         if self.first.status[0] == Status.CONVERGED:
             if settings.linearise is True:
                 self.guess = self.first.state
-            self._check_first(trial.misfit or self._forward_misfit())
+            if trial.misfit or trial.choice or not solver.refine:
+                self.misfit = trial.misfit or self._forward_misfit()
+            self._check_first(self.misfit or 0.0)
 
     def _order(self, window: Window, solver: Solver) -> int:
         if solver.basis.order == "auto":
@@ -128,14 +138,22 @@ class CarlemanStage:
             )
 
     def _forward_misfit(self) -> float:
-        """Of the anchor's f0, unless a fit follows. Steps that have settled do not vouch for it."""
-        if self.solver.refine:
-            return 0.0
+        """Of the anchor's f0. Steps that have settled do not vouch for it."""
         with collected_notices(repeat=False):
             density = self.step.initial_density(self.first.state).cpu().clamp(min=0)
             return float(
                 forward_misfits(self.window, density, torch.ones(1, dtype=torch.bool)).sqrt()
             )
+
+    def findings(self) -> Batch:
+        """The anchor's "misfit", and the "contraction" of plain Picard at its last state."""
+        step, found = self.step, {}
+        if not isinstance(step.minimizer, ReusedMinimizer):
+            step = step.with_minimizer(NormalMinimizer(step.minimizer.system, step.basis))
+        found["contraction"] = spectral_radius(step, self.first.state, _ARNOLDI_STEPS)[0].cpu()
+        if self.misfit is not None:
+            found["misfit"] = torch.tensor(self.misfit, dtype=torch.float64)
+        return found
 
     def batch_history(self) -> Batch:
         """f0 [iteration, draw, node] of the first draws, in the user's units and before f0 >= 0."""
@@ -145,15 +163,9 @@ class CarlemanStage:
         densities = traced(self.step, self._first_data(count), self.guess, len(self.history.rows))
         return {"batch_density": problem.scales.density * densities.cpu()}
 
-    def _spills(self, state: Tensor) -> Tensor:
-        """[batch]: whether mass reaches the end of the grid in the second half of the time."""
-        synthesis = self.step.collision.synthesis
-        late = synthesis[len(synthesis) // 2 :] @ state
-        return outer_shares(self.step.grid, late).amax(1) > OUTER_MASS_TOLERANCE
-
     def _check_first(self, misfit: float) -> None:
         step = self.step
-        if step.grid.reach >= MOST_REACH and self._spills(self.first.state):
+        if step.grid.reach >= MOST_REACH and spills(step, self.first.state):
             report_lost_mass(step.model, step.grid.reach)
         if misfit > _POOR_MISFIT and not self.solver.refine:
             notify(
@@ -257,7 +269,7 @@ class CarlemanStage:
         }
         if not self.problem.unrelated:
             return estimates | {"mode_sum": modes.sum(0, keepdim=True)}
-        outgrown = self._spills(fixed.state) & (self.step.grid.reach < MOST_REACH)
+        outgrown = spills(self.step, fixed.state) & (self.step.grid.reach < MOST_REACH)
         if may_linearise(self.step.model, self._asked) and self.solver.linearise is not True:
             outgrown |= is_dense(self.step, fixed.state)
         return estimates | {"suited": good & ~outgrown}

@@ -8,7 +8,7 @@ from coagfrag_torch.inverse.carleman.basis import Basis
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import SizeGrid
-from coagfrag_torch.plugins import ingredient
+from coagfrag_torch.plugins import called, ingredient
 
 
 class ExponentialTail(nn.Module):
@@ -22,8 +22,7 @@ class ExponentialTail(nn.Module):
         if solver.tail == "exponential":
             decay = torch.exp(solver.tail_rate * (SCALED_LENGTH - sizes))
         else:
-            factor = ingredient(solver.tail, "tail.name")(sizes - SCALED_LENGTH)
-            decay = torch.as_tensor(factor, dtype=sizes.dtype)
+            decay = called(ingredient(solver.tail, "tail.name"), sizes - SCALED_LENGTH)
         if decay.shape not in ((), sizes.shape) or not decay.isfinite().all():
             raise InputError("a tail must be finite at each distance beyond L; correct it.")
         self.register_buffer("decay", decay * (sizes <= (solver.tail_cut or torch.inf)))
@@ -43,16 +42,27 @@ class ExteriorTail(nn.Module):
     operator: Tensor
     inverse: Tensor
 
-    def __init__(self, grid: SizeGrid, basis: Basis, generator: Tensor) -> None:
+    def __init__(
+        self,
+        grid: SizeGrid,
+        basis: Basis,
+        generator: Tensor,
+        device: torch.device | str = "cpu",
+        like: nn.Module | None = None,
+    ) -> None:
+        """A tail that is `like` it lends its inverse, if that belongs to the same operator."""
         super().__init__()
         far = slice(grid.even + 1, len(grid) - 1)
         in_time = basis.stiffness + torch.outer(basis.at_start, basis.at_start)
-        in_size = generator[far, far].contiguous()
+        in_time, in_size = in_time.to(device), generator[far, far].to(device).contiguous()
         operator = torch.kron(in_time.T.contiguous(), torch.diag(torch.ones_like(in_size[0])))
         operator -= torch.kron(torch.diag(torch.ones_like(in_time[0])), in_size)
-        self.register_buffer("inflow", generator[grid.even, far].clone())
+        self.register_buffer("inflow", generator[grid.even, far].to(device, copy=True))
         self.register_buffer("operator", operator)
-        self.register_buffer("inverse", torch.linalg.inv(operator))
+        if isinstance(like, ExteriorTail) and torch.equal(like.operator.to(device), operator):
+            self.register_buffer("inverse", like.inverse.to(device))
+        else:
+            self.register_buffer("inverse", torch.linalg.inv(operator))
 
     def forward(self, at_length: Tensor, coagulation: Tensor) -> Tensor:
         """Modes [..., mode, far node], from f_m(L) [..., mode, 1] and Q_coag at the far nodes."""

@@ -1,7 +1,4 @@
-"""Cheap solves on a coarse grid, which settle the window, the kind of step, epsilon and R.
-
-Each trial f0 is run forward and compared with the data. No truth enters.
-"""
+"""Cheap solves, which settle the window, the kind of step, epsilon and R. No truth enters."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,17 +9,22 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from coagfrag_torch.errors import SolverError, collected_notices
-from coagfrag_torch.forward.grid_choice import FIRST_REACH, OUTER_MASS_TOLERANCE, cover, outer_mass
+from coagfrag_torch.forward.grid_choice import (
+    FIRST_REACH,
+    OUTER_MASS_TOLERANCE,
+    cover,
+    outer_shares,
+)
 from coagfrag_torch.forward.sensors import BOUNDARY, sensor_matrix
 from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.forward.stepper import sampled
 from coagfrag_torch.inverse.carleman.picard import FixedPoints, PicardMap, iterate
-from coagfrag_torch.inverse.carleman.tuning import Choice, choose_epsilon
+from coagfrag_torch.inverse.carleman.rehearsal import rehearsed_errors
+from coagfrag_torch.inverse.carleman.tuning import Choice, choose_epsilon, epsilon_scale
 from coagfrag_torch.inverse.carleman.window import Window, share_holding
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import BasisSettings, Solver
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.coagulation import times_matrix
 from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model
 from coagfrag_torch.model.grid import SizeGrid, deposit
 from coagfrag_torch.model.stencils import interpolate
@@ -31,19 +33,24 @@ _CPU = torch.device("cpu")
 _NODES, _ORDER = 25, 12
 MOST_REACH = 64 * FIRST_REACH
 DENSE_ORDER, DENSE_TOLERANCE = 20, 1e-4
-_EPSILONS = torch.logspace(-6.5, -4.5, 5, dtype=torch.float64)
+_EPSILONS = torch.logspace(-8, -4, 9, dtype=torch.float64)
+_USUAL_EPSILON, _PILOT_EPSILON = 1e-6, 10**-5.5
+_WEAK_FACTOR = 10.0  # on the epsilons under weak diffusion, since J has the equation over D
 # Dense data barely show smoothing, so little of it is offered.
 _DENSE_EPSILONS = torch.logspace(-7, -6, 3, dtype=torch.float64)
 _DENSE_SAMPLES = 90  # the study `dense_peaks` sets these two
 _USEFUL_SPAN, _LONG_SPAN = 0.125, 0.5  # of D t / L^2
 _DENSE_MERGERS = 4.0  # past this many a particle, a second fixed point comes near the true one
-_WEAK_DIFFUSION = 0.25  # scaled; below it, the solution has layers that a coarse grid misses
+_WEAK_DIFFUSION = 0.25  # scaled
 _MISFIT_MODES = 31
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What the final solve needs. `state` [1, mode, node] on `sizes` starts it, if it is dense."""
+    """What the final solve needs. `state` [1, mode, node] on `sizes` starts it, if it is dense.
+
+    `step` is one on the final grid, if the trials have built one.
+    """
 
     window: Window
     solver: Solver
@@ -52,11 +59,14 @@ class Trial:
     state: Tensor | None = None
     sizes: Tensor | None = None
     misfit: float = 0.0
+    step: PicardMap | None = None
 
 
 def _rough(solver: Solver, order: int, **changes: Any) -> Solver:
     """The user's J, with limits of its own: a setting that makes a run fail must not steer it."""
-    defaults, epsilon = Solver(), Solver.epsilon if solver.epsilon == "auto" else solver.epsilon
+    defaults, epsilon = Solver(), solver.epsilon
+    if epsilon == "auto":
+        epsilon = float(defaults.epsilon) * epsilon_scale(solver)
     limits = ("bound", "acceleration", "stop", "check_every_step", "gradient_tolerance")
     limited: dict[str, Any] = {name: getattr(defaults, name) for name in limits} | {
         "nodes": min(_NODES, solver.nodes),
@@ -113,6 +123,13 @@ def useful_share(problem: ScaledProblem) -> float:
     return min(1.0, max(share, share_holding(problem, 24)))
 
 
+def spills(step: PicardMap, state: Tensor) -> Tensor:
+    """[batch]: whether mass reaches the end of the grid in the second half of the time."""
+    synthesis = step.collision.synthesis
+    late = synthesis[len(synthesis) // 2 :] @ state
+    return outer_shares(step.grid, late).amax(1) > OUTER_MASS_TOLERANCE
+
+
 def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
     """Plain Picard with few modes, and R doubled until its tail holds all the mass."""
     rough, reach = _rough(solver, min(_ORDER, window.highest)), FIRST_REACH
@@ -120,18 +137,19 @@ def _thin(window: Window, solver: Solver) -> tuple[PicardMap, FixedPoints]:
     while True:
         step = window.step(rough, reach, _CPU)
         fixed = _from_zero(step, data)
-        late = step.collision.synthesis[len(step.collision.synthesis) // 2 :] @ fixed.state[0]
-        spilled = outer_mass(step.grid, late) > OUTER_MASS_TOLERANCE
-        if fixed.status[0] != Status.CONVERGED or not spilled or reach >= MOST_REACH:
+        if (
+            fixed.status[0] != Status.CONVERGED
+            or not spills(step, fixed.state)
+            or reach >= MOST_REACH
+        ):
             return step, fixed
         reach *= 2
 
 
 def is_dense(step: PicardMap, state: Tensor) -> Tensor:
     """[batch]: whether the particles of these states merge too often for a frozen Q."""
-    loss = step.collision.collision.coagulation.get_buffer("loss")
-    rates = times_matrix(step.collision.synthesis @ state, loss).mean(1)[:, : step.nodes]
-    return ~(SCALED_HORIZON * rates.mean(1) < _DENSE_MERGERS)
+    rates = step.collision.merging_rates(state)[..., : step.nodes]
+    return ~(SCALED_HORIZON * rates.mean((1, 2)) < _DENSE_MERGERS)
 
 
 def may_linearise(model: Model, solver: Solver) -> bool:
@@ -148,33 +166,26 @@ def sketch(problem: ScaledProblem) -> Tensor | None:
     return step.initial_density(fixed.state)[0] if fixed.status[0] == Status.CONVERGED else None
 
 
-def _is_weak(window: Window) -> bool:
-    return window.model.mean_diffusion() < _WEAK_DIFFUSION
+def _rehearsed(window: Window, solver: Solver, reach: float) -> tuple[Choice, PicardMap]:
+    scale = epsilon_scale(solver)
+    if window.model.mean_diffusion() < _WEAK_DIFFUSION:
+        scale *= _WEAK_FACTOR
+    changes = {"nodes": solver.nodes, "minimizer": "each_step", "epsilon": scale * _PILOT_EPSILON}
+    step = window.step(_rough(solver, int(solver.basis.order), **changes), reach, _CPU)
+    errors = rehearsed_errors(window, step, scale * _EPSILONS)
+    return choose_epsilon(scale * _EPSILONS, errors, scale * _USUAL_EPSILON), step
 
 
-def _tuned(
-    window: Window, step: PicardMap, data: Tensor, state: Tensor, solver: Solver
-) -> tuple[Choice, dict[float, Tensor]]:
-    """Weak diffusion smooths less, and J has the equation over D: more epsilons are tried then."""
-    epsilons, usual = _EPSILONS, float(_EPSILONS[1])
-    if _is_weak(window):
-        epsilons = torch.logspace(-7, -3, 9, dtype=torch.float64)
-    if solver.linearise is True:
-        epsilons, usual = _DENSE_EPSILONS, float(_DENSE_EPSILONS[0])
-    states, densities, good = {}, [], []
-    for epsilon in epsilons.flip(0).tolist():
-        trial_step = step.with_epsilon(epsilon)
-        fixed = iterate(trial_step, data, state)
-        good.append(fixed.status == Status.CONVERGED)
-        states[epsilon] = fixed.state
-        densities.append(trial_step.initial_density(fixed.state))
-        if good[-1] and solver.linearise is not True:
-            state = fixed.state
-    sound = torch.cat(good).flip(0)
-    # Right beside a small epsilon that failed, Picard settles for some draws only.
-    sound[1:] &= sound[:-1].clone() | (epsilons[1:] > 0.99 * usual)
-    found_misfits = forward_misfits(window, torch.cat(densities).flip(0), sound)
-    return choose_epsilon(epsilons, found_misfits, usual), states
+def _by_misfit(
+    window: Window, step: PicardMap, data: Tensor, state: Tensor, epsilons: Tensor
+) -> tuple[Choice, Tensor]:
+    """For linearised steps, which are too dear to rehearse: the choice, and its fixed point."""
+    trials = [iterate(step.with_epsilon(epsilon), data, state) for epsilon in epsilons.tolist()]
+    states = torch.cat([fixed.state for fixed in trials])
+    sound = torch.cat([fixed.status == Status.CONVERGED for fixed in trials])
+    found = forward_misfits(window, step.initial_density(states), sound).sqrt()
+    choice = choose_epsilon(epsilons, found, float(epsilons[0]))
+    return choice, states[epsilons == choice.chosen]
 
 
 def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]:
@@ -211,14 +222,14 @@ def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]
 
 def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> Trial:
     """J has two minima then, so the start matters, and the forward model tells which is true."""
-    order = min(order, DENSE_ORDER)
+    order, epsilons = min(order, DENSE_ORDER), epsilon_scale(solver) * _DENSE_EPSILONS
     if solver.window == "auto":
         share = min(share, share_holding(problem, _DENSE_SAMPLES))
     window = Window(problem, share)
     order = min(order, window.highest)
     rough = _rough(solver, order, linearise=True, acceleration=False, bound=None, max_iterations=15)
     if solver.epsilon == "auto":  # the bias of a larger one would blur which minimum fits better
-        rough = replace(rough, epsilon=float(_DENSE_EPSILONS[0]))
+        rough = replace(rough, epsilon=float(epsilons[0]))
     reach, sizes, starts = _populations(window, rough)
     step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
     fixed = iterate(
@@ -234,8 +245,8 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
     }
     solver, choice = replace(solver, basis=rough.basis, **changes), None  # type: ignore[arg-type]
     if solver.epsilon == "auto":
-        choice, states = _tuned(window, step, data, state, solver)
-        solver, state = replace(solver, epsilon=choice.chosen), states[choice.chosen]
+        choice, state = _by_misfit(window, step, data, state, epsilons)
+        solver = replace(solver, epsilon=choice.chosen)
         misfit = float(choice.criterion.min())
     return Trial(
         window, solver, reach, choice, state.nan_to_num(0.0, 0.0, 0.0), step.grid.sizes, misfit
@@ -253,16 +264,9 @@ def run_trials(window: Window, solver: Solver) -> Trial:
                 return _dense(window.problem, solver, window.share, order)
             except SolverError:  # no population that the forward solver can follow fits the data
                 pass
-        solver, choice = replace(solver, linearise=False, window=window.share), None
+        solver = replace(solver, linearise=False, window=window.share)
         reach = float(2 ** math.floor(math.log2(step.grid.reach)))
-        if solver.epsilon == "auto":
-            rough = _rough(solver, order, **{"nodes": solver.nodes} if _is_weak(window) else {})
-            step, data = (
-                window.step(rough, reach, _CPU),
-                window.first_modes(window.projection(rough)),
-            )
-            choice = _tuned(window, step, data, data.new_zeros(1, order + 1, step.nodes), solver)[0]
-            solver = replace(solver, epsilon=choice.chosen)
-    return Trial(
-        window, solver, reach, choice, misfit=float(choice.criterion.min()) if choice else 0.0
-    )
+        if solver.epsilon != "auto":
+            return Trial(window, solver, reach)
+        choice, step = _rehearsed(window, solver, reach)
+    return Trial(window, replace(solver, epsilon=choice.chosen), reach, choice, step=step)

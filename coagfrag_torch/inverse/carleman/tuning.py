@@ -1,5 +1,6 @@
 """N and epsilon from the data alone, each with the curve that chose it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,15 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.inverse.carleman.basis import Basis
+from coagfrag_torch.inverse.carleman.regularisers import regulariser_matrix
+from coagfrag_torch.inverse.carleman.weights import carleman_weight
+from coagfrag_torch.inverse.settings import Solver
+from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.stencils import trapezoid_weights
 
 HIGHEST_ORDER = 45
 _LOWEST_ORDER = 8
-_DISCREPANCY = 1.35
+_FINEST_WAVE = 4 * math.pi  # in radians for each unit of the scaled size
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,25 @@ def choose_order(name: Any, times: Tensor, series: Tensor, highest: int) -> Choi
     return Choice(orders.double(), torch.stack(curves).amax(0), chosen)
 
 
-def choose_epsilon(epsilons: Tensor, misfits: Tensor, usual: float) -> Choice:
-    """The `usual` one, unless it fits clearly worse than a smaller, or a larger fits best of all.
+def epsilon_scale(solver: Solver) -> float:
+    """By how much the solver's weight and regulariser move the useful epsilons, in half decades.
 
-    "Clearly" is the discrepancy principle, with the least squared misfit in place of the noise.
-    That least holds the trial grid's error too, so it is no licence to smooth more than usual.
-    A misfit is infinite where the iteration failed.
+    They are compared with W = 1 and H^3 on a wave that the data only just resolve.
     """
-    acceptable = (misfits <= _DISCREPANCY * misfits.min()) & (epsilons <= 1.01 * usual)
-    acceptable[misfits.argmin()] = True
-    return Choice(epsilons, misfits.sqrt(), float(epsilons[acceptable].max()))
+    sizes = torch.linspace(0, SCALED_LENGTH, solver.nodes, dtype=torch.float64)
+    wave = (_FINEST_WAVE * sizes).sin()
+    usual, own = ((regulariser_matrix(sizes, x) @ wave).square().sum() for x in (Solver(), solver))
+    scale = float(carleman_weight(sizes, solver).log().mean().exp() * usual / own)
+    return 10 ** (round(2 * math.log10(scale)) / 2)
+
+
+def choose_epsilon(epsilons: Tensor, errors: Tensor, usual: float) -> Choice:
+    """The one with the least error; the `usual` one if all have failed.
+
+    An error is infinite where the iteration failed. Right beside a small epsilon that failed,
+    Picard settles for some draws only, so that one is passed over too.
+    """
+    errors = errors.clone()
+    errors[1:][errors[:-1].isinf() & (epsilons[1:] < 0.99 * usual)] = torch.inf
+    chosen = float(epsilons[errors.argmin()]) if errors.isfinite().any() else usual
+    return Choice(epsilons, errors, chosen)

@@ -70,9 +70,11 @@ class Window:
         series = self.cut(self.problem.first).to(projection.maps)
         return projection(series, torch.tensor([self.problem.anchor]))
 
-    def step(self, solver: Solver, reach: float, device: torch.device) -> PicardMap:
+    def step(
+        self, solver: Solver, reach: float, device: torch.device, like: PicardMap | None = None
+    ) -> PicardMap:
         """For settings in which nothing is "auto" any more."""
         basis, kind = self.basis(solver), PicardMap
         if solver.linearise is True:
             kind, solver = NewtonMap, replace(solver, minimizer="each_step")
-        return kind(self.model, solver, basis, self.problem.channels, reach, device)
+        return kind(self.model, solver, basis, self.problem.channels, reach, device, like)

@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, cover, even_grid
 from coagfrag_torch.forward.sensors import sensor_matrix
 from coagfrag_torch.forward.solver import extrapolate
+from coagfrag_torch.forward.step_control import Care
 from coagfrag_torch.forward.stepper import Sampler, Schedule, Stepper
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.inverse.inference.samples import Samples
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.model.algebra import shifts_in_time
 from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import Grid, SizeGrid
 from coagfrag_torch.processes.rates import GAIN
@@ -48,7 +50,10 @@ class Plan:
         def initial(grid: Grid) -> Tensor:
             return (heights + 1e-6 * heights.amax() + 1e-12) @ unknowns.space.lift(grid)
 
-        covered = cover(model, _ROUGH_GRID if rough else even_grid(model), initial, *accuracy)
+        names = [rate.name for rate in unknowns.rates]
+        care = Care(for_gradients=any(shifts_in_time(x, names) for x in problem.given.formulas))
+        grid = _ROUGH_GRID if rough else even_grid(model)
+        covered = cover(model, grid, initial, *accuracy, care=care)
         return Plan(covered.grid, covered.run.schedule)
 
     @staticmethod

@@ -15,9 +15,10 @@ from coagfrag_torch.forward.stepper import (
     step_inverse,
     take_step,
 )
-from coagfrag_torch.forward.switches import time_breakpoints
+from coagfrag_torch.forward.switches import even_breakpoints, time_breakpoints
 from coagfrag_torch.inverse.trajectory.equation import Equation, RightSide, terms_of
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns, jacobian_of
+from coagfrag_torch.model.algebra import shifts_in_time
 from coagfrag_torch.model.coagulation import times_matrix
 from coagfrag_torch.processes.terms import Term
 
@@ -51,6 +52,9 @@ def first_breakpoints(unknowns: Unknowns) -> Tensor:
         models = [setting.process.fitted_model(setting.summary, guesses)]
     for model in models:
         changes += time_breakpoints(model, setting.space.sizes, end, sharp=True)
+    names = [rate.name for rate in setting.rates]
+    if any(shifts_in_time(formula, names) for formula in setting.physics.equation.formulas):
+        changes += even_breakpoints(setting.start, end).tolist()
     inner = [t for t in changes if setting.start < t < end]
     breakpoints = torch.cat([knots, knots.new_tensor(inner)]).sort().values
     return breakpoints[

@@ -7,12 +7,15 @@ from coagfrag_torch import (
     InputError,
     Model,
     Noise,
+    Notice,
     Observations,
+    Sensor,
     Solver,
     Truth,
     reconstruct,
     simulate,
 )
+from coagfrag_torch.forward.sensors import BOUNDARY
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 from coagfrag_torch.studies.unknown_rates import NAMES, model_with
 
@@ -137,3 +140,20 @@ def test_totals_alone_are_refused():
     totals = Observations.measured({"total_number": (torch.arange(1.0, 20), torch.ones(19))})
     with pytest.raises(InputError, match="totals alone"):
         reconstruct(Model(), totals)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffuses", [False, True])
+def test_the_time_of_a_switch_is_fitted(diffuses):
+    terms = {"coagulation": 0, "fragmentation": 0, "drift": 0, "diffusion": float(diffuses)}
+    edges = torch.logspace(-0.5, 0.25, 9).tolist()
+    sensors = BOUNDARY if diffuses else list(map(Sensor.bin, edges, edges[1:]))
+
+    def model(s):
+        return Model(**terms, sink="3 * (t > s)", parameters={"s": s})
+
+    times = torch.linspace(0.005, 0.5, 100)
+    data = simulate(model(0.17), "lognormal(v, 0.8, 1.3)", times, sensors)
+    with pytest.warns(Notice, match="for a ramp"):
+        result = reconstruct(model(0.27), data, unknown=["s"], noise=Noise(0.01))
+    assert result.parameters["s"].value == pytest.approx(0.17, rel=0.05)

@@ -1,0 +1,2 @@
+# The squares of each mode and of its slope.
+name: h1

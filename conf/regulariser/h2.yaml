@@ -1,0 +1,2 @@
+# The squares of each mode and of its first two derivatives.
+name: h2
