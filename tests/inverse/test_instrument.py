@@ -127,9 +127,12 @@ def test_the_layer_gives_what_reconstruct_does(small):
 
 
 @pytest.mark.slow
-def test_the_example_learns_the_kernel():
+def test_the_example_learns_the_kernel(tmp_path):
     example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "learn_kernel.py"))
     assert example["learned_strength"]() == pytest.approx(example["TRUE_STRENGTH"], rel=0.03)
+    network = example["learned_network"](torch.device("cpu"), tmp_path, 30)
+    errors = [example["kernel_error"](x) for x in (example["KernelNetwork"](), network)]
+    assert errors[1] < errors[0] / 4 and list(tmp_path.glob("events.*"))
 
 
 def test_auto_leaves_a_small_batch_on_the_cpu(monkeypatch):
