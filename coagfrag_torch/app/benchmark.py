@@ -2,6 +2,7 @@
 
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.study import require_passed, run_sections
+from coagfrag_torch.studies.batches import batches
 from coagfrag_torch.studies.calibrations import many_runs
 from coagfrag_torch.studies.forward_speed import forward_speed
 from coagfrag_torch.studies.scale import (
@@ -16,6 +17,7 @@ from coagfrag_torch.studies.speed import race, refined_batch, trajectory_batches
 
 SECTIONS = {
     "many_runs": many_runs,  # first, since it reads the peak memory of this process
+    "batches": batches,
     "forward": forward_speed,
     "race": race,
     "refined_batch": refined_batch,
@@ -31,4 +33,6 @@ SECTIONS = {
 
 
 def perform(run: Run) -> None:
-    require_passed(run_sections(run, SECTIONS, SECTIONS))
+    """On a GPU the other sections run only on request, since their limits are for a CPU."""
+    usual = SECTIONS if run.device.type == "cpu" else ["batches"]
+    require_passed(run_sections(run, SECTIONS, usual))

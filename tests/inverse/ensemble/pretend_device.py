@@ -7,6 +7,7 @@ the package finds it as it would find CUDA. A backend stays registered, so this 
 
 import collections
 import json
+import sys
 import warnings
 import weakref
 from dataclasses import replace
@@ -19,6 +20,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 from coagfrag_torch import (
     BasisSettings,
+    CarlemanPicard,
     Chamber,
     Mill,
     Model,
@@ -26,12 +28,18 @@ from coagfrag_torch import (
     Observations,
     Refinement,
     Solver,
+    Truth,
     devices,
+    evolve,
+    read_spectra,
     reconstruct,
     simulate,
     simulate_spectra,
 )
 from coagfrag_torch.inverse.carleman.stage import CarlemanStage
+from coagfrag_torch.inverse.trajectory.draws import Draws
+from coagfrag_torch.report.metrics import result_metrics
+from coagfrag_torch.studies.batches import bumps
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, CPU = torch.device("pretend:0"), torch.device("cpu")
@@ -112,16 +120,25 @@ def dispatch(func, args, kwargs):
     on_device = any(isinstance(x, Pretend) for x in tree_leaves((args, kwargs)))
     if on_device and name != "copy_" and any(x.ndim and x.device == CPU for x in tensors):
         raise RuntimeError(f"{func} mixes devices")
+    if name in TAKE_CPU_INDICES and on_device and args[0].device == CPU:
+        raise RuntimeError(f"{func} indexes a CPU tensor with one on the device")
     if on_device and name == "linalg_lstsq" and kwargs.get("driver") != "gels":
         raise RuntimeError("CUDA has only gels")
     dispatch.syncs += on_device and name in ("_local_scalar_dense", "nonzero", "index")
     if name == "copy_" and args[0].device != args[1].device:
         dispatch.transfers += 1
+        dispatch.uploaded += args[1].numel() * (args[1].device == CPU)
     if name == "_to_copy" and kwargs.get("device", args[0].device).type != args[0].device.type:
         dispatch.transfers += 1
+        dispatch.uploaded += args[0].numel() * (args[0].device == CPU)
+    if on_device and name in TAKE_CPU_INDICES:  # CUDA uploads those by itself
+        indices = [x for x in args[1] if x is not None and x.device == CPU]
+        dispatch.uploaded += sum(x.numel() for x in indices)
     if kwargs.get("device") is not None:
         on_device, kwargs = kwargs["device"].type != "cpu", kwargs | {"device": CPU}
     real = tree_map(lambda x: x.real_values if isinstance(x, Pretend) else x, (args, kwargs))
+    if name == "_conj":  # a wrapper cannot hold the flag that marks a view as conjugate
+        func = torch.ops.aten._conj_physical.default
     outcome = func(*real[0], **real[1])
     if torch.Tag.inplace_view in func.tags and on_device:  # the wrapper changes its shape too
         return return_and_correct_aliasing(func, args, kwargs, args[0])
@@ -130,7 +147,7 @@ def dispatch(func, args, kwargs):
     return tree_map(lambda x: Pretend(x) if on_device and torch.is_tensor(x) else x, outcome)
 
 
-dispatch.syncs = dispatch.transfers = 0
+dispatch.syncs = dispatch.transfers = dispatch.uploaded = 0
 
 
 # Tensors made from Python lists bypass dispatch modes, and need these two kernels.
@@ -142,6 +159,7 @@ def empty_strided(size, stride, dtype=None, **_):
 @torch.library.impl("aten::_copy_from", "PrivateUse1")
 def copy_from(source, target, non_blocking=False):
     dispatch.transfers += 1
+    dispatch.uploaded += source.numel()
     target.real_values.copy_(source)
     return target
 
@@ -194,8 +212,93 @@ def traffic(model, data, **options):
     return {"transfers": transfers, "waits": waits}
 
 
+def counted(work, *arguments):
+    """What it gives on the card, how far that is from the CPU's, and the traffic that it took."""
+    expected = work("cpu", *arguments)
+    Card.capacity, before = 10**11, (dispatch.transfers, dispatch.syncs, dispatch.uploaded)
+    with Factories():
+        found = work("cuda", *arguments)
+        after = dispatch.transfers, dispatch.syncs, dispatch.uploaded
+        found = found.cpu()
+    traffic = (late - early for late, early in zip(after, before, strict=True))
+    gap = float((found - expected).abs().max() / expected.abs().max())
+    return dict(zip(("transfers", "waits", "uploaded"), traffic, strict=True), gap=gap)
+
+
+def batches():
+    """Each kind of batch at two sizes. Both are above the 16 rows of a card's first batch."""
+    times = torch.linspace(0.005, 0.5, 100)
+    exact, truth = simulate(Model(), "gaussian", times), Truth.sampled(Model(), "gaussian")
+    quick = Solver.named("carleman", basis=BasisSettings(order=6), nodes=17)
+    series = evolve(Model(), bumps(8), times, refinement=1).series
+
+    def draws(device, count):
+        noise = Noise(0.05, 0.001, 16 * count)
+        result = reconstruct(Model(), exact, quick, noise=noise, device=device)
+        assert result.ensemble.densities.device.type == ("cpu" if device == "cpu" else "pretend")
+        metrics = result_metrics(result, truth)
+        ends = torch.tensor([metrics["rel_l2"], *result.moments["mass"]])
+        return torch.cat([result.densities.flatten(), *result.band, result.ensemble.spread, ends])
+
+    def noise(device, count):
+        place = devices.resolve_device(device)
+        return Noise(0.05, 0.01, seed=5).added_to(exact.series.to(place), 3, count)
+
+    def unrelated(device, count, solver=quick):
+        rows = series.repeat(count // 8, 1, 1)
+        rows[1, 0, 50], rows[2], rows[3] = 9.0, torch.nan, 5 * rows[3]
+        data = Observations(times, rows)
+        return reconstruct(Model(), data, solver, pool=False, device=device).densities.nan_to_num()
+
+    def forward(device, count, model=None):
+        profiles = bumps(8)[:, ::8].repeat(count // 8, 1)
+        return evolve(model or Model(), profiles, times[::20], refinement=1, device=device).series
+
+    def gradients(device, model, count, solver=quick):
+        layer = CarlemanPicard(model, exact, solver)
+        layer(exact.series.repeat(count, 1, 1))  # so that whatever it keeps is there, to be moved
+        layer = layer.to(place := devices.resolve_device(device))
+        rows = Noise(0.05).added_to(exact.series.to(place), 0, count)
+        with torch.enable_grad():
+            found = torch.autograd.grad(layer(rows).square().sum(), list(layer.parameters()))
+        return torch.cat([x.flatten() for x in (*found, layer.contraction(rows))])
+
+    def kernels(device, count):
+        k = torch.nn.Parameter(torch.linspace(0.8, 1.2, count).double())
+        return gradients(device, Model("k * (v + w)", parameters={"k": k}), count)
+
+    def all_learned(device, count):
+        k, b, lam = (torch.nn.Parameter(torch.tensor(x)) for x in ([0.9] * count, 0.8, 2.0))
+        terms = {"selection": "v * (1 + t)", "daughters": "power(3 * k)", "parameters": {"k": k}}
+        model = Model("(v + w)**k", "k * (v + w)", b, **terms)
+        return gradients(device, model, count, replace(quick, lam=lam))
+
+    def mill(device, count):
+        def overshooting(draws, measured):
+            return draws._at_anchor(len(measured))
+
+        real, Draws.with_shared_jacobian = Draws.with_shared_jacobian, overshooting
+        samples, noise = read_spectra("example:mill"), Noise(0.05, realizations=count)
+        solver = Solver(refinement=Refinement(model_error=False))
+        try:
+            return reconstruct(Mill(), samples, solver, noise=noise, device=device).densities
+        finally:
+            Draws.with_shared_jacobian = real
+
+    works = draws, noise, unrelated, forward, kernels
+    report = {work.__name__: [counted(work, count) for count in (32, 128)] for work in works}
+    fitted = Solver(basis=quick.basis, nodes=17, refinement=Refinement(prior="smooth"))
+    merging = Model(1.0, 0, drift=0, diffusion=0, source="exp(-4 * v)")
+    others = {
+        "refined rows": counted(unrelated, 8, fitted),
+        "all learned": counted(all_learned, 2),
+        "logarithmic": counted(lambda device: forward(device, 24, merging)),
+        "own jacobians": counted(mill, 3),
+    }
+    print(json.dumps({"sized": report, "others": others}))
+
+
 def main():
-    install()
     times = torch.linspace(0.005, 0.5, 100)
     exact, steep = simulate(Model(), "gaussian", times), Model("abs(v - w) + 0.1")
     gapped = exact.series.repeat(2, 1, 1)
@@ -257,4 +360,5 @@ def main():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with torch.no_grad(), torch.autograd.set_multithreading_enabled(False):
-        main()
+        install()
+        {"stages": main, "batches": batches}[sys.argv[1]]()

@@ -1,8 +1,10 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -21,7 +23,10 @@ from coagfrag_torch import (
 from coagfrag_torch.inverse.batch import SHORTCUT_FROM
 from coagfrag_torch.inverse.carleman.shortcut import Shortcut
 from coagfrag_torch.inverse.series import shortcut
+from coagfrag_torch.inverse.trajectory.draws import Draws
 from coagfrag_torch.studies.accuracy import covered_share, median_error
+from coagfrag_torch.studies.batches import batches
+from coagfrag_torch.studies.findings import Options
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -65,6 +70,55 @@ def test_the_audit_catches_a_wrong_shortcut_and_skipped_checks_are_nan(
     audited = reconstruct(Model(), gaussian, small(), noise=noise)
     assert audited.each["gradient"].max() < 1e-6
     torch.testing.assert_close(audited.densities, sound.densities, rtol=0, atol=1e-5)
+
+
+def test_which_draws_are_audited_does_not_depend_on_the_batches(small, gaussian):
+    noise = Noise(0.05, realizations=300)
+    for chunk in (16, 300):
+        result = reconstruct(Model(), gaussian, small(), noise=noise, chunk=chunk)
+        assert result.each["gradient"].isfinite().nonzero()[:, 0].tolist() == [0, 256]
+
+
+def test_statistics_of_an_ensemble_are_those_of_numpy(small, gaussian, gaussian_truth):
+    result = reconstruct(Model(), gaussian, small(), noise=Noise(0.05, realizations=37), chunk=10)
+    densities = result.densities.numpy()
+    np.testing.assert_allclose(
+        result.band, np.quantile(densities, [0.05, 0.95], axis=0), atol=1e-14
+    )
+    np.testing.assert_allclose(result.ensemble.spread, densities.std(0, ddof=1), atol=1e-14)
+    gaps = (
+        np.interp(gaussian_truth.sizes, result.sizes, densities[20]) - gaussian_truth.values.numpy()
+    )
+    errors = result.ensemble.errors(gaussian_truth)
+    assert errors["rel_l2"][20] == pytest.approx(
+        np.linalg.norm(gaps) / gaussian_truth.values.norm()
+    )
+    assert errors["rel_linf"][20] == pytest.approx(abs(gaps).max() / gaussian_truth.values.max())
+
+
+@pytest.mark.slow
+def test_draws_of_spectra_that_overshoot_are_fitted_together(monkeypatch):
+    samples, noise, seen = read_spectra("example:mill"), Noise(0.05, realizations=64), []
+    real = Draws.with_own_jacobians
+
+    def compared(draws, measured):
+        x, values, settled = real(draws, measured)
+        estimator, posterior = draws.estimator, draws.posterior
+        for row, its_x, its_values in zip(measured, x, values, strict=True):
+            # What one more step with the true Jacobian would gain, in chi-square.
+            run = draws.point.dynamics.run(its_x[None])
+            jacobian = estimator.jacobian(replace(draws.point, run=run))
+            white = jacobian * posterior.spreads[:, None] * draws.whitening
+            gradient = white @ ((its_values - row) * draws.whitening)[0] + its_x / posterior.spreads
+            seen.append(
+                gradient @ torch.linalg.solve(white @ white.T + torch.eye(len(white)), gradient)
+            )
+        return x, values, settled
+
+    monkeypatch.setattr(Draws, "with_own_jacobians", compared)
+    result = reconstruct(Mill(), samples, noise=noise, device="cpu")
+    assert result.each["shared"][1:].all()
+    assert len(seen) > 1 and max(seen) < 3
 
 
 @pytest.mark.slow
@@ -136,12 +190,28 @@ def test_an_absent_gpu_is_a_clear_error(gaussian):
         reconstruct(Model(), gaussian, device=f"cuda:{torch.cuda.device_count()}")
 
 
+def on_the_pretend_device(part):
+    script = Path(__file__).with_name("pretend_device.py")
+    done = subprocess.run([sys.executable, script, part], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout).values()
+
+
+@pytest.mark.slow
+def test_the_traffic_of_each_kind_of_batch_does_not_grow_with_it():
+    sized, others = on_the_pretend_device("batches")
+    for name, (few, many) in sized.items():
+        assert max(few["gap"], many["gap"]) < 1e-6, name
+        assert many["transfers"] <= 1.2 * few["transfers"], name
+        assert many["waits"] <= 1.2 * few["waits"], name
+    assert sized["noise"][1]["gap"] == 0
+    assert sized["draws"][1]["uploaded"] <= sized["draws"][0]["uploaded"] + 100
+    assert max(case["gap"] for case in others.values()) < 1e-4
+
+
 @pytest.mark.slow
 def test_nothing_strays_from_the_device_and_syncs_do_not_grow_with_the_batch():
-    script = Path(__file__).with_name("pretend_device.py")
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    report, fits = json.loads(done.stdout).values()
+    report, fits = on_the_pretend_device("stages")
     for name, most in {"chamber": 40, "mill": 20, "series": 80}.items():
         assert 0 < fits[name]["transfers"] <= most and 0 < fits[name]["waits"] <= 50, name
     assert max(case["gap"] for case in report.values()) < 1e-6
@@ -174,3 +244,16 @@ def test_a_course_on_cuda_agrees_with_the_cpu(process, name):
 def test_the_forward_solver_on_cuda_agrees_with_the_cpu():
     on_cpu, on_cuda = (evolve(Model(), "v * (2 - v)", [0.5], device=x) for x in ("cpu", "cuda"))
     torch.testing.assert_close(on_cuda.series.cpu(), on_cpu.series)
+
+
+@needs_cuda
+def test_cuda_draws_the_noise_of_the_cpu(gaussian):
+    noise = Noise(0.05, seed=7)
+    on_cuda = noise.added_to(gaussian.series.cuda(), 5, 300).cpu()
+    assert torch.equal(on_cuda, noise.draw(gaussian, 5, 300))
+
+
+@needs_cuda
+def test_each_kind_of_batch_on_cuda_agrees_with_the_cpu():
+    checks = batches(Options(quick=True, device="cuda")).checks
+    assert checks and [check.name for check in checks if not check.passed] == []
