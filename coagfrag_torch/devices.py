@@ -77,10 +77,21 @@ def cgroup_room(
     return room
 
 
+def address_room() -> float:
+    """What the limits on this process's address space and its data still allow; in bytes."""
+    process, room = psutil.Process(), float("inf")
+    if hasattr(process, "rlimit"):  # Linux and FreeBSD
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room = min(room, max(limit - taken, 0))
+    return room
+
+
 def free_memory(device: torch.device) -> int:
-    """In bytes. What torch has cached on a GPU is free for it; on the CPU, cgroups count too."""
+    """In bytes. What torch has cached on a GPU is free for it; on the CPU, limits count too."""
     if device.type == "cpu":
-        return int(min(psutil.virtual_memory().available, cgroup_room()))
+        return int(min(psutil.virtual_memory().available, cgroup_room(), address_room()))
     cached = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
     return torch.cuda.mem_get_info(device.index)[0] + cached
 

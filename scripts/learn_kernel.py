@@ -7,6 +7,7 @@ form. `tensorboard --logdir outputs` shows the network's curves.
 """
 
 import argparse
+import warnings
 from datetime import datetime
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from coagfrag_torch import (
     CoagfragError,
     Model,
     Noise,
+    Notice,
     Observations,
     Solver,
     Truth,
@@ -42,7 +44,9 @@ def learned_strength() -> float:
     observations = simulate(model_with(TRUE_STRENGTH), "gaussian")
     truth = Truth.sampled(model_with(TRUE_STRENGTH), "gaussian")
     strength = nn.Parameter(torch.tensor(FIRST_GUESS, dtype=torch.float64))
-    layer = CarlemanPicard(model_with(strength), observations)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # a first guess is not expected to fit the data
+        layer = CarlemanPicard(model_with(strength), observations)
     optimiser = torch.optim.LBFGS(layer.parameters(), max_iter=8, line_search_fn="strong_wolfe")
 
     def misfit() -> Tensor:
@@ -71,7 +75,9 @@ class KernelNetwork(nn.Module):
 
 def profiles(sizes: Tensor) -> Tensor:
     """[profile, size]: peaks of different places, widths and heights."""
-    random = torch.rand(3, PROFILES, 1, dtype=sizes.dtype, generator=torch.Generator().manual_seed(0))
+    random = torch.rand(
+        3, PROFILES, 1, dtype=sizes.dtype, generator=torch.Generator().manual_seed(0)
+    )
     centre, width, height = 0.55 + 0.8 * random[0], 0.25 + 0.1 * random[1], 1 + 2 * random[2]
     return height * torch.exp(-(((sizes - centre) / width) ** 2)) * sizes * (2 - sizes)
 
@@ -87,7 +93,9 @@ def draw_kernel(board: SummaryWriter, network: nn.Module, epoch: int) -> None:
     figure, (axis,) = panels(1, 1, 3.0, 4.2)
     sizes = torch.linspace(0.05, 2.5, 50, dtype=torch.float64)
     for label, kernel, style in (("learned", network, "-"), ("true", TRUE_KERNEL, "k--")):
-        axis.plot(sizes, Model(kernel).coagulation_kernel(sizes, sizes).detach(), style, label=label)
+        axis.plot(
+            sizes, Model(kernel).coagulation_kernel(sizes, sizes).detach(), style, label=label
+        )
     axis.set(xlabel="size v", ylabel="K(v, v)", ylim=(0, 5), title=f"epoch {epoch}")
     axis.legend(frameon=False)
     board.add_figure("Kernel/diagonal", figure, epoch, close=False)
@@ -130,7 +138,7 @@ def main() -> None:
         device = resolve_device(options.device)
     except CoagfragError as error:
         parser.error(str(error))
-    print(f"strength  {learned_strength():.3f}; the truth is {TRUE_STRENGTH}, the guess was {FIRST_GUESS}")
+    print(f"strength  {learned_strength():.3f} from {FIRST_GUESS}; the truth is {TRUE_STRENGTH}")
     first = kernel_error(KernelNetwork())
     last = kernel_error(learned_network(device, options.folder, options.epochs))
     print(f"network   off by {last:.1%} from K = {TRUE_KERNEL}; at first by {first:.1%}")

@@ -1,10 +1,10 @@
 """task=calibrate: several runs of one apparatus, from a table of files and conditions."""
 
+import sys
 from typing import Any
 
 import torch
 
-from coagfrag_torch.app.console import say
 from coagfrag_torch.app.inputs import build_model, fit_options
 from coagfrag_torch.app.run import Run
 from coagfrag_torch.app.sources import read_listed_runs
@@ -16,7 +16,6 @@ from coagfrag_torch.report.calibration_storage import CALIBRATION_FILE, save_cal
 from coagfrag_torch.report.dashboard import Dashboard
 from coagfrag_torch.report.files import write_columns, write_rows
 from coagfrag_torch.report.headlines import calibration_lines
-from coagfrag_torch.report.summaries import aligned
 from coagfrag_torch.report.trajectory_figures import maps_figure
 
 _MOST_FIGURES = 24
@@ -34,13 +33,13 @@ def perform(run: Run) -> None:
             names=table.names,
             listener=dashboard.log_round,
             run_listener=dashboard.log_iteration,
-            progress=True,
+            progress=sys.stderr.isatty(),
             sharing=dict(config["sharing"].items()),
             **fit_options(config, run.device),
         )
         save_calibration(calibration, run.folder / CALIBRATION_FILE)
         metrics = run.metrics["calibration"] = calibrations.calibration_metrics(calibration)
-        say(aligned(calibration_lines(metrics)))
+        run.answer = calibration_lines(metrics)
         write_rows(run.folder / "rates.csv", _rate_rows(metrics))
         _write_differences(run, calibration)
         picture = run.save_figure("calibration", calibrations.rates_figure(calibration))

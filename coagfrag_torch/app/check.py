@@ -1,5 +1,6 @@
 """task=check: how well a part that is hidden from the fit is recovered from the rest."""
 
+import sys
 from typing import Any
 
 from coagfrag_torch.app.console import say
@@ -31,7 +32,7 @@ def _hidden_parts(run: Run) -> list[list[HeldOut]]:
         )
     noise = build_noise(config)
     device = run.device_for(noise.realizations, "spectra")
-    options = fit_options(config, device) | {"noise": noise, "progress": True}
+    options = fit_options(config, device) | {"noise": noise, "progress": sys.stderr.isatty()}
     parts = parts or [x for x in HIDDEN_PARTS if x != "sizes" or not spectra.relative]
     return [[hold_out(model, spectra, hide, config["check"]["share"], **options)] for hide in parts]
 

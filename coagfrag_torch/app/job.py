@@ -1,23 +1,24 @@
 """Runs one task, and turns whatever goes wrong into a status and one line."""
 
+import errno
 import importlib
-import math
 import multiprocessing
 import os
 import sys
 import traceback
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from coagfrag_torch.app.console import complain, say
+from coagfrag_torch.app.attempts import forget_earlier
+from coagfrag_torch.app.console import complain, conclude
 from coagfrag_torch.app.inputs import Settings
+from coagfrag_torch.app.objectives import SUCCESS, objective, require_objective
 from coagfrag_torch.app.reading import unread
 from coagfrag_torch.app.run import INVALID_INPUT, STUDIES, Run, is_interruption, read_metrics
 from coagfrag_torch.app.schema import complete
@@ -30,20 +31,20 @@ from coagfrag_torch.errors import (
     require_count,
 )
 from coagfrag_torch.ignored import report_ignored
-from coagfrag_torch.plugins import users_fault
+from coagfrag_torch.plugins import is_reference, users_fault
 from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
 TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", "plan", "circuit", *STUDIES)
-SUCCESS, TRACEBACK_FILE = "converged", "traceback.txt"
-OBJECTIVES = ("rel_l2", "neg_log_evidence", "misfit", "held_out_error", "rel_linf", "seconds")
-"""With objective=auto, the first of these that a job has."""
+TRACEBACK_FILE = "traceback.txt"
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def _perform(run: Run) -> None:
     require_choice("task", run.config["task"], TASKS)
-    require_choice("objective", run.config["objective"], ("auto", *OBJECTIVES))
+    require_objective(run.settings)
+    run.read.update(["objective", *["plot"] * (run.sweep is not None)])
     for kind in run.config["figures"]:
         require_choice("figures", kind, ("svg", "pdf"))
     if run.config["threads"] is not None:
@@ -60,7 +61,14 @@ def _perform(run: Run) -> None:
     )
 
 
-def _failure(error: BaseException, folder: Path) -> dict[str, str]:
+def _names_own_code(section: Settings) -> bool:
+    return any(
+        _names_own_code(x) if isinstance(x, dict) else is_reference(x) and "example:" not in x
+        for x in section.values()
+    )
+
+
+def _failure(error: BaseException, run: Run) -> dict[str, str]:
     if isinstance(error, CoagfragError):
         status = error.status if isinstance(error, SolverError) else INVALID_INPUT
         return {"status": status, "message": str(error)}
@@ -75,12 +83,20 @@ def _failure(error: BaseException, folder: Path) -> dict[str, str]:
             "message": f"{cause} before the result was complete. An ensemble goes on with "
             "ensemble.resume=<this folder>; hydra.launcher.timeout_min sets a launcher's limit.",
         }
-    if fault := users_fault(error):
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        message = (
+            f"a file cannot be written ({error.strerror}); free space, or choose another folder."
+        )
+        return {"status": INVALID_INPUT, "message": message}
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        message = "the memory ran out; raise its limit, or lower ensemble.chunk or solver.nodes."
+        return {"status": INVALID_INPUT, "message": message}
+    if _names_own_code(run.settings) and (fault := users_fault(error)):
         return {"status": INVALID_INPUT, "message": f"{fault}; correct it there."}
     traceback.print_exception(error)
     with suppress(InputError):  # a full disk must not hide the crash itself
         text = "".join(traceback.format_exception(error))
-        write_bytes(folder / TRACEBACK_FILE, text.encode(errors="backslashreplace"))
+        write_bytes(run.folder / TRACEBACK_FILE, text.encode(errors="backslashreplace"))
     message = (
         f"{type(error).__name__}: {error}. This is a bug; report it with metrics.json and "
         f"{TRACEBACK_FILE}."
@@ -100,16 +116,17 @@ def execute(run: Run) -> bool:
         try:
             _perform(run)
         except (Exception, KeyboardInterrupt) as error:
-            run.metrics, failure = run.metrics | _failure(error, run.folder), error
-    with suppress(BrokenPipeError):  # a reader that has left must not cost the files
-        for notice in notices:
-            print(f"warning: {notice}", file=sys.stderr)
-    run.record(notices)
-    if run.metrics["status"] != INVALID_INPUT:
-        write_report(run.folder, read_metrics(run.folder))
-        say(f"{'files':<13}{run.folder}")
-    if "message" in run.metrics:
-        complain(run.metrics["message"])
+            run.metrics, failure = run.metrics | _failure(error, run), error
+    try:
+        run.record(notices)
+        if run.metrics["status"] != INVALID_INPUT:
+            write_report(run.folder, read_metrics(run.folder))
+    except InputError as error:  # the disk is full; an earlier failure is the one to name
+        run.metrics = _failure(error, run) | (run.metrics if failure else {})
+    if run.metrics["status"] == SUCCESS:
+        forget_earlier(run.folder)
+    has_files = run.metrics["status"] != INVALID_INPUT or run.answer
+    conclude(run.answer, notices, run.folder if has_files else None, run.metrics.get("message"))
     if isinstance(failure, KeyboardInterrupt):
         raise SystemExit(130)
     return run.metrics["status"] == SUCCESS
@@ -127,15 +144,6 @@ def _resolved(config: DictConfig, overrides: list[str]) -> Settings:
     return settings
 
 
-def objective(metrics: Mapping[str, Any], name: str) -> float:
-    """What an optimising sweeper minimizes; infinite for a job that failed."""
-    values = {key: metrics.get(key) for key in OBJECTIVES}
-    if metrics.get("log_evidence") is not None:
-        values["neg_log_evidence"] = -metrics["log_evidence"]
-    matches = [x for key, x in values.items() if x is not None and name in ("auto", key)]
-    return float(matches[0]) if matches and metrics.get("status") == SUCCESS else math.inf
-
-
 def _apart(run: Run) -> None:
     """In a process of its own. Were this job killed in a joblib worker, the pool would break."""
     if not (child := os.fork()):
@@ -145,6 +153,11 @@ def _apart(run: Run) -> None:
             sys.stdout.flush()
             os._exit(0)
     os.waitpid(child, 0)
+
+
+def _sweep_folder(job: Path, subfolder: object) -> Path:
+    """From that of one `job`. The name of the sweep's own holds the time at which it began."""
+    return job.parents[len(Path(str(subfolder)).parts) - 1]
 
 
 def hydra_job(config: DictConfig) -> float:
@@ -161,7 +174,9 @@ def hydra_job(config: DictConfig) -> float:
     if settings["threads"] is None and "cpus_per_task" in hydra.launcher:
         settings["threads"] = hydra.launcher.cpus_per_task or 1  # joblib shares out threads itself
     folder = Path(hydra.runtime.output_dir)
-    run = Run(settings, folder, overrides, None if single else hydra.job.num)
+    run = Run(settings, folder, overrides)
+    if not single:
+        run.turn, run.sweep = hydra.job.num, _sweep_folder(folder, hydra.sweep.subdir)
     if hydra.job.chdir:  # the user's paths count from where the command was typed
         os.chdir(hydra.runtime.cwd)
     if hasattr(os, "fork") and multiprocessing.current_process().name.startswith("Loky"):

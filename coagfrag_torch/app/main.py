@@ -17,6 +17,7 @@ from coagfrag_torch.app.job import hydra_job
 from coagfrag_torch.app.schema import all_keys, register_schema
 from coagfrag_torch.app.sweep import finish_broken_sweep
 from coagfrag_torch.errors import CoagfragError, suggestion
+from coagfrag_torch.plugins import names_function
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -24,16 +25,23 @@ CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.
 
 _OPEN_SECTIONS = ("conditions.", "priors.", "kernel.parameters.", "model.options.", "forecast.p")
 _LITERAL = r"\${"
-_PATH_KEYS = ("data.path", "data.totals", "data.truth", "model.calibration", "hydra.run.dir")
+_PATH_KEYS = (
+    *("data.path", "data.totals", "data.truth", "model.calibration", "plan.fit", "circuit.fit"),
+    *("ensemble.resume", "study.folder", "hydra.run.dir", "hydra.sweep.dir"),
+)
+"""These may name what does not exist yet. Any other value is a path if there is such a file."""
 
 
 def _with_quoted_path(argument: str) -> str:
     """Hydra's grammar refuses brackets and umlauts unless they are quoted."""
     key, _, value = argument.partition("=")
-    if key not in _PATH_KEYS or re.fullmatch(r"[\w./:-]*", value, re.ASCII):
+    if re.fullmatch(r"[\w./:-]*", value, re.ASCII):
+        return argument
+    file = value.rpartition(":")[0] if names_function(value) else value
+    if key not in _PATH_KEYS and not os.path.isfile(file):
         return argument
     is_syntax = value.startswith(("'", '"', "[")) or "${" in value or "," in value
-    if is_syntax and not os.path.exists(value):  # Path raises for a long name
+    if is_syntax and not os.path.exists(file):  # Path raises for a long name
         return argument
     return f"{key}={QuotedString(value.replace('${', _LITERAL), Quote.single).with_quotes()}"
 
@@ -72,6 +80,6 @@ def main() -> None:
     except (CoagfragError, OSError) as error:
         complain(error if isinstance(error, CoagfragError) else f"{error}; check hydra.run.dir.")
         raise SystemExit(1) from None
-    except (Exception, KeyboardInterrupt) as error:
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
         finish_broken_sweep(error)
         raise

@@ -2,16 +2,14 @@
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 
 from coagfrag_torch.app import forecast
-from coagfrag_torch.app.console import say
+from coagfrag_torch.app.hparams import hparams_of
 from coagfrag_torch.app.inputs import (
-    Settings,
     build_calibration,
     build_model,
     build_noise,
@@ -37,21 +35,10 @@ from coagfrag_torch.report.metrics import result_metrics
 from coagfrag_torch.report.powder_figures import passing_figure
 from coagfrag_torch.report.quotes import write_quotes
 from coagfrag_torch.report.storage import RESULT_FILE, save_result
-from coagfrag_torch.report.summaries import summary_text
+from coagfrag_torch.report.summaries import brief_lines
 from coagfrag_torch.simulation import Truth
 
 _FIELD_TIMES = 21
-_NOT_HPARAMS = (
-    "task",
-    "threads",
-    "device",
-    "ensemble",
-    "forecast",
-    "study",
-    "check",
-    "columns",
-    "figures",
-)
 
 
 def _model_and_fit(run: Run) -> tuple[Model | Process, Callable[..., Result]]:
@@ -79,12 +66,14 @@ def perform(run: Run) -> None:
         work = work_of(data, options["solver"], config["pool"])
         options["device"] = run.device_for(count // max(split["parts"], 1), work)
     store = Checkpoints(run.folder / "chunks", split["resume"])
-    with Dashboard(run.events_folder, truth) as dashboard:
+    with Dashboard(
+        run.events_folder, truth, data if isinstance(data, Spectra) else None
+    ) as dashboard:
         try:
             result = fit(
                 data,
                 noise=noise,
-                progress=count > 64 or scans or bool(config["unknown"]),
+                progress=sys.stderr.isatty() and (count > 64 or scans or bool(config["unknown"])),
                 chunk=split["chunk"],
                 part=(split["part"], split["parts"]),
                 store=store if count > 1 or split["resume"] else None,
@@ -110,18 +99,10 @@ def perform(run: Run) -> None:
             run.metrics["misfit"] = float(fields["misfit"])
         if targets := forecast.times_to_sizes(config, result):
             run.metrics["time_to"] = targets
-        say(summary_text(run.metrics))
+        run.answer = brief_lines(run.metrics, config["unknown"])
         _write_tables(run, result, truth, first=count * split["part"] // split["parts"])
         pictures = _write_figures(run, result, truth)
-        resolved = {
-            f"solver.{name}": getattr(result.solver, name)
-            for name in ("epsilon", "window", "linearise")
-        }
-        hparams = (
-            dict(_flattened(run.settings))
-            | resolved
-            | {"basis.order": result.solver.basis.order, "status": result.status}
-        )
+        hparams = hparams_of(run.settings, run.swept, result)
         dashboard.log_result(result, pictures, hparams, run.metrics | {"seconds": run.seconds})
     if split["parts"] == 1:
         store.clear()
@@ -134,17 +115,6 @@ def _digest(result: Result) -> str:
     return hashlib.sha256(
         " ".join(f"{x:.6g}" for x in series.sum(-1).flatten().tolist()).encode()
     ).hexdigest()[:12]
-
-
-def _flattened(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The same keys for every run: a kernel's own parameters become one text, as do the priors."""
-    for name, value in section.items():
-        if isinstance(value, dict) and name in ("parameters", "priors", "conditions", "sharing"):
-            yield prefix + name, ", ".join(f"{key}={x}" for key, x in value.items())
-        elif isinstance(value, dict) and name not in _NOT_HPARAMS:
-            yield from _flattened(value, f"{prefix}{name}.")
-        elif name not in _NOT_HPARAMS:
-            yield prefix + name, value
 
 
 def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> None:

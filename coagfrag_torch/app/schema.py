@@ -1,7 +1,7 @@
 """The typed schema of the Hydra config. Its defaults come from the library's own dataclasses."""
 
 import re
-from dataclasses import asdict, dataclass, field, fields, make_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, make_dataclass
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
@@ -178,6 +178,7 @@ Config = _section(
     ("figures", list[str], field(default_factory=list)),
     ("forecast", dict[str, Any], field(default_factory=lambda: asdict(ForecastConfig()))),
     ("objective", str, "auto"),
+    ("plot", list[str], field(default_factory=list)),
     *(
         (name, section, field(default_factory=section))
         for name, section in {
@@ -205,6 +206,17 @@ def all_keys(section: dict[str, Any] | None = None, prefix: str = "") -> list[st
     keys = []
     for name, value in (asdict(Config()) if section is None else section).items():
         keys += all_keys(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
+    return keys
+
+
+def keys_of_mixed_type(section: Any = Config, prefix: str = "") -> set[str]:
+    """The settings that the schema gives no one type, such as a number or a formula."""
+    keys = set()
+    for item in fields(section):
+        if is_dataclass(item.type):
+            keys |= keys_of_mixed_type(item.type, f"{prefix}{item.name}.")
+        elif item.type is Any:
+            keys.add(prefix + item.name)
     return keys
 
 

@@ -6,30 +6,35 @@ import json
 import re
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from coagfrag_torch.app.console import complain, say
-from coagfrag_torch.app.job import SUCCESS, execute
+from coagfrag_torch.app.job import execute
+from coagfrag_torch.app.objectives import DECIDING_KEYS, SUCCESS, require_objective
 from coagfrag_torch.app.run import (
     CONFIG_FILE,
     METRICS_FILE,
     RETRYABLE,
+    SWEPT_FILE,
     Run,
     read_metrics,
     read_overrides,
 )
+from coagfrag_torch.errors import InputError, suggestion
 from coagfrag_torch.report.canvas import save_figure
 from coagfrag_torch.report.display import with_unit
-from coagfrag_torch.report.files import table_text, write_rows
+from coagfrag_torch.report.files import table_text, write_json, write_rows
 from coagfrag_torch.report.page import REPORT_FILE, write_sweep_report
 from coagfrag_torch.report.sweep_figures import sweep_figures
 
 SUMMARY_FILE = "summary.csv"
+_USUALLY_PLOTTED: tuple[str, ...] = ("rel_l2", "log_evidence")  # the first that the jobs have
 _NOT_OF_JOBS = ("_target_", "submitit_folder", "max_num_timeout", "array_parallelism")
 _OF_ANY_CLUSTER = (
     *("timeout_min", "cpus_per_task", "gpus_per_node", "tasks_per_node", "mem_gb", "nodes"),
@@ -150,8 +155,24 @@ def summary_rows(sweep: Path) -> list[dict[str, object]]:
     ]
 
 
-def _finish(sweep: Path) -> None:
-    merge_parts(sweep, SweepSummary.launcher)
+def _plotted(asked: Sequence[str], rows: list[dict[str, object]]) -> list[str]:
+    """The columns for the figures. A name may leave out its unit."""
+    numeric = [x for x in rows[0] if any(isinstance(row[x], int | float) for row in rows)]
+    by_name = {x.partition(" [")[0]: x for x in numeric} | {x: x for x in numeric}
+    for name in asked:
+        if name not in by_name:
+            hint = suggestion(name, by_name) or f" It has: {', '.join(numeric)}."
+            print(
+                f"warning: plot names {name}, and the summary has no such numbers.{hint}",
+                file=sys.stderr,
+            )
+    usual = [name for name in _USUALLY_PLOTTED if name in numeric][:1]
+    return [by_name[name] for name in asked if name in by_name] or usual
+
+
+def _finish(sweep: Path, *, merging: bool = True) -> None:
+    if merging:
+        merge_parts(sweep, SweepSummary.launcher)
     if not (rows := summary_rows(sweep)):
         return
     jobs = _jobs(sweep)
@@ -159,14 +180,14 @@ def _finish(sweep: Path) -> None:
     blank = dict.fromkeys(name for of_job in findings for name in of_job)
     whole = [row | blank | of_job for row, of_job in zip(rows, findings, strict=True)]
     swept = list(rows[0])[1 : list(rows[0]).index("status")]
-    for name, figure in sweep_figures(whole, swept).items():
-        (sweep / f"{name}.png").unlink(missing_ok=True)
-        save_figure(
-            sweep / f"{name}.png",
-            figure,
-            next(iter(jobs.values())).get("config", {}).get("figures", ()),
-        )
     write_rows(sweep / SUMMARY_FILE, whole)
+    config: dict[str, Any] = next((job["config"] for job in jobs.values() if "config" in job), {})
+    for name, figure in sweep_figures(
+        whole, swept, _plotted(config.get("plot", ()), whole)
+    ).items():
+        for kind in ("png", *config.get("figures", ())):
+            (sweep / f"{name}.{kind}").unlink(missing_ok=True)
+        save_figure(sweep / f"{name}.png", figure, config.get("figures", ()))
     brief = [
         {x: y for x, y in row.items() if not re.search(r" (lower|upper)\b", x)} for row in whole
     ]
@@ -177,8 +198,18 @@ def _finish(sweep: Path) -> None:
     failed = [row for row in rows if row["status"] != SUCCESS]
     for row in failed:
         complain(f"job {row['job']}: {row['cause']}")
-    if failed:
+    if failed and merging:
         raise SystemExit(1)
+
+
+def _swept_keys(config: DictConfig) -> list[str]:
+    sweeper = config.hydra.sweeper
+    listed = [f"{key}={values}" for key, values in (sweeper.get("params") or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])
+    last = {override.key_or_group: override.is_sweep_override() for override in parsed}
+    return [key for key, is_swept in last.items() if is_swept] + list(
+        sweeper.get("search_space") or ()
+    )
 
 
 class SweepSummary(Callback):
@@ -194,8 +225,16 @@ class SweepSummary(Callback):
         if any(record.get("status") not in RETRYABLE for record in records):
             complain(f"{sweep} holds results, which are never overwritten; set hydra.sweep.dir.")
             raise SystemExit(1)
-        for name in (SUMMARY_FILE, REPORT_FILE):
-            (sweep / name).unlink(missing_ok=True)
+        swept = _swept_keys(config)
+        try:
+            if not set(swept) & set(DECIDING_KEYS):  # else each job judges for itself
+                require_objective(cast(Mapping[str, Any], config))
+            for name in (SUMMARY_FILE, REPORT_FILE, SWEPT_FILE):
+                (sweep / name).unlink(missing_ok=True)
+            write_json(sweep / SWEPT_FILE, swept)
+        except InputError as error:
+            complain(error)
+            raise SystemExit(1) from None
         launcher = config.hydra.launcher
         asked = ("gpus_per_node", "gpus_per_task", "gres")
         if "gpus_per_node" in launcher and not any(map(launcher.get, asked)):
@@ -214,8 +253,12 @@ class SweepSummary(Callback):
 
 
 def finish_broken_sweep(error: BaseException) -> None:
-    """A launcher that loses a job raises, and Hydra then skips its callbacks."""
+    """Ctrl-C, or a launcher that loses a job, makes Hydra skip its callbacks."""
     sweep, SweepSummary.unfinished = SweepSummary.unfinished, None
+    if sweep and isinstance(error, KeyboardInterrupt | SystemExit):
+        _finish(sweep, merging=False)
+        complain("the sweep was interrupted; the summary lists the jobs that had begun.")
+        raise SystemExit(130)
     if sweep is None or not type(error).__module__.startswith(("submitit", "joblib", "loky")):
         return
     # submitit gives up at the first lost job. Its list of jobs is only to be had from its frame.

@@ -54,6 +54,8 @@ FURTHER = {
     "shared_draws": shared_draws,
     "dense_peaks": dense.dense_peaks,
     "starts": starts,
+    "basins": picard_checks.basins,
+    "chosen_epsilons": claims.chosen_epsilons,
     "steep_weights": claims.steep_weights,
     "noise_levels": claims.noise_levels,
     "orders": claims.orders,

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -27,14 +27,13 @@ def occupied(path: Path) -> InputError:
 
 
 @contextmanager
-def _new_file(path: Path) -> Iterator[BinaryIO]:
-    """It gets its name only once the block has written all of it."""
+def _draft_of(path: Path) -> Iterator[Path]:
+    """A file for the block to write, which gets its name only once it is whole."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with draft.open("wb") as file:
-                yield file
+            yield draft
             _publish(draft, path)
         finally:
             draft.unlink(missing_ok=True)
@@ -45,8 +44,8 @@ def _new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    with _new_file(path) as file:
-        file.write(content)
+    with _draft_of(path) as draft:
+        draft.write_bytes(content)
 
 
 def _publish(draft: Path, path: Path) -> None:
@@ -78,7 +77,7 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with _new_file(path) as file:
+    with _draft_of(path) as draft, draft.open("wb") as file:
         np.savez(file, **{name: np.asarray(values) for name, values in arrays.items()})  # type: ignore[arg-type]
 
 
@@ -127,7 +126,7 @@ def write_columns(path: Path, columns: Mapping[str, Tensor | Labels | Sequence[o
         write_csv(path, list(columns), zip(*lists, strict=True))
         return
     count = max(len(x.codes if isinstance(x, Labels) else x) for x in arrays)
-    with _new_file(path) as file:
+    with _draft_of(path) as draft, draft.open("wb") as file:
         file.write(_csv_lines([list(columns)]))
         for start in range(0, count, _ROWS_AT_ONCE):
             cells = [_cells(column, slice(start, start + _ROWS_AT_ONCE)) for column in arrays]

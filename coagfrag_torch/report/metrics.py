@@ -5,7 +5,7 @@ from typing import Any
 from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
-from coagfrag_torch.inverse.settings import PRIOR_FAMILIES
+from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Solver
 from coagfrag_torch.report.quotes import quote_metrics
 from coagfrag_torch.report.statistics import spectra_metrics
 from coagfrag_torch.simulation import Truth
@@ -43,6 +43,11 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     if not result.converged.any():
         return metrics
     metrics["iterations"] = _median(result, "iterations")
+    if result.stage == "carleman":
+        metrics["steps_taken"] = steps_taken(result.solver)
+        # The shortcut leaves no gradient check but in the draws that it audits.
+        if by_shortcut := int(result.usable("gradient").isnan().sum()):
+            metrics |= {"iterations": len(result.history["density"]), "by_shortcut": by_shortcut}
     if truth:
         for name, errors in result.ensemble.usable_errors(truth).items():
             low, metrics[name], high = quantiles(errors, (0.1, 0.5, 0.9)).tolist()
@@ -64,6 +69,12 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
     if result.spectra and isinstance(result, SpectraResult):
         metrics |= spectra_metrics(result) | quote_metrics(result)
     return metrics
+
+
+def steps_taken(solver: Solver) -> str:
+    if solver.linearise is True:
+        return "linearised (Newton) steps in place of Picard's"
+    return "Picard steps with Anderson mixing" if solver.acceleration else "plain Picard steps"
 
 
 def contraction_of(first: Result) -> float | None:

@@ -1,8 +1,9 @@
 """Results and spectra in a few lines of text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from coagfrag_torch.data.spectra import ADDITIVE, Spectra
+from coagfrag_torch.inverse.inference.identifiability import FIXED
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.display import Display
@@ -10,6 +11,7 @@ from coagfrag_torch.report.headlines import (
     Line,
     Metrics,
     cross_check_lines,
+    headlines,
     quote_lines,
     rate_text,
     rows_text,
@@ -26,7 +28,12 @@ def aligned(lines: Iterable[Line]) -> str:
 
 
 def _stage_text(stage: Metrics) -> str:
-    facts = [f"{stage['iterations']:g} steps" if "iterations" in stage else stage["status"]]
+    facts = [stage["status"]]
+    if "iterations" in stage:
+        count, kind = stage["iterations"], stage.get("steps_taken", "steps")
+        facts = [f"{count:g} {kind.replace('steps', 'step') if count == 1 else kind}"]
+    if stage.get("by_shortcut"):
+        facts.append(f"{stage['by_shortcut']} draws by the shortcut for large batches")
     if stage["stage"] == "carleman":
         facts.append(f"N = {stage['order']}, gradient check {stage['gradient']:.0e}")
     elif "prior" in stage and "statistics" not in stage:
@@ -96,6 +103,27 @@ def summary_text(metrics: Metrics) -> str:
     lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
     lines += [(name, rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
     return aligned(lines)
+
+
+def brief_lines(metrics: Metrics, asked: Sequence[str] = ()) -> list[Line]:
+    """The verdict, and the numbers that this kind of run is for; the most important come first.
+
+    `asked` are the rates that the user has named as unknown.
+    """
+    kept = {"realizations", "rows", "fit"}
+    kept |= {"status"} if metrics["status"] != "converged" or "fit" not in metrics else set()
+    kept |= set() if "statistics" in metrics else {"carleman", "refined", "tikhonov", "pooled"}
+    lines = [line for line in _fit_lines(metrics) if line[0] in kept]
+    lines.sort(key=lambda line: line[0] not in ("status", "fit"))
+    if "statistics" in metrics and "rel_l2" in metrics:
+        lines.append(("error of f0", f"{metrics['rel_l2']:.4f} in relative L2"))
+    rates = {name: rate_text(rate) for name, rate in metrics.get("parameters", {}).items()}
+    lines += [(name, rates.pop(name)) for name in asked if name in rates]
+    lines += headlines(metrics)
+    if "final" in metrics:  # a mill or a tank is run for its rates
+        determined = [name for name in rates if metrics["parameters"][name]["verdict"] == FIXED]
+        lines += [(name, rates[name]) for name in determined]
+    return lines
 
 
 def result_summary(result: Result) -> str:

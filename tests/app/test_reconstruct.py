@@ -22,7 +22,7 @@ def hparams(run):
 def test_an_ensemble_from_a_file(coagfrag, from_file):
     run = coagfrag("solver=carleman", *from_file, "noise.level=0.05", "noise.realizations=32")
     metrics = run.metrics
-    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 5)
+    assert (run.code, metrics["status"], metrics["format_version"]) == (0, "converged", 6)
     errors = sorted(run.column("realizations.csv", "rel_l2"))
     assert metrics["rel_l2"] == pytest.approx((errors[15] + errors[16]) / 2)
     assert metrics["rel_l2"] < 0.1
@@ -52,6 +52,8 @@ def test_the_default_run_reports_both_stages(coagfrag, quick):
     ended = board.Scalars("carleman/rel_l2")[-1].value
     assert ended == pytest.approx(metrics["carleman"]["rel_l2"], rel=1e-5)
     assert set(board.Tags()["images"]) == {
+        "Accuracy/carleman_f0",
+        "Accuracy/refined_f0",
         "Accuracy/reconstruction",
         "reconstruction",
         "fit",

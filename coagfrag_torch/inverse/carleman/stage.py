@@ -175,9 +175,10 @@ class CarlemanStage:
             )
         elif self.solver.linearise is True and not self.solver.refine:
             notify(
-                "The population is dense, so mergers erase the detail of f0 before the series see "
-                "it. The Carleman estimate may blur neighbouring peaks into one, with an error of "
-                "0.2 or more. solver=refined does far better there, and gives a band."
+                "The population is dense, so linearised (Newton) steps were taken in place of "
+                "Picard's. Mergers erase the detail of f0 before the series see it, and the "
+                "estimate may blur neighbouring peaks into one, with an error of 0.2 or more. "
+                "solver=refined does far better there, and gives a band."
             )
 
     def _initial_guess(self) -> Tensor:

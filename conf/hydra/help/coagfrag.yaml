@@ -16,17 +16,20 @@ template: |
     coagfrag data=file data.path=run7.csv 'unknown=[c,diffusion]'   fit rates too
     coagfrag kernel.coagulation="'0.2*(1+v*w)'" kernel.fragmentation=0
     coagfrag solver=carleman noise.realizations=10000  an ensemble of noise draws
+    coagfrag solver=carleman 'profile=[sine,beta]' pool=false   unrelated rows
     coagfrag -m profile=sine,block noise.level=0.05,0.1   a sweep
     tensorboard --logdir outputs
 
   == Main settings ==
-    task=      reconstruct, calibrate, inspect, check, simulate, verify, reproduce, benchmark
+    task=      reconstruct, calibrate, inspect, check, simulate, plan, circuit,
+               verify, reproduce, benchmark
     model=     equation; or chamber, mill or tank, whose rates are fitted
-    solver=    refined (with error bands), carleman (fast) or paper (as printed)
+    solver=    refined (with error bands), carleman (fast), paper (as printed)
+               or tikhonov (a baseline)
     data=      synthetic, paper (the paper's scheme) or file (with data.path=)
-    profile=   sine, gaussian, block, beta, a formula in v, or a table file
+    profile=   sine, gaussian, block, beta, a formula in v, a table file or FILE.py:name
     device=    auto, cpu or cuda
-    Kernels and model.drift take a number, a formula or a table file.
+    Kernels and model.drift take a number, a formula, a table file or FILE.py:name.
 
   == Config groups ==
   $APP_CONFIG_GROUPS
