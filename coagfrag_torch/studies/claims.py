@@ -67,8 +67,8 @@ def steep_weights(options: Options) -> Findings:
             continue
         rate = contraction_of(result)
         assert rate is not None
-        error = median_error(result, truth) if result.converged.any() else math.nan
-        rows.append(row | {"rate": rate, "rel_l2": error, "status": result.status})
+        missed = median_error(result, truth) if result.converged.any() else math.nan
+        rows.append(row | {"rate": rate, "rel_l2": missed, "status": result.status})
     check = Check("contraction rate without a weight", float(rows[0]["rate"]), 0.5)
     return Findings([check], {"steep_weights": rows})
 
@@ -94,7 +94,8 @@ def chosen_epsilons(options: Options) -> Findings:
         observations, truth = _data(model, profile)
         for level in (0.001,) if options.quick else (0.001, 0.01, 0.05):
             noise = Noise(level, 0, options.draws(16, 2), options.seed)
-            errors, chosen = {}, math.nan
+            errors: dict[float | str, float] = {}
+            chosen = math.nan
             for epsilon in (*fixed, "auto"):
                 solver = Solver.named("carleman", epsilon=epsilon, minimizer="banded")
                 result = reconstruct(

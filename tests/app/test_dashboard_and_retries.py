@@ -121,7 +121,7 @@ def test_a_dashboard_that_cannot_be_written_costs_no_result(coagfrag, quick, mon
     ("limit", "more", "cause"),
     [
         ("-f 8", "seed=0", "File too large"),
-        ("-v 5000000", "noise.realizations=4000000", "GB is free"),
+        ("-v 5000000", "noise.realizations=20000000", "GB is free"),
     ],
 )
 def test_a_limit_of_the_process_is_named(quick, tmp_path, limit, more, cause):
