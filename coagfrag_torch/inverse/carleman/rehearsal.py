@@ -18,7 +18,8 @@ from coagfrag_torch.inverse.carleman.smoothing import log_time_shapes, smoothed
 from coagfrag_torch.inverse.carleman.window import Window
 from coagfrag_torch.model.stencils import interpolate
 
-_DRAWS, _STEPS, _PILOT_STEPS = 3, 4, 7
+_DRAWS = 6  # with three, the rehearsed effect of the noise is itself uncertain by a factor 2
+_STEPS, _PILOT_STEPS = 4, 7
 _UNSETTLED = 0.02  # of f0: a last step that is longer shows that Picard will hardly converge
 
 
