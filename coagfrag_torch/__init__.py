@@ -35,7 +35,7 @@ from coagfrag_torch.simulation import Truth, simulate, simulate_spectra
 forward_old_names()
 keep_old_names()
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "BasisSettings",
