@@ -33,8 +33,9 @@ def page() -> str:
     for table in TABLES:
         lines += [f"## {table.title}\n", "| prior | value | unit | reason or source |"]
         lines.append("|---|---|---|---|")
-        for name, value, unit, reason in table.priors.values():
-            lines.append(f"| {name} | {value_text(value)} | {unit} | {reason} |")
+        for name, prior in table.priors().items():
+            cells = (name.replace("_", " "), value_text(prior.value), prior.unit, prior.reason)
+            lines.append(f"| {' | '.join(cells)} |")
         lines.append("")
     return "\n".join(lines)
 

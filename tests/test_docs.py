@@ -79,5 +79,7 @@ def test_the_page_of_priors_is_that_of_the_code():
 def test_every_prior_is_used_and_has_a_reason():
     files = (x for x in (ROOT / "coagfrag_torch").rglob("*.py") if x.name != "priors.py")
     source = "".join(file.read_text("utf-8") for file in files)
-    priors = [prior for table in TABLES for prior in table.priors.values()]
-    assert [x.name for x in priors if f'["{x.name}"]' not in source or not x.reason] == []
+    priors = {f"{x.__name__}.{name}": y for x in TABLES for name, y in x.priors().items()}
+    used = set(re.findall(r"\w+Priors\.\w+", source))
+    assert len(priors) > 70
+    assert [name for name, prior in priors.items() if name not in used or not prior.reason] == []

@@ -9,7 +9,7 @@ from coagfrag_torch.calibration.conditions import Conditions
 from coagfrag_torch.calibration.hierarchy import Expected
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
-from coagfrag_torch.priors import CALIBRATION
+from coagfrag_torch.priors import CalibrationPriors
 from coagfrag_torch.processes.rates import Rate
 
 SHOWN, ABSENT, UNDETERMINED = "shown", "absent", "not determined"
@@ -38,8 +38,8 @@ def expected_of(
 ) -> Expected:
     """A priori, in the rates' z."""
     widths = np.array([rate.width if is_logarithmic(rate) else 0.0 for rate in rates])
-    effects = np.full((len(conditions.columns), len(widths)), CALIBRATION["effect of a label"])
-    exponent, change = CALIBRATION["effect of a number"]
+    effects = np.full((len(conditions.columns), len(widths)), CalibrationPriors.effect_of_a_label)
+    exponent, change = CalibrationPriors.effect_of_a_number
     for effect, column, values in zip(
         effects, conditions.columns, conditions.rows.T[1:], strict=True
     ):
@@ -49,7 +49,7 @@ def expected_of(
             # Over the runs, a rate changes by no more than its prior allows.
             effect[:] = 1 / np.maximum(widths / usual, values.std())
     varies = np.where([sharing.get(rate.name) == "shared" for rate in rates], _NONE, 1.0)
-    spreads = CALIBRATION["spread between runs"] / widths.clip(1.0)
+    spreads = CalibrationPriors.spread_between_runs / widths.clip(1.0)
     return Expected(varies * spreads, varies * effects, widths > 1)
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coagfrag_torch.priors import CALIBRATION
+from coagfrag_torch.priors import CalibrationPriors
 
 _SWEEPS, _WARM_UP = 48, 8
 _CLIMBS = 3
@@ -22,9 +22,9 @@ _SPREAD_GRID = np.exp(0.9 * np.linspace(-2.5, 2.5, 11))  # over a rate's usual s
 _SPREAD_ODDS = -(np.linspace(-2.5, 2.5, 11) ** 2) / 2
 _EFFECT_GRID, _EFFECT_ODDS = (
     np.array([1e-6, 0.3, 1.0]),
-    np.log(CALIBRATION["odds of no, a small and a full effect"]),
+    np.log(CalibrationPriors.odds_of_no_small_and_full_effect),
 )
-_OUTLYING, _OUTLYING_ODDS = CALIBRATION["outlying run"]
+_OUTLYING, _OUTLYING_ODDS = CalibrationPriors.outlying_run
 _FEWEST_FOR_OUTLIERS = 4  # at most one run in so many is outlying
 
 

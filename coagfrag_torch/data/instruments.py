@@ -12,7 +12,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import require_choice
 from coagfrag_torch.forward.sensors import Sensor
-from coagfrag_torch.priors import INSTRUMENTS
+from coagfrag_torch.priors import InstrumentPriors
 
 
 class NoisePart(NamedTuple):
@@ -73,7 +73,7 @@ class Sizer(Instrument):
 
     has_channels = True
     _KNOTS = 5
-    LEAST_RELATIVE, LEAST_OF_PEAK = INSTRUMENTS["least noise of a sizer"]
+    LEAST_RELATIVE, LEAST_OF_PEAK = InstrumentPriors.least_noise_of_a_sizer
 
     def noise_parts(self, places: Tensor) -> list[NoisePart]:
         """Counting noise and a background vary smoothly with size, as a sizer's efficiency does."""
@@ -92,7 +92,7 @@ class Fractions(Sizer):
     """Gives each class's share of a sample, as sieves, laser diffraction and cameras do."""
 
     is_relative = True
-    LEAST_RELATIVE, LEAST_OF_PEAK = INSTRUMENTS["least noise of fractions"]
+    LEAST_RELATIVE, LEAST_OF_PEAK = InstrumentPriors.least_noise_of_fractions
 
     def respond(self, readings: Tensor, present: Tensor) -> Tensor:
         totals = readings.where(present, 0.0).sum(-2, keepdim=True)

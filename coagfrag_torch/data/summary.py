@@ -15,7 +15,7 @@ from coagfrag_torch.data.events import Condensation, Emission, Regime, quiet_rat
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.model.stencils import interpolate
-from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.priors import ChamberPriors
 
 _CLEAN_AIR = 1e-4  # of the brightest scan: what is taken to be there where nothing was counted
 _MANY_SCANS, _PASSING = 8, 3.0  # what is so many times higher than in the next scans is noise
@@ -41,7 +41,7 @@ def _events(
     totals = np.array([float(curve.amounts.sum()) for curve in curves])
     spans = list(pairwise([-math.inf, *changes, math.inf]))
     rates = [quiet_rate(times, totals, busy, span) for span in spans]
-    slowest = min(filter(None, rates), default=CHAMBER["loss where no decay is seen"][0])
+    slowest = min(filter(None, rates), default=ChamberPriors.loss_where_no_decay_is_seen[0])
     calmest = rates.index(slowest) if slowest in rates else 0
     regimes = tuple(
         Regime(*span, max((rate or 0.0) - slowest, _LEAST_STEP * slowest))

@@ -8,7 +8,7 @@ import numpy as np
 from coagfrag_torch.data.events import Condensation, Emission, Regime
 from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.summary import DataSummary
-from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.priors import ChamberPriors
 from coagfrag_torch.processes.physics import Field
 from coagfrag_torch.processes.rates import Rate
 
@@ -44,16 +44,18 @@ def emission_part(emission: Emission, number: int, *, is_given: bool) -> Part:
     on, off, added = emission.knots[0], emission.knots[-1], emission.added
     modes = tuple(mode._replace(height=mode.height / (off - on)) for mode in separate_modes(added))
     main = max(modes, key=lambda mode: mode.height)
-    length = CHAMBER["its length"] * main.width
-    shape = Field(f"emission_{number}", "size", CHAMBER["shape of an emission"], length, 16, modes)
+    length = ChamberPriors.length_of_an_emission_shape * main.width
+    shape = Field(
+        f"emission_{number}", "size", ChamberPriors.shape_of_an_emission, length, 16, modes
+    )
     strength = Field(
         f"strength_{number}",
         "time",
-        CHAMBER["strength of an emission"],
+        ChamberPriors.strength_of_an_emission,
         knots=emission.knots,
         loose=(0, 0) if is_given else (1, 1),
     )
-    tilt = Field(f"tilt_{number}", "time", CHAMBER["tilt of an emission"], knots=emission.knots)
+    tilt = Field(f"tilt_{number}", "time", ChamberPriors.tilt_of_an_emission, knots=emission.knots)
     side = f"tanh((log(v) - {main.centre!r}) / {2 * main.width!r})"
     logarithm = f"{shape.name}(v) + {strength.name}(t) + {tilt.name}(t) * {side}"
     formula = f"{_during(on, off)} * exp({logarithm}) / v**{1 + added.weight}"
@@ -73,13 +75,13 @@ def growth_part(episode: Condensation, number: int, summary: DataSummary) -> Par
     pace = Field(
         f"growth_pace_{number}",
         "time",
-        CHAMBER["pace of condensation"],
+        ChamberPriors.pace_of_condensation,
         knots=episode.knots,
         loose=(2, 0),
         start=tuple(departures.tolist()),
     )
-    shape = Field(f"growth_shape_{number}", "size", CHAMBER["condensation against size"], 6.0, 5)
-    spread = CHAMBER["spread of an episode's speed and length"]
+    shape = Field(f"growth_shape_{number}", "size", ChamberPriors.condensation_against_size, 6.0, 5)
+    spread = ChamberPriors.spread_of_an_episode
     rates = (
         _own_rate(f"growth_rate_{number}", HOUR * speed, spread, "nm/h"),
         _own_rate(f"growth_time_{number}", lasts, spread, "s"),
@@ -101,12 +103,12 @@ def formation_part(episode: Condensation, number: int, summary: DataSummary) -> 
     pace = Field(
         f"formation_{number}",
         "time",
-        CHAMBER["pace of formation"],
+        ChamberPriors.pace_of_formation,
         knots=knots,
         loose=(0, 0),
         start=tuple((logs - logs.mean()).tolist()),
     )
-    width = CHAMBER["width of new particles"]
+    width = ChamberPriors.width_of_new_particles
     height = math.exp(logs.mean()) / width / math.sqrt(math.tau)
     bell = f"exp(-((log(v) - {math.log(summary.smallest)!r}) / {width!r})**2 / 2) / v"
     return Part(
@@ -116,9 +118,9 @@ def formation_part(episode: Condensation, number: int, summary: DataSummary) -> 
 
 def extra_loss_part(regime: Regime, number: int) -> tuple[Part, str]:
     """What a cleaner, a fan or a window adds to the loss; and that formula for any time."""
-    shape = Field(f"extra_shape_{number}", "size", CHAMBER["extra loss against size"], rank=10)
+    shape = Field(f"extra_shape_{number}", "size", ChamberPriors.extra_loss_against_size, rank=10)
     rate = _own_rate(
-        f"extra_loss_{number}", regime.extra, CHAMBER["spread of an extra loss"], "1/s"
+        f"extra_loss_{number}", regime.extra, ChamberPriors.spread_of_an_extra_loss, "1/s"
     )
     steady = f"{rate.name} * exp({shape.name}(v))"
     return Part(f"{_during(regime.on, regime.off)} * {steady}", (shape,), (rate,)), steady

@@ -13,12 +13,12 @@ from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.daughters import LAWS, Daughters
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.priors import BREAKAGE, Amplitude
+from coagfrag_torch.priors import Amplitude, BreakagePriors
 from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
-_BREAKS, _BREAKS_SPREAD = BREAKAGE["breaks of a typical particle"]
-_STABLE_BELOW, _STABLE_SPREAD = BREAKAGE["stable_size"]
+_BREAKS, _BREAKS_SPREAD = BreakagePriors.breaks_of_a_typical_particle
+_STABLE_BELOW, _STABLE_SPREAD = BreakagePriors.stable_size
 _LENGTH_OVER_REFERENCE = 1e6  # in volume: no feed is a hundred times coarser than its median
 _FAR_FROM_DATA = 3.0  # a reference size that lies so many times outside the classes is questioned
 SIZE_SETTINGS = ("reference_size", "stable_size", "rollover_size", "detection_limit")
@@ -57,8 +57,8 @@ class Breaking(Process):
     stable_size: float | None = field(default=None, kw_only=True)
     pivots: Mapping[str, float] = field(default_factory=dict, kw_only=True, repr=False)
 
-    wander: ClassVar[Amplitude] = BREAKAGE["wander of a rate"]
-    selection_noise: ClassVar[Amplitude] = BREAKAGE["noise of the selection"]
+    wander: ClassVar[Amplitude] = BreakagePriors.wander_of_a_rate
+    selection_noise: ClassVar[Amplitude] = BreakagePriors.noise_of_the_selection
     plain: ClassVar[dict[str, float]] = {
         "stable_size": 0.0,
         "slowing_exponent": 0.0,
@@ -149,13 +149,13 @@ class Breaking(Process):
                 note=f"at a reference_size of {where}",
                 tied=tuple((name, x) for name, x in ties.items() if x),
             ),
-            Rate("size_exponent", usual_exponent, BREAKAGE["spread of size_exponent"])
+            Rate("size_exponent", usual_exponent, BreakagePriors.spread_of_size_exponent)
             if self.size_exponent is None
             else Rate("size_exponent", self.size_exponent, 1.0, linear=True, limits=(-1.0, 12.0)),
         ]
         finest = summary.size_of(math.exp(min(summary.first.median, summary.last.median)))
         stable = self.stable_size or finest / _STABLE_BELOW
-        fades = finest / BREAKAGE["out of reach from"], 4
+        fades = finest / BreakagePriors.out_of_reach_from, 4
         rates.append(Rate("stable_size", stable, _STABLE_SPREAD, unit=unit.strip(), fades=fades))
         for value, parameter in zip(self.law.values(), self.law.law.parameters, strict=True):
             limits = (parameter.lowest, parameter.highest)
@@ -163,7 +163,7 @@ class Breaking(Process):
                 Rate(
                     parameter.name,
                     float(value),
-                    BREAKAGE["spread of the daughters' parameters"],
+                    BreakagePriors.spread_of_daughter_parameters,
                     limits=limits,
                 )
             )
@@ -227,7 +227,7 @@ class Breaking(Process):
             daughters=daughters,
             **more_terms,
         )
-        return replace(physics, process_noise=None, early_speedup=BREAKAGE["early speed-up"])
+        return replace(physics, process_noise=None, early_speedup=BreakagePriors.early_speedup)
 
 
 del Process.known["breaking"]  # it is only a base, and no value of model.name

@@ -14,7 +14,7 @@ from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.priors import CHAMBER
+from coagfrag_torch.priors import ChamberPriors
 from coagfrag_torch.processes.aerosol_terms import (
     HOUR,
     Part,
@@ -39,7 +39,7 @@ TYPICAL_RATES = {
 }
 """Of a small drum."""
 
-BARREL_WALL_EXPONENT = CHAMBER["wall_exponent beside a given wall_loss"]
+BARREL_WALL_EXPONENT = ChamberPriors.wall_exponent_beside_a_given_wall_loss
 
 # In 1/s: a change of air every 10 s; and ten times the wall loss of a small, stirred vessel.
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
@@ -210,12 +210,12 @@ class Chamber(Process):
 
     def _rates(self, summary: DataSummary) -> tuple[Rate, ...]:
         conditions = self._conditions(summary)
-        least, most = CHAMBER["range of wall_exponent"]
-        compact, looser = CHAMBER["fractal_dimension"]
+        least, most = ChamberPriors.range_of_wall_exponent
+        compact, looser = ChamberPriors.fractal_dimension
         wall = Rate("wall_exponent", 0.0, 1.0, linear=True, limits=(0.0, 1.0))
-        spread = CHAMBER["spread of each loss"]
+        spread = ChamberPriors.spread_of_each_loss
         if not summary.shows_decay:
-            spread = CHAMBER["loss where no decay is seen"][1]
+            spread = ChamberPriors.loss_where_no_decay_is_seen[1]
         losses = [
             Rate(
                 name,
@@ -225,7 +225,7 @@ class Chamber(Process):
                 unit="1/s",
                 plausible=_PLAUSIBLE_LOSSES.get(name),
             )
-            for name, share in CHAMBER["shares of the losses"].items()
+            for name, share in ChamberPriors.shares_of_the_losses.items()
         ]
         level = 0.5 if _has_background(summary) else 0.25
         outside = Rate("outside_air", 0.0, 1.0, linear=True, start=level, may_vanish=True)
@@ -237,7 +237,7 @@ class Chamber(Process):
             Rate(
                 "coagulation_factor",
                 self.coagulation_factor or 1.0,
-                CHAMBER["spread of coagulation_factor"],
+                ChamberPriors.spread_of_coagulation_factor,
             ),
             *losses,
             fractal_dimension(self.fractal_dimension)
@@ -279,15 +279,15 @@ class Chamber(Process):
         fields, loss, speed = [], self._loss(), "condensation"
         if "loss_wander" in loss:
             wander = (
-                CHAMBER["its wander beside condensation"]
+                ChamberPriors.wander_of_the_loss_beside_condensation
                 if condenses
-                else CHAMBER["wander of the loss"]
+                else ChamberPriors.wander_of_the_loss
             )
             fields.append(Field("loss_wander", "time", wander))
-            fields.append(Field("loss_shape", "size", CHAMBER["loss against size"], rank=10))
+            fields.append(Field("loss_shape", "size", ChamberPriors.loss_against_size, rank=10))
         starts: tuple[dict[str, float], ...] = ()
         if self.condensation is None and not condenses:
-            fields.append(Field("growth_wander", "time", CHAMBER["wander of the growth"]))
+            fields.append(Field("growth_wander", "time", ChamberPriors.wander_of_the_growth))
             speed = f"(condensation + {_crossing_speed(summary)!r} * growth_wander(t))"
             if summary.shift > _GROWING_FROM:
                 starts = ({"condensation": summary.shift / 3},)
@@ -302,7 +302,7 @@ class Chamber(Process):
                 Field(
                     "outside",
                     "size",
-                    CHAMBER["shape of outside air"],
+                    ChamberPriors.shape_of_outside_air,
                     modes=modes,
                     keeps_total=True,
                 )
@@ -349,14 +349,14 @@ class Chamber(Process):
             extra_losses=_extra_losses(summary, [formula for _, formula in extras]),
             scan_time=(summary.scan_time or 0.0) if self.scan_time is None else self.scan_time,
             noise_is_loss=False,
-            ahead=CHAMBER["unseen sizes after the record"],
+            ahead=ChamberPriors.unseen_sizes_after_the_record,
             volume=self.volume,
             starts=starts,
-            process_noise=CHAMBER["that beside condensation"]
+            process_noise=ChamberPriors.process_noise_beside_condensation
             if condenses
-            else CHAMBER["process noise"],
+            else ChamberPriors.process_noise,
             has_edges=False,
-            early_speedup=CHAMBER["early speed-up"],
+            early_speedup=ChamberPriors.early_speedup,
         )
 
     def prepared(self, spectra: Spectra) -> Spectra:
@@ -425,4 +425,4 @@ def _has_background(summary: DataSummary) -> bool:
 def _crossing_speed(summary: DataSummary) -> float:
     """The growth in nm/h that adds a typical diameter within the record, if that is slow."""
     speed = (6 / math.pi * summary.typical_size) ** (1 / 3) * HOUR / summary.horizon
-    return min(speed, CHAMBER["fastest steady growth"])
+    return min(speed, ChamberPriors.fastest_steady_growth)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from coagfrag_torch.data.summary import DataSummary
-from coagfrag_torch.priors import BREAKAGE, MILL
+from coagfrag_torch.priors import BreakagePriors, MillPriors
 from coagfrag_torch.processes.breaking import Breaking
 from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.process import Physics
@@ -49,11 +49,14 @@ class Mill(Breaking):
     sampled_by = "volume"
 
     def physics(self, summary: DataSummary) -> Physics:
-        (records, time_spread), (slowing, spread) = MILL["slowing_time"], MILL["slowing_exponent"]
+        (records, time_spread), (slowing, spread) = (
+            MillPriors.slowing_time,
+            MillPriors.slowing_exponent,
+        )
         if self.slowing_exponent is not None:
             slowing = self.slowing_exponent
         rates = [
-            *self._breakage_rates(summary, MILL["size_exponent"]),
+            *self._breakage_rates(summary, MillPriors.size_exponent),
             Rate(
                 "slowing_time",
                 self.slowing_time or records * summary.horizon,
@@ -64,11 +67,11 @@ class Mill(Breaking):
         ]
         held = {"slowing_time": summary.horizon} if self.slowing_exponent == 0 else {}
         factor = "(1 + t / slowing_time)**-slowing_exponent"
-        above, rollover_spread = MILL["rollover_size"]
+        above, rollover_spread = MillPriors.rollover_size
         if self.rollover_size != math.inf:
             size, unit = ("d", "nm") if summary.dimension == 3 else ("v", "")
             median = summary.size_of(self._pivot(summary))
-            centre, fades = self.rollover_size or above * median, BREAKAGE["out of reach from"]
+            centre, fades = self.rollover_size or above * median, BreakagePriors.out_of_reach_from
             rates.append(
                 Rate(
                     "rollover_size", centre, rollover_spread, unit=unit, fades=(fades * median, -3)
@@ -79,23 +82,23 @@ class Mill(Breaking):
         # From too slow a start, a fit explains a fast mill by shattering, and stays there.
         starts = ({"breakage_rate": 1.0},) if -summary.shift > _GROUND_FAR else ()
         # A size that has no effect on the fit has no gradient either, so each is tried in reach.
-        below, stable_spread = BREAKAGE["stable_size"]
+        below, stable_spread = BreakagePriors.stable_size
         steady = {"slowing_exponent": -slowing / spread}
         other_minima = (
             {"stable_size": math.log(_IN_REACH * below) / stable_spread, **steady},
             {"rollover_size": -math.log(above) / rollover_spread},
         )
         errors = (
-            ("field breakage_noise", MILL["errors of a careful test"]),
-            ("field breakage_wander", MILL["errors of a careful test"]),
-            ("channel gains fractions", MILL["gains of a careful test"]),
-            ("scatter", MILL["scatter of a careful test"]),
+            ("field breakage_noise", MillPriors.errors_of_a_careful_test),
+            ("field breakage_wander", MillPriors.errors_of_a_careful_test),
+            ("channel gains fractions", MillPriors.gains_of_a_careful_test),
+            ("scatter", MillPriors.scatter_of_a_careful_test),
         )
         rungs = (
             Rung("precise samples", errors),
             Rung("precise samples, no slowing", errors, tuple(steady.items())),
         )
-        scatter = MILL["scatter between samples"]
+        scatter = MillPriors.scatter_between_samples
         return replace(
             physics, scatter=scatter, starts=starts, other_minima=other_minima, rungs=rungs
         )

@@ -11,7 +11,7 @@ from coagfrag_torch.model.algebra import simplified
 from coagfrag_torch.model.equation import COEFFICIENTS, Model
 from coagfrag_torch.model.formula import Formula
 from coagfrag_torch.model.spline import Spline
-from coagfrag_torch.priors import ANY_PROCESS, Amplitude
+from coagfrag_torch.priors import Amplitude, CommonPriors
 from coagfrag_torch.processes.formula_rates import formula_rates, held_rate_names
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.processes.terms import Term
@@ -19,7 +19,7 @@ from coagfrag_torch.processes.terms import Term
 NO_TERMS = Model(coagulation=0.0, fragmentation=0.0, drift=0.0, diffusion=0.0)
 
 
-USUAL_PROCESS_NOISE = ANY_PROCESS["process noise"]
+USUAL_PROCESS_NOISE = CommonPriors.process_noise
 
 
 class Field(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import is_plain_number
-from coagfrag_torch.priors import ANY_PROCESS
+from coagfrag_torch.priors import CommonPriors
 
 Priors = Mapping[str, float | Sequence[float]]
 """By name, bounds (lower, upper) or a spread: the standard deviation of the rate's logarithm, or
@@ -137,7 +137,7 @@ def untied(rates: Sequence[Rate], z: Tensor) -> tuple[Tensor, Tensor]:
 
 def gain_of(instrument: str) -> Rate:
     """A factor on all that this instrument reads."""
-    return Rate(GAIN + instrument, 1.0, ANY_PROCESS["spread of an instrument's gain"], shared=False)
+    return Rate(GAIN + instrument, 1.0, CommonPriors.spread_of_a_gain, shared=False)
 
 
 def _normal_share(z: float) -> float:

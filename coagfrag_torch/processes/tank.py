@@ -13,16 +13,16 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
-from coagfrag_torch.priors import TANK
+from coagfrag_torch.priors import TankPriors
 from coagfrag_torch.processes.breaking import Breaking
 from coagfrag_torch.processes.process import Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.readers.sources import names_table
 from coagfrag_torch.readers.steps import read_steps
 
-_USUAL_SHEAR_EXPONENT, _SHEAR_SPREAD = TANK["shear_exponent"]
-_MERGERS, _MERGERS_SPREAD = TANK["mergers"]
-_WIDTH, _WIDTH_SPREAD = TANK["detection_width"]
+_USUAL_SHEAR_EXPONENT, _SHEAR_SPREAD = TankPriors.shear_exponent
+_MERGERS, _MERGERS_SPREAD = TankPriors.mergers
+_WIDTH, _WIDTH_SPREAD = TankPriors.detection_width
 
 _QUICK = {"breakage_rate": 1.0, "merging": 0.8}  # flocs that keep up with each change of shear
 
@@ -67,7 +67,7 @@ class Tank(Breaking):
     }
     plain: ClassVar[dict[str, float]] = Breaking.plain | {"shear_exponent": _USUAL_SHEAR_EXPONENT}
     sampled_by = "volume"
-    wander = TANK["wander of a rate"]
+    wander = TankPriors.wander_of_a_rate
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -142,7 +142,7 @@ class Tank(Breaking):
             detection = detection.between(smallest / 10, median, smallest)
         rates = [
             Rate("merging", self.merging or _MERGERS / usual / summary.horizon, _MERGERS_SPREAD),
-            *self._breakage_rates(summary, TANK["size_exponent"]),
+            *self._breakage_rates(summary, TankPriors.size_exponent),
             Rate("shear_exponent", exponent, _SHEAR_SPREAD, linear=True, limits=(0.0, 8.0)),
             detection,
             Rate("detection_width", self.detection_width or _WIDTH, _WIDTH_SPREAD),
@@ -153,14 +153,14 @@ class Tank(Breaking):
         if self.merging is None:  # large flocs deflect each other, and stick far less often
             fields = [
                 Field("merging_wander", "time", self.wander),
-                Field("sticking", "size", TANK["sticking against size"]),
+                Field("sticking", "size", TankPriors.sticking_against_size),
             ]
             kernel += " * exp(merging_wander(t)) * exp((sticking(v) + sticking(w)) / 2)"
         by_shear = f"({shear} / {reference!r})**shear_exponent"
         physics = self._breakage(summary, rates, by_shear, fields, held, coagulation=kernel)
         return replace(
             physics,
-            sample_tails=TANK["outlying samples"],
+            sample_tails=TankPriors.outlying_samples,
             detected="" if self.detection_limit == 0 else DETECTED,
             other_minima=(_QUICK,),
             starts=(

@@ -96,7 +96,7 @@ def chosen_epsilons(options: Options) -> Findings:
             noise = Noise(level, 0, options.draws(16, 2), options.seed)
             errors: dict[float | str, float] = {}
             chosen = math.nan
-            for epsilon in (*fixed, "auto"):
+            for epsilon in list[float | str]((*fixed, "auto")):
                 solver = Solver.named("carleman", epsilon=epsilon, minimizer="banded")
                 result = reconstruct(
                     model, observations, solver, noise=noise, device=options.device

@@ -25,7 +25,7 @@ from coagfrag_torch.inverse.trajectory.readings import Readings
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.starts import starts
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns
-from coagfrag_torch.priors import BREAKAGE, CHAMBER
+from coagfrag_torch.priors import BreakagePriors, ChamberPriors
 
 # Until a start has come near the data, samples are trusted to these shares of themselves and of
 # their scan's peak, and nothing is renewed.
@@ -126,7 +126,7 @@ def _blur(samples: Samples, data: Data) -> Tensor:
     series = samples.spread(data.values, 0.0)
     bends = torch.nn.functional.pad(series.diff(2, -2).abs(), (0, 0, 1, 1))
     has_channels = data.values.new_tensor([kind.has_channels for kind in samples.kinds])
-    of_bends, of_peak = CHAMBER["blur of a grown mode"]
+    of_bends, of_peak = ChamberPriors.blur_of_a_grown_mode
     blur = torch.hypot(of_bends * samples.flat(bends), of_peak * data.peaks)
     return blur * samples.by_sample(has_channels)
 
@@ -143,7 +143,7 @@ class Estimator:
         self.readings = Readings(self.unknowns, samples)
         self.noise = NoiseModel(setting.observations, samples, setting.settings)
         if setting.rung:
-            self.noise.least *= BREAKAGE["least noise of a careful test"] ** 2
+            self.noise.least *= BreakagePriors.least_noise_of_a_careful_test**2
         self.noise.to(data.values.device)
         rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.peaks)
         self.rough_variance = torch.fmax(rough, data.stated) ** 2

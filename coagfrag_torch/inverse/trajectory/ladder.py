@@ -15,7 +15,7 @@ from torch import Tensor
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer, Point
 from coagfrag_torch.inverse.trajectory.setting import Message
-from coagfrag_torch.priors import BREAKAGE
+from coagfrag_torch.priors import BreakagePriors
 from coagfrag_torch.processes.physics import Rung
 
 _PINNED = 0.02  # the spread of z of a rate that a rung does without
@@ -87,7 +87,7 @@ def _follows_its_law(estimator: Estimator, estimate: Estimate) -> bool:
     scaled = samples.spread(residuals * estimate.point.variance.rsqrt(), 0.0)[0]
     alike = float((scaled[1:] * scaled[:-1]).sum() / scaled.square().sum())
     misfit = float(residuals.norm() / data.values.norm())
-    most_misfit, most_alike, fewest = BREAKAGE["what a careful test leaves"]
+    most_misfit, most_alike, fewest = BreakagePriors.residuals_of_a_careful_test
     freedom = float(data.present.sum()) - float(estimate.posterior.used.sum())
     return misfit < most_misfit and alike < most_alike and freedom > fewest
 

@@ -12,10 +12,10 @@ from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Run
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
 from coagfrag_torch.inverse.trajectory.sweep import Sweep
 from coagfrag_torch.inverse.trajectory.unknowns import MOST_SCATTER, NUDGE, Unknowns, nudged
-from coagfrag_torch.priors import INSTRUMENTS
+from coagfrag_torch.priors import InstrumentPriors
 from coagfrag_torch.processes.rates import GAIN
 
-_STEEPNESS, _STEEPNESS_SPREAD = INSTRUMENTS["their steepness"]
+_STEEPNESS, _STEEPNESS_SPREAD = InstrumentPriors.steepness_of_false_counts
 
 
 class Background:

@@ -13,7 +13,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
-from coagfrag_torch.priors import ANY_PROCESS, INSTRUMENTS
+from coagfrag_torch.priors import CommonPriors, InstrumentPriors
 from coagfrag_torch.processes.physics import Amplitude, Field, Physics, Rung
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Rate
@@ -39,20 +39,20 @@ class Conventions:
         keeps_mass: whether answers from fractions count the mass below the grid, and keep it.
     """
 
-    mode_spreads: tuple[float, float, float] = ANY_PROCESS["spreads of a mode"]
-    lesser_spread: float | None = ANY_PROCESS["spread of a lesser mode"]
-    straight_from: float = ANY_PROCESS["straight tails from"]
+    mode_spreads: tuple[float, float, float] = CommonPriors.spreads_of_a_mode
+    lesser_spread: float | None = CommonPriors.spread_of_a_lesser_mode
+    straight_from: float = CommonPriors.straight_tails_from
     knots_within: int = 12
     knots_before: int = 6
     stretch: float = 1.3
-    memory: float = ANY_PROCESS["memory of a wandering rate"]
-    noise_length: float = ANY_PROCESS["length of the process noise"]
+    memory: float = CommonPriors.memory_of_a_wandering_rate
+    noise_length: float = CommonPriors.length_of_the_process_noise
     noise_rank: int = 12
-    vanishing: Amplitude = ANY_PROCESS["rate that may vanish"]
-    one_sided: Amplitude = ANY_PROCESS["one-sided rate"]
-    channel_gain: Amplitude = INSTRUMENTS["gain of a channel"]
-    scan_gain: Amplitude = INSTRUMENTS["gain of a scan"]
-    background: Amplitude | None = INSTRUMENTS["false counts"]
+    vanishing: Amplitude = CommonPriors.rate_that_may_vanish
+    one_sided: Amplitude = CommonPriors.one_sided_rate
+    channel_gain: Amplitude = InstrumentPriors.gain_of_a_channel
+    scan_gain: Amplitude = InstrumentPriors.gain_of_a_scan
+    background: Amplitude | None = InstrumentPriors.false_counts
     keeps_mass: bool = True
 
 
@@ -147,15 +147,15 @@ def _fields_of_f0(summary: DataSummary, span: float, settings: Refinement) -> tu
     """Lognormal modes times a smooth factor; and a finer factor, which follows sharp edges."""
     modes, amplitude = (
         separate_modes(summary.first, summary.below),
-        ANY_PROCESS["smooth factor of f0"],
+        CommonPriors.smooth_factor_of_f0,
     )
     if summary.is_relative and not summary.first.weight:
         # The samples could not refute a mode below their noise, yet it would rule the volume.
         highest = max(mode.height for mode in modes)
         modes = [mode for mode in modes if mode.height > Fractions.LEAST_OF_PEAK * highest]
     length = min(
-        ANY_PROCESS["its length"] * max(modes, key=lambda mode: mode.height).width,
-        ANY_PROCESS["its longest length"],
+        CommonPriors.length_of_the_smooth_factor * max(modes, key=lambda mode: mode.height).width,
+        CommonPriors.longest_length_of_the_smooth_factor,
     )
     if settings.prior == "smooth":  # one mode as broad as the grid leaves all to the factor
         modes = [Mode(float(summary.first.heights.mean()), summary.first.median, span)]
@@ -169,8 +169,8 @@ def _fields_of_f0(summary: DataSummary, span: float, settings: Refinement) -> tu
         Field(
             "edges of f0",
             "size",
-            ANY_PROCESS["edges of f0"],
-            length * ANY_PROCESS["their length"] / ANY_PROCESS["its length"],
+            CommonPriors.edges_of_f0,
+            length * CommonPriors.length_of_the_edges / CommonPriors.length_of_the_smooth_factor,
             28,
         ),
     )
