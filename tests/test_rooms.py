@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import runpy
+from collections import Counter
 from pathlib import Path
 
 import coagfrag_torch
@@ -77,3 +78,9 @@ def test_the_formulas_that_the_script_breaks_are_still_there():
     for name, pairs in faults.items():
         source = (ROOT / name).read_text(encoding="utf-8")
         assert [right for right, _ in pairs if right not in source] == [], name
+
+
+def test_no_two_public_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []

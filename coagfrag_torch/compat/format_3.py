@@ -13,7 +13,7 @@ import torch
 
 from coagfrag_torch.data.modes import Mode, basins_of, separate_modes, smoothed
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.summary import Curve, DataSummary
+from coagfrag_torch.data.summary import DataSummary, MeasuredCurve
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.batch import Batch, under_prefix
 from coagfrag_torch.inverse.settings import Refinement
@@ -147,7 +147,7 @@ def _breaking(process: Mill | Tank, summary: DataSummary) -> Physics:
     return replace(physics, process_noise=Amplitude(0.2, 0.005, 2.0, 0.2))
 
 
-def _whole_bell(mode: Mode, curve: Curve) -> Mode:
+def _whole_bell(mode: Mode, curve: MeasuredCurve) -> Mode:
     """With total counts, a first mode of which only the upper flank was seen was completed."""
     logs, heights = curve.logs - curve.logs[0], smoothed(curve)
     basin = basins_of(heights)
@@ -211,7 +211,8 @@ def trajectory_of(
     sensors = tuple(Sensor(**sensor) for sensor in header["sensors"])
     observations = Observations(**observed, sensors=sensors, context=header["context"])  # type: ignore[arg-type]
     curves = {
-        x: Curve(**under_prefix(x, arrays), weight=header["outline"][x]) for x in ("first", "last")
+        x: MeasuredCurve(**under_prefix(x, arrays), weight=header["outline"][x])
+        for x in ("first", "last")
     }
     summary, settings = DataSummary(**header["outline"] | curves), Refinement(**header["settings"])
     rates = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.compat.keywords import old_keywords
-from coagfrag_torch.data import summary
+from coagfrag_torch.data import curves, summary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.results import budget, distributions, emissions
 from coagfrag_torch.inverse.results.result import Result
@@ -22,6 +22,8 @@ _FIELDS: dict[type, dict[str, str]] = {
 }
 _IN_MODULES = (
     (summary, "Outline", summary.DataSummary),
+    (summary, "Curve", curves.MeasuredCurve),
+    (curves, "Curve", curves.MeasuredCurve),
     (physics, "USUAL_SLIPS", physics.USUAL_PROCESS_NOISE),
     (emissions, "MassBalance", budget.MassBalance),
     (distributions, "Lens", distributions.SizeView),

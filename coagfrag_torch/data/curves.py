@@ -14,7 +14,7 @@ _FAINTEST = 1e-3  # of the peak: a curve has this floor, so that its logarithm i
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class MeasuredCurve:
     """One measured distribution.
 
     Attributes:
@@ -58,7 +58,7 @@ class Curve:
         return self.heights_at(sizes.log()) / sizes ** (1 + self.weight)
 
 
-def measured_curves(observations: Observations) -> tuple[Tensor, list[Curve]]:
+def measured_curves(observations: Observations) -> tuple[Tensor, list[MeasuredCurve]]:
     """The times at which two sizes or more were read in the first replicate, and those curves.
 
     Where instruments are read at different times, each holds its nearest reading.
@@ -84,7 +84,7 @@ def measured_curves(observations: Observations) -> tuple[Tensor, list[Curve]]:
         read = order[heights[order, column].isfinite()]
         if len(read) > 1 and heights[read, column].any():
             times.append(column)
-            curves.append(Curve(spans[read], heights[read, column], weight))
+            curves.append(MeasuredCurve(spans[read], heights[read, column], weight))
     return observations.times[times], curves
 
 
@@ -98,13 +98,13 @@ def _held(times: Tensor, heights: Tensor) -> Tensor:
     return filled
 
 
-def mean_heights(curves: list[Curve], like: Curve) -> Tensor:
+def mean_heights(curves: list[MeasuredCurve], like: MeasuredCurve) -> Tensor:
     """The mean heights, in the classes of a curve `like` them."""
     rows = [interpolate(curve.logs, curve.heights, like.logs) for curve in curves]
     return torch.stack(rows).mean(0) if rows else torch.zeros_like(like.heights)
 
 
-def without_counting_noise(curves: list[Curve]) -> list[Curve]:
+def without_counting_noise(curves: list[MeasuredCurve]) -> list[MeasuredCurve]:
     """Single counts would pass for modes. So few are smoothed, by Silverman's rule for a kernel."""
     fullest = max(curves, key=lambda curve: float(curve.amounts.sum()))
     shares = fullest.amounts / fullest.amounts.sum()

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.curves import Curve, mean_heights
+from coagfrag_torch.data.curves import MeasuredCurve, mean_heights
 from coagfrag_torch.data.rises import Period
 
 _MOST_KNOTS, _CLOSE = 9, 0.2  # within an emission; none is closer to its ends, in scans
@@ -60,10 +60,12 @@ class Emission(NamedTuple):
     """A period with a source: `knots` in time from its begin to its end, and what it `added`."""
 
     knots: tuple[float, ...]
-    added: Curve
+    added: MeasuredCurve
 
     @staticmethod
-    def of(period: Sequence[float], times: Tensor, curves: list[Curve], loss: float) -> "Emission":
+    def of(
+        period: Sequence[float], times: Tensor, curves: list[MeasuredCurve], loss: float
+    ) -> "Emission":
         """From the `curves` that were measured at these `times`, under a rough rate of `loss`."""
         on, off = period
         close = _CLOSE * float(times.diff().median()) if len(times) > 1 else 0.0
@@ -92,7 +94,7 @@ class Condensation(NamedTuple):
 
     @staticmethod
     def of(
-        episode: Sequence[float], times: Tensor, curves: list[Curve], loss: float
+        episode: Sequence[float], times: Tensor, curves: list[MeasuredCurve], loss: float
     ) -> "Condensation":
         """What the volume gains beyond the `loss` lies on the particles' surface."""
         on, off, formed_until = episode

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.curves import Curve
+from coagfrag_torch.data.curves import MeasuredCurve
 
 FAINTEST_MODE = 1e-3
 """On a logarithmic grid. A mode of large particles this faint may still hold most of the mass."""
@@ -56,7 +56,7 @@ class Mode(NamedTuple):
     width: float
 
 
-def smoothed(curve: Curve) -> Tensor:
+def smoothed(curve: MeasuredCurve) -> Tensor:
     """Over a few channels of a fine sizer, and not at all for a coarse one."""
     bells = torch.exp(-(((curve.logs[:, None] - curve.logs) / _SMOOTHING) ** 2) / 2)
     return bells @ curve.heights / bells.sum(1)
@@ -69,12 +69,12 @@ def basins_of(heights: Tensor) -> Tensor:
     return cuts[[*has_more, False].index(False)][0]
 
 
-def valleys(curve: Curve) -> list[float]:
+def valleys(curve: MeasuredCurve) -> list[float]:
     """Where the modes of a `curve` part, in ln v."""
     return curve.logs[:-1][basins_of(smoothed(curve)).diff() > 0].tolist()
 
 
-def separate_modes(curve: Curve, below: float = 0.0) -> list[Mode]:
+def separate_modes(curve: MeasuredCurve, below: float = 0.0) -> list[Mode]:
     """One mode for each part of a measured `curve` between its valleys.
 
     `below` is the amount that a counter found below its sizes. That belongs to the first mode.
@@ -94,7 +94,7 @@ def separate_modes(curve: Curve, below: float = 0.0) -> list[Mode]:
     return [mode for mode in modes if mode.height > 0]
 
 
-def _mode_of_tail(curve: Curve, tail: Tensor, below: float) -> Mode:
+def _mode_of_tail(curve: MeasuredCurve, tail: Tensor, below: float) -> Mode:
     """The bell with so much `below` the `curve`, and with the amount and mean of its `tail`."""
     amounts, edge = curve.amounts[tail], float(curve.spans[0, 0])
     whole, normal = below + float(amounts.sum()), NormalDist()

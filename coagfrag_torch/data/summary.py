@@ -10,7 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.curves import Curve, mean_heights, measured_curves, without_counting_noise
+from coagfrag_torch.data.curves import (
+    MeasuredCurve,
+    mean_heights,
+    measured_curves,
+    without_counting_noise,
+)
 from coagfrag_torch.data.events import Condensation, Emission, Regime, quiet_rate
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
@@ -23,7 +28,7 @@ _LEAST_STEP = 0.1  # of the slowest decay
 _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
 
 
-def _lasting(curves: list[Curve]) -> Curve:
+def _lasting(curves: list[MeasuredCurve]) -> MeasuredCurve:
     """The first of these neighbours, without any peak that the others do not have as well."""
     first, *others = curves
     alike = [
@@ -34,7 +39,7 @@ def _lasting(curves: list[Curve]) -> Curve:
 
 
 def _events(
-    times: Tensor, curves: list[Curve], periods: Any, episodes: Any, changes: Any
+    times: Tensor, curves: list[MeasuredCurve], periods: Any, episodes: Any, changes: Any
 ) -> dict[str, Any]:
     """Those attributes of a summary. The arguments are as the observations' context has them."""
     busy = [(on, off) for on, off, *_ in (*periods, *episodes)]
@@ -84,8 +89,8 @@ class DataSummary:
     start: float = 0.0
     horizon: float = 1.0
     first_step: float = 1.0
-    first: Curve = field(default_factory=Curve)
-    last: Curve = field(default_factory=Curve)
+    first: MeasuredCurve = field(default_factory=MeasuredCurve)
+    last: MeasuredCurve = field(default_factory=MeasuredCurve)
     is_relative: bool = True
     has_totals: bool = False
     dimension: int = 3
@@ -94,7 +99,7 @@ class DataSummary:
     pressure: float | None = None
     below: float = 0.0
     emissions: tuple[Emission, ...] = ()
-    brightest: tuple[Curve, float] | None = None
+    brightest: tuple[MeasuredCurve, float] | None = None
     episodes: tuple[Condensation, ...] = ()
     regimes: tuple[Regime, ...] = ()
     quiet_decay: float | None = None
@@ -146,7 +151,7 @@ class DataSummary:
         )
 
     @property
-    def main(self) -> Curve:
+    def main(self) -> MeasuredCurve:
         """The distribution from which the record goes on: the first, or the fullest."""
         return self.brightest[0] if self.brightest else self.first
 

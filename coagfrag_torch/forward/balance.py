@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import notify
-from coagfrag_torch.forward.step_control import Run
+from coagfrag_torch.forward.step_control import TakenSteps
 from coagfrag_torch.forward.stepper import sampled
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coefficient import Coefficient
@@ -20,7 +20,7 @@ NOTICEABLE = 0.01
 _NEARBY = 0.3
 
 
-def mass_that_left(terms: Terms, run: Run, times: Tensor) -> tuple[Tensor, Tensor]:
+def mass_that_left(terms: Terms, run: TakenSteps, times: Tensor) -> tuple[Tensor, Tensor]:
     """[..., time]: as fragments below the grid, and as mergers above it, by these `times`."""
     breakpoints = torch.cat([times.new_tensor(run.schedule.breakpoints), times]).unique()
     moments, weights = cell_quadrature(breakpoints, 2)

@@ -10,7 +10,7 @@ from torch import Tensor
 from coagfrag_torch.errors import notify
 from coagfrag_torch.forward.balance import fragment_counts, has_countless_fragments
 from coagfrag_torch.forward.profiles import extent
-from coagfrag_torch.forward.step_control import Care, Run, adaptive_run
+from coagfrag_torch.forward.step_control import Care, TakenSteps, adaptive_run
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import SCALED_HORIZON, SCALED_LENGTH, Model, mean_times
 from coagfrag_torch.model.grid import Grid, LogGrid, SizeGrid
@@ -129,7 +129,7 @@ class Covered:
     """A run on a grid that holds it, or else on the widest one that was tried: it has `spilt`."""
 
     grid: Grid
-    run: Run
+    run: TakenSteps
     spilt: bool = False
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from coagfrag_torch.errors import SolverError, collected_notices, notify
 from coagfrag_torch.forward.grid_choice import FIRST_REACH, Initial, cover, gels
 from coagfrag_torch.forward.profiles import extent
-from coagfrag_torch.forward.step_control import Care, Run, adaptive_run, total_weights
+from coagfrag_torch.forward.step_control import Care, TakenSteps, adaptive_run, total_weights
 from coagfrag_torch.forward.stepper import ROWS_A_STEP, sampled
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.equation import Model
@@ -49,7 +49,7 @@ class Pair:
     gaps: Tensor
     error: float
     terms: Terms
-    run: Run
+    run: TakenSteps
     spilt: bool
 
 

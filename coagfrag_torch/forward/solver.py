@@ -24,7 +24,7 @@ from coagfrag_torch.forward.profiles import Profile
 from coagfrag_torch.forward.refinement import Problem, solved_twice
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor, as_sensors, sensor_matrix, sensor_units
 from coagfrag_torch.forward.sources import all_added
-from coagfrag_torch.forward.step_control import Care, Run, total_weights
+from coagfrag_torch.forward.step_control import Care, TakenSteps, total_weights
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.model.coefficient import Definition
 from coagfrag_torch.model.equation import COEFFICIENTS, Model, Scales
@@ -99,7 +99,7 @@ def _report_error(error: float, totals: float, tolerance: float, count: int) -> 
     )
 
 
-def _losses(terms: Terms, run: Run, moments: Tensor, fine: Tensor) -> list[Tensor | None]:
+def _losses(terms: Terms, run: TakenSteps, moments: Tensor, fine: Tensor) -> list[Tensor | None]:
     """The mass that has left below and above the grid, with a notice; None for next to none."""
     mass = fine.detach() @ (terms.grid.weights * terms.grid.sizes).to(fine)
     left = balance.mass_that_left(terms, run, moments)

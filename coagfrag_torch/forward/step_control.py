@@ -25,7 +25,7 @@ _VANISHED = 1e-6  # below this share of its largest total, a solution is not fol
 
 
 @dataclass(frozen=True)
-class Run:
+class TakenSteps:
     """The steps that were taken, and their record [..., row, node]."""
 
     schedule: Schedule
@@ -76,7 +76,7 @@ def adaptive_run(
     *,
     by_mass: bool = False,
     care: Care | None = None,
-) -> Run | None:
+) -> TakenSteps | None:
     """Step to the horizon, in scaled units. None if `stop(state)` ends the run early.
 
     Each step errs by at most `tolerance`, in L1 relative to both number and mass. Diffusion starts
@@ -138,7 +138,9 @@ def adaptive_run(
         if stop and stop(state.detach()):
             return None
         if not breaks:
-            return Run(Schedule(tuple(breakpoints), tuple(stiffness)), torch.stack(record, dim=-2))
+            return TakenSteps(
+                Schedule(tuple(breakpoints), tuple(stiffness)), torch.stack(record, dim=-2)
+            )
     raise SolverError(
         f"the forward solution {'overflows' if overflowed else 'cannot be followed'} past "
         f"{breakpoints[-1] / SCALED_HORIZON:.1%} of the time span; check the units of the rates "

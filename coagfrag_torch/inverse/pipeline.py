@@ -22,7 +22,7 @@ from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.series.search import SearchResult
 from coagfrag_torch.inverse.series.stage import FitStage, find_start
 from coagfrag_torch.inverse.series.tikhonov import TikhonovStage
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
@@ -104,7 +104,7 @@ class Pipeline:
     def _set_up_even(self, listener: Listener | None, tick: Callable[[], object]) -> None:
         """The start is Carleman-Picard if the rates are known and it succeeds, else a search."""
         problem, solver, device = self.problem, self.request.solver, self.device
-        unknowns, start, constant = Unknowns(self.rates), None, self.request.constant_start
+        unknowns, start, constant = UnknownRates(self.rates), None, self.request.constant_start
         if solver.method == "tikhonov":
             self.baseline = TikhonovStage(problem, solver, listener)
             return

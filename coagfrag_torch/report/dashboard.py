@@ -16,7 +16,7 @@ from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.report.canvas import COLOURS
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.events import EventFile
-from coagfrag_torch.report.step_pictures import Curve, round_above, step_picture
+from coagfrag_torch.report.step_pictures import Line, round_above, step_picture
 from coagfrag_torch.simulation import Truth
 
 _ROUNDING = 1e-16
@@ -76,16 +76,16 @@ class Dashboard:
         picture = self._picture(stage, step, sizes, row["density"], truth)
         self.log_pictures({f"Accuracy/{stage}_f0": picture}, step)
 
-    def _as_drawn(self, sizes: Tensor, density: Tensor, *, logarithmic: bool) -> Curve:
+    def _as_drawn(self, sizes: Tensor, density: Tensor, *, logarithmic: bool) -> Line:
         """On a logarithmic axis, f0 is drawn for each unit of that axis."""
         if not logarithmic:
-            return Curve(sizes, density)
+            return Line(sizes, density)
         if self.spectra is None:
-            return Curve(sizes, sizes * density)
+            return Line(sizes, sizes * density)
         display = Display.of(self.spectra)
         amounts = density * sizes ** (1 + (display.weight == "volume"))
         measured = sphere_diameter(sizes) if self.spectra.dimension == 3 else sizes
-        return Curve(display.sizes(measured), amounts)
+        return Line(display.sizes(measured), amounts)
 
     def _picture(
         self, stage: str, step: int, sizes: Tensor, density: Tensor, truth: Truth | None
@@ -98,7 +98,7 @@ class Dashboard:
         peak, name = float((known or curve).y.max()), "v f0" if logarithmic else "f0"
         if logarithmic and self.spectra:
             display, unit = Display.of(self.spectra), max(peak, 1e-300)
-            curve, known = Curve(curve.x, curve.y / unit), known and Curve(known.x, known.y / unit)
+            curve, known = Line(curve.x, curve.y / unit), known and Line(known.x, known.y / unit)
             label, name, peak = display.size_label, f"{display.amount_name} / peak", 1.0
         if not self._top / 3 < peak <= self._top:  # an axis that holds still lets steps be compared
             self._top = round_above(1.15 * peak)

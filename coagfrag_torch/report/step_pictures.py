@@ -15,7 +15,7 @@ _INK, _GREY = "black", "#c8c8c8"
 _DASH = 0.02  # of the width
 
 
-class Curve(NamedTuple):
+class Line(NamedTuple):
     x: Tensor
     y: Tensor
 
@@ -37,8 +37,8 @@ def step_picture(
     title: str,
     axis_label: str,
     colour: str,
-    curve: Curve,
-    truth: Curve | None,
+    curve: Line,
+    truth: Line | None,
     top: float,
     *,
     logarithmic: bool,
@@ -55,7 +55,7 @@ def step_picture(
     def across(x: Any) -> Any:
         return _LEFT + (_RIGHT - _LEFT) * (x - low) / (high - low)
 
-    def pixels(line: Curve) -> list[tuple[float, float]]:
+    def pixels(line: Line) -> list[tuple[float, float]]:
         ys = (zero - (zero - _TOP) * line.y.nan_to_num(0.0) / top).clamp(_TOP - 8, _BOTTOM)
         points = zip(across(placed(line.x)).tolist(), ys.tolist(), strict=True)
         return [(x, y) for x, y in points if _LEFT - 1 <= x <= _RIGHT + 1]

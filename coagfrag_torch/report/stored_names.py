@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from coagfrag_torch.data.events import Condensation, Regime
 from coagfrag_torch.data.modes import Mode
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.summary import Curve, DataSummary, Emission
+from coagfrag_torch.data.summary import DataSummary, Emission, MeasuredCurve
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
@@ -52,7 +52,7 @@ KINDS = (
         problem="setting",
         mean="x",
     ),
-    _kind("measured distribution", Curve, "spans heights weight"),
+    _kind("measured distribution", MeasuredCurve, "spans heights weight"),
     _kind("condensation", Condensation, "knots speeds formed"),
     _kind("rung", Rung, "name amplitudes pinned odds"),
     _kind("regime", Regime, "on off extra"),

@@ -104,7 +104,7 @@ def _row_by_row(job: Callable[[str, int], Job], device: str, count: int) -> floa
     return count * timed(job(device, 1))[1]
 
 
-class Kind(NamedTuple):
+class BatchKind(NamedTuple):
     """Attributes:
     counts: of rows on a GPU, on a CPU, and in a quick run.
     plain: the seconds that the plain way would take.
@@ -120,12 +120,12 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "draws": Kind(_draws, (2**20, 2**14, 128), _plain_iteration, 1e-6, 2.5),
-    "command": Kind(_command, (2**20, 2**16, 0), None, 0.0, 10),
-    "forward": Kind(_forward, (4096, 64, 2), _row_by_row, 2e-3, 4),
-    "unrelated": Kind(_unrelated, (4096, 256, 4), _plain_iteration, 0.05, 3),
-    "kernels": Kind(_kernels, (4096, 32, 2), _row_by_row, 1e-4, 2),
-    "mill": Kind(_mill, (64, 64, 0), _row_by_row, 1e-3, None),
+    "draws": BatchKind(_draws, (2**20, 2**14, 128), _plain_iteration, 1e-6, 2.5),
+    "command": BatchKind(_command, (2**20, 2**16, 0), None, 0.0, 10),
+    "forward": BatchKind(_forward, (4096, 64, 2), _row_by_row, 2e-3, 4),
+    "unrelated": BatchKind(_unrelated, (4096, 256, 4), _plain_iteration, 0.05, 3),
+    "kernels": BatchKind(_kernels, (4096, 32, 2), _row_by_row, 1e-4, 2),
+    "mill": BatchKind(_mill, (64, 64, 0), _row_by_row, 1e-3, None),
 }
 
 

@@ -36,7 +36,7 @@ def chamber(
 
 
 @dataclass(frozen=True)
-class Case:
+class ChamberCase:
     """`scans` scans up to `horizon`. The fit gets those from `first` on, and sizes from `above`."""
 
     model: Model
@@ -79,54 +79,60 @@ class Case:
         return spectra.select(times=(self.first, None), sizes=(self.above, None))
 
 
-def cases() -> dict[str, Case]:
+def cases() -> dict[str, ChamberCase]:
     usual, drum = mode(2e5, 90, 1.7), chamber(1.2, 3e-5, 2e-5, 2.5)
     charged = f"({drum.coagulation}) * (1 + 40 / (dv + dw))"
     return {
-        "drum, late start": Case(drum, usual, 14400, 3600),
-        "drum, large sizes and totals": Case(drum, usual, 14400, above=170),
-        "flushed in 8 min": Case(chamber(1, 2e-3, 1e-4), mode(5e5, 90, 1.65), 1950, 300, scans=14),
-        "thin, over 16 h": Case(
+        "drum, late start": ChamberCase(drum, usual, 14400, 3600),
+        "drum, large sizes and totals": ChamberCase(drum, usual, 14400, above=170),
+        "flushed in 8 min": ChamberCase(
+            chamber(1, 2e-3, 1e-4), mode(5e5, 90, 1.65), 1950, 300, scans=14
+        ),
+        "thin, over 16 h": ChamberCase(
             chamber(1, 1e-5, 3e-5), mode(5e3, 150, 1.9), 57600, 10800, scans=300
         ),
-        "dense": Case(chamber(1, 1e-4, 1e-5), mode(3e6, 50, 1.5), 3600, 220),
-        "two modes": Case(drum, modes((1e5, 45, 1.4), (4e4, 220, 1.4)), 10800, 1350),
-        "two modes, 100 to 1": Case(drum, modes((3e5, 25, 1.3), (3e3, 250, 1.4)), 7200, 300),
-        "three charges from a classifier": Case(
+        "dense": ChamberCase(chamber(1, 1e-4, 1e-5), mode(3e6, 50, 1.5), 3600, 220),
+        "two modes": ChamberCase(drum, modes((1e5, 45, 1.4), (4e4, 220, 1.4)), 10800, 1350),
+        "two modes, 100 to 1": ChamberCase(drum, modes((3e5, 25, 1.3), (3e3, 250, 1.4)), 7200, 300),
+        "three charges from a classifier": ChamberCase(
             chamber(1, 1e-4, 2e-5),
             modes((2e4, 100, 1.06), (4e3, 151, 1.06), (1e3, 196, 1.06)),
             7200,
             900,
         ),
-        "narrow": Case(chamber(1, 1e-4, 2e-5), mode(5e4, 200, 1.12), 10800, 2700),
-        "narrow, its tail and totals": Case(
+        "narrow": ChamberCase(chamber(1, 1e-4, 2e-5), mode(5e4, 200, 1.12), 10800, 2700),
+        "narrow, its tail and totals": ChamberCase(
             chamber(1, 2e-4, 5e-5, 2.5), mode(4e5, 140, 1.23), 4000, above=205, scans=15
         ),
-        "flat-topped": Case(drum, "2.5e4 * exp(-(log(v / sphere(100)) / 2.2)**4) / v", 10800, 1350),
-        "a power law, cut off": Case(
+        "flat-topped": ChamberCase(
+            drum, "2.5e4 * exp(-(log(v / sphere(100)) / 2.2)**4) / v", 10800, 1350
+        ),
+        "a power law, cut off": ChamberCase(
             drum,
             "4e4 * (v / sphere(40))**-0.3 * exp(-sphere(40) / v - v / sphere(400)) / v",
             10800,
             1350,
         ),
-        "exponential in volume": Case(
+        "exponential in volume": ChamberCase(
             drum, "1.5e5 * exp(-v / sphere(120)) / sphere(120)", 14400, 2700
         ),
-        "condensation": Case(chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600),
-        "lacking: sharp edges in the prior": Case(
+        "condensation": ChamberCase(
+            chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, 3600
+        ),
+        "lacking: sharp edges in the prior": ChamberCase(
             drum, "2.5e4 * (sphere(50) < v < sphere(200)) / v", 10800, 1350
         ),
-        "lacking: loss of charged particles": Case(
+        "lacking: loss of charged particles": ChamberCase(
             chamber(1, 3e-5, 1e-5, sink="1e-4 * exp(-log(d / 80)**2)"), usual, 14400, 3600
         ),
-        "lacking: a leak that closes": Case(
+        "lacking: a leak that closes": ChamberCase(
             chamber(1, 3e-5, 2e-5, sink="6e-5 * exp(-t / 5000)"), usual, 14400, 3600
         ),
-        "lacking: attraction of small particles": Case(
+        "lacking: attraction of small particles": ChamberCase(
             replace(drum, coagulation=charged), usual, 14400, 3600
         ),
-        "lacking: a ripple of 4 % in the sizer": Case(drum, usual, 14400, 3600, ripple=0.04),
-        "condensation; large sizes and totals": Case(
+        "lacking: a ripple of 4 % in the sizer": ChamberCase(drum, usual, 14400, 3600, ripple=0.04),
+        "condensation; large sizes and totals": ChamberCase(
             chamber(1, 3e-5, 2e-5, growth="2e-3 * d**2"), usual, 14400, above=170
         ),
     }

@@ -20,7 +20,7 @@ NOISE = 0.03
 
 
 @dataclass(frozen=True)
-class Problem:
+class MillProblem:
     """The noise-free samples, the `process` that is fitted, and the true values of its `rates`."""
 
     exact: Spectra
@@ -45,7 +45,7 @@ def feed(draw: Draw, diameter: float) -> str:
     return f"lognormal(v, sphere({diameter}), {draw.uniform(1.3, 1.7)}**3) / v"
 
 
-def mill(draw: Draw) -> Problem:
+def mill(draw: Draw) -> MillProblem:
     """Eight samples at times that double. Half of the mills slow down."""
     rates = {"breakage_rate": about(draw, 0.02, 2), "size_exponent": draw.uniform(0.8, 2.0)}
     exponent, slowing = draw.uniform(1.0, 4.0), draw.choice([0.0, draw.uniform(0.2, 0.7)])
@@ -59,10 +59,10 @@ def mill(draw: Draw) -> Problem:
     )
     times, sizes = [0, *(10 * 2**k for k in range(7))], torch.logspace(3.3, 6.5, 48).double()
     exact = simulate_spectra(true, feed(draw, 5e5), times, sizes)
-    return Problem(exact, Mill(reference_size=5e5), rates | {"fragment_exponent": exponent})
+    return MillProblem(exact, Mill(reference_size=5e5), rates | {"fragment_exponent": exponent})
 
 
-def tank(draw: Draw) -> Problem:
+def tank(draw: Draw) -> MillProblem:
     """Two hours of growing flocs, with a step in the shear rate after 80 minutes."""
     rates = {
         "merging": about(draw, 5e-5, 1.6),
@@ -73,10 +73,10 @@ def tank(draw: Draw) -> Problem:
     fitted = Tank(reference_size=6e4, shear_rate="20 + 20 * (t > 4800)", detection_limit=0.0)
     true = replace(fitted, **rates)  # type: ignore[arg-type]
     times, sizes = torch.linspace(0, 7200, 19).double(), torch.logspace(3.7, 5.8, 36).double()
-    return Problem(simulate_spectra(true, feed(draw, 2.5e4), times, sizes), fitted, rates)
+    return MillProblem(simulate_spectra(true, feed(draw, 2.5e4), times, sizes), fitted, rates)
 
 
-def chains(draw: Draw) -> Problem:
+def chains(draw: Draw) -> MillProblem:
     """Chains that break near their middle, sampled by molar mass.
 
     A sphere's volume adds up as a molar mass does, so the simulation stands in for them.
@@ -97,13 +97,17 @@ def chains(draw: Draw) -> Problem:
     reference = float(sphere_volume(sizes.new_tensor(100.0)))
     fitted = Mill(daughters="bell", reference_size=reference, slowing_exponent=0.0)
     rates = {"breakage_rate": rate, "size_exponent": exponent, "split_spread": spread}
-    return Problem(exact, fitted, rates)
+    return MillProblem(exact, fitted, rates)
 
 
-FAMILIES: dict[str, Callable[[Draw], Problem]] = {"mills": mill, "tanks": tank, "chains": chains}
+FAMILIES: dict[str, Callable[[Draw], MillProblem]] = {
+    "mills": mill,
+    "tanks": tank,
+    "chains": chains,
+}
 
 
-def outcome(problem: Problem, draw: Draw, device: str) -> list[Row]:
+def outcome(problem: MillProblem, draw: Draw, device: str) -> list[Row]:
     """A row for each rate; none if the fit fails."""
     result = reconstruct(problem.process, problem.measured(draw), device=device)
     if not result.converged.all():

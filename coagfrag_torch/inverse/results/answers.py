@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.modes import valleys
-from coagfrag_torch.data.summary import Curve as MeasuredCurve
+from coagfrag_torch.data.summary import MeasuredCurve
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.inverse.results.distributions import PERCENTILES, SizeView, Spectrum, level_of
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band

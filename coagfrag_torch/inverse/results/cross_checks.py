@@ -9,7 +9,7 @@ from coagfrag_torch.inverse.results import simple_methods as simple
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.budget import Budget
 from coagfrag_torch.inverse.results.rates import HOUR, AerosolRates
-from coagfrag_torch.inverse.results.simple_methods import Span, Totals
+from coagfrag_torch.inverse.results.simple_methods import ScanTotals, Span
 from coagfrag_torch.model.stencils import interpolate
 
 _NOTICEABLE = 0.1
@@ -40,7 +40,7 @@ class _Question(NamedTuple):
     fit: Interval
     unit: str
     why: str
-    method: Callable[[Totals], float]
+    method: Callable[[ScanTotals], float]
 
 
 def _coagulated_share(budget: Budget, span: Span) -> float:
@@ -67,7 +67,7 @@ def _questions(
     spans = [simple.quiet_span(span, busy) for span in stretches]
     calmest = next((i for i, (_, text) in enumerate(physics.extra_losses) if text == "0"), 0)
 
-    def slope(totals: Totals, stretch: int = calmest) -> float:
+    def slope(totals: ScanTotals, stretch: int = calmest) -> float:
         return simple.decay_rate(totals.times, totals.number, spans[stretch])
 
     if loss := rates.typical_loss(calmest if rates.changes else None):
@@ -104,7 +104,7 @@ def _questions(
         if not summary.shows_decay:
             why = "with no decay to go by, it takes the loss for zero"
 
-        def method(totals: Totals) -> float:
+        def method(totals: ScanTotals) -> float:
             loss = slope(totals)
             return simple.emitted_number(totals, periods, loss if loss > 0 else 0.0)
 
@@ -112,7 +112,7 @@ def _questions(
 
 
 def cross_checks(
-    budget: Budget, rates: AerosolRates, emitted: Interval | None, measured: Totals
+    budget: Budget, rates: AerosolRates, emitted: Interval | None, measured: ScanTotals
 ) -> dict[str, CrossCheck]:
     """Those that the `measured` totals allow. `emitted` is the fit's number, if it has a source."""
     flows = budget.flows
@@ -129,7 +129,7 @@ def cross_checks(
         flows.times[1:], changes.nan_to_num(0.0).cumsum(0).T, flows.times.new_tensor(measured.times)
     )
     number, mass = (airborne - drift).exp().numpy()
-    modelled = Totals(measured.times, number, mass / (budget.answers.view.density or 1.0))
+    modelled = ScanTotals(measured.times, number, mass / (budget.answers.view.density or 1.0))
     checks = {
         name: CrossCheck(fit, method(measured), unit, why, method(modelled))
         for name, (fit, unit, why, method) in _questions(budget, rates, emitted)

@@ -12,7 +12,7 @@ _FAINTEST = 2e-3  # of the highest total; below it a logarithm is mostly noise
 _TAIL = 0.3  # of the scans: the usual method takes the loss of mass from the last ones
 
 
-class Totals(NamedTuple):
+class ScanTotals(NamedTuple):
     """Of each scan: its time from the origin, its number, and its volume in um^3/cm^3."""
 
     times: np.ndarray
@@ -20,9 +20,9 @@ class Totals(NamedTuple):
     volume: np.ndarray
 
     @staticmethod
-    def of(spectra: Spectra) -> "Totals":
+    def of(spectra: Spectra) -> "ScanTotals":
         volumes = spectra.counts.nan_to_num(0.0) @ spectra.volumes(spectra.diameters) * 1e-9
-        return Totals(
+        return ScanTotals(
             (spectra.times - spectra.zero).numpy(), spectra.number.numpy(), volumes.numpy()
         )
 
@@ -49,7 +49,7 @@ def quiet_span(within: Span, busy: list[Span]) -> Span:
     )
 
 
-def corrected_volume(totals: Totals) -> float:
+def corrected_volume(totals: ScanTotals) -> float:
     """The last volume, plus what its own late rate of loss has taken all along."""
     tail = slice(-max(_FEWEST_SCANS, round(_TAIL * len(totals.times))), None)
     times, logs = totals.times[tail] - totals.times[-1], np.log(totals.volume[tail].clip(1e-300))
@@ -58,7 +58,7 @@ def corrected_volume(totals: Totals) -> float:
     return float(np.exp(level) + max(-slope, 0.0) * held)
 
 
-def emitted_number(totals: Totals, periods: list[Span], loss: float) -> float:
+def emitted_number(totals: ScanTotals, periods: list[Span], loss: float) -> float:
     """The rise of the total in each period, plus what a steady `loss` took meanwhile."""
     emitted = 0.0
     for on, off in periods:

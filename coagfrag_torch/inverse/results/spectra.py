@@ -28,7 +28,7 @@ from coagfrag_torch.inverse.results.distributions import SizeView, Spectrum, lev
 from coagfrag_torch.inverse.results.emissions import Emissions
 from coagfrag_torch.inverse.results.rates import AerosolRates
 from coagfrag_torch.inverse.results.result import MOMENTS, Result
-from coagfrag_torch.inverse.results.simple_methods import Totals
+from coagfrag_torch.inverse.results.simple_methods import ScanTotals
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace, factor_band
 from coagfrag_torch.inverse.trajectory.forecast import evolution
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
@@ -311,7 +311,7 @@ class SpectraResult(Result):
         if not (spectra and trajectory and "mass" in self.answers.view.statistic_units()):
             return {}
         emitted = self.emitted()["number"] if self.emission_periods else None
-        measured = Totals.of(spectra.scans(self.fields["used"]))
+        measured = ScanTotals.of(spectra.scans(self.fields["used"]))
         return cross_checks(self._budget, self._rates, emitted, measured)
 
     @cached_property

@@ -14,7 +14,7 @@ from coagfrag_torch.forward.stepper import Sampler, Schedule, Stepper
 from coagfrag_torch.forward.terms import Terms
 from coagfrag_torch.inverse.inference.samples import Samples
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.model.algebra import shifts_in_time
 from coagfrag_torch.model.equation import SCALED_LENGTH
 from coagfrag_torch.model.grid import Grid, SizeGrid
@@ -27,7 +27,7 @@ _NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class Plan:
+class Discretisation:
     """A grid and time steps. They stay fixed during a fit, so the map is smooth."""
 
     grid: Grid
@@ -36,12 +36,12 @@ class Plan:
     @staticmethod
     def suiting(
         problem: ScaledProblem,
-        unknowns: Unknowns,
+        unknowns: UnknownRates,
         heights: Tensor,
         z: Tensor,
         *,
         rough: bool = False,
-    ) -> "Plan":
+    ) -> "Discretisation":
         """For heights [1, node] and z [rate]."""
         accuracy = (10 * _STEP_TOLERANCE, 1) if rough else (_STEP_TOLERANCE, _STEPS_PER_OCTAVE)
         model = unknowns.model(problem.given, z).scaled(problem.scales)
@@ -54,15 +54,17 @@ class Plan:
         care = Care(for_gradients=any(shifts_in_time(x, names) for x in problem.given.formulas))
         grid = _ROUGH_GRID if rough else even_grid(model)
         covered = cover(model, grid, initial, *accuracy, care=care)
-        return Plan(covered.grid, covered.run.schedule)
+        return Discretisation(covered.grid, covered.run.schedule)
 
     @staticmethod
-    def rough(problem: ScaledProblem, unknowns: Unknowns, heights: Tensor, z: Tensor) -> "Plan":
+    def rough(
+        problem: ScaledProblem, unknowns: UnknownRates, heights: Tensor, z: Tensor
+    ) -> "Discretisation":
         """For a search: cheap, and stable for rates and densities far from these."""
-        plan = Plan.suiting(problem, unknowns, heights, z[0], rough=True)
+        plan = Discretisation.suiting(problem, unknowns, heights, z[0], rough=True)
         return replace(plan, schedule=replace(plan.schedule, stiff=(True,) * len(plan.schedule)))
 
-    def serves_for(self, needed: "Plan") -> bool:
+    def serves_for(self, needed: "Discretisation") -> bool:
         grid, steps = self.grid, self.schedule
         return (
             grid.reach >= needed.grid.reach
@@ -73,7 +75,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ModelSeries:
     """Tensors [batch, sample].
 
     Attributes:
@@ -92,7 +94,7 @@ class _Level(nn.Module):
     lift: Tensor
     readers: Tensor
 
-    def __init__(self, problem: ScaledProblem, unknowns: Unknowns, grid: Grid) -> None:
+    def __init__(self, problem: ScaledProblem, unknowns: UnknownRates, grid: Grid) -> None:
         super().__init__()
         self.problem, self.unknowns, self.grid = problem, unknowns, grid
         readers = sensor_matrix(problem.observations.sensors, grid)
@@ -124,7 +126,12 @@ class ForwardMap(nn.Module):
     correction: Tensor | None
 
     def __init__(
-        self, problem: ScaledProblem, unknowns: Unknowns, plan: Plan, *, exact: bool = True
+        self,
+        problem: ScaledProblem,
+        unknowns: UnknownRates,
+        plan: Discretisation,
+        *,
+        exact: bool = True,
     ) -> None:
         super().__init__()
         self.unknowns, self.plan = unknowns, plan
@@ -150,7 +157,7 @@ class ForwardMap(nn.Module):
         rows = level.stepper(z).rows(heights @ level.lift, self.plan.schedule)
         return level.record(rows)
 
-    def forward(self, heights: Tensor, z: Tensor) -> Prediction:
+    def forward(self, heights: Tensor, z: Tensor) -> ModelSeries:
         record, gains = self._run(self.coarse, heights, z), self._gains(z)
         values = self._read(record, self.sampler)
         gap = torch.zeros_like(values)
@@ -158,7 +165,7 @@ class ForwardMap(nn.Module):
             fine = self._read(self._run(self.fine, heights, z), self.sampler)
             values, gap = extrapolate(values, fine), fine - values
         slope = self._read(record, self.lag_sampler)
-        return Prediction(gains * values, gains * gap, gains * slope)
+        return ModelSeries(gains * values, gains * gap, gains * slope)
 
     def _linear_response(self, level: _Level, z: Tensor) -> Tensor:
         terms = level.terms(z[0])

@@ -22,7 +22,7 @@ from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.forward_map import ForwardMap, Prediction
+from coagfrag_torch.inverse.series.forward_map import ForwardMap, ModelSeries
 from coagfrag_torch.inverse.series.likelihood import (
     Likelihood,
     gaussian_estimate,
@@ -117,7 +117,7 @@ class GaussNewton(nn.Module):
         self.model_error = ModelError(predict.samples, diffusion, settings.model_error)
         self.mixture = Mixture(predict.unknowns.sizes, settings)
 
-    def floor(self, data: Data, now: Prediction) -> Tensor:
+    def floor(self, data: Data, now: ModelSeries) -> Tensor:
         """The variance of the forward solver's own error."""
         return (_FORWARD_ACCURACY * data.peaks) ** 2 + now.gap**2
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.series.priors.family import Family
+from coagfrag_torch.inverse.series.priors.family import PriorFamily
 from coagfrag_torch.linear import cholesky_or_nan
 
 # A length of 2 would mirror every direction that has settled, and so amplify rounding errors.
@@ -80,7 +80,7 @@ class Modes:
         return torch.cat([padded, mean], dim=1)
 
 
-def find_modes(prior: Family, misfit: Misfit, z: Tensor, steps: int) -> Modes:
+def find_modes(prior: PriorFamily, misfit: Misfit, z: Tensor, steps: int) -> Modes:
     """Minimize chi^2(F(z)) + |z|^2 by damped Newton steps, whose line search steers the damping.
 
     The step count is fixed, so no realization depends on the others in its batch.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.inverse.inference.samples import Samples
-from coagfrag_torch.inverse.series.forward_map import Prediction
+from coagfrag_torch.inverse.series.forward_map import ModelSeries
 from coagfrag_torch.inverse.series.state import ErrorSizes
 
 _TIME_BUMPS, _SCAN_BUMPS, _SIZE_BUMPS = 10, 4, 10
@@ -68,7 +68,7 @@ class ModelError(nn.Module):
         self.register_buffer("kind", torch.arange(2).repeat_interleave(len(lasting)))
         self.register_buffer("ladder", times.new_tensor([*itertools.product(_TRANSIENT, _LASTING)]))
 
-    def units(self, now: Prediction, peaks: Tensor) -> Tensor:
+    def units(self, now: ModelSeries, peaks: Tensor) -> Tensor:
         """[batch, kind, sample]. The transient kind may be an error of timing too."""
         size = now.values.abs()
         return torch.stack([torch.hypot(size, now.slope), size + _LASTING_FLOOR * peaks], dim=1)
@@ -98,11 +98,11 @@ class ModelError(nn.Module):
             gain=gain,
         )
 
-    def shapes(self, now: Prediction, peaks: Tensor) -> Tensor:
+    def shapes(self, now: ModelSeries, peaks: Tensor) -> Tensor:
         """[batch, shape, sample]."""
         return self.units(now, peaks)[:, self.kind] * self.patterns
 
-    def variance(self, amplitudes: Tensor, now: Prediction, peaks: Tensor) -> Tensor:
+    def variance(self, amplitudes: Tensor, now: ModelSeries, peaks: Tensor) -> Tensor:
         """[batch, sample], for `amplitudes` [batch, kind]."""
         squares = self.patterns.new_zeros(2, self.patterns.shape[1])
         squares = squares.index_add(0, self.kind, self.patterns**2)

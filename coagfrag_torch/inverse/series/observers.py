@@ -7,11 +7,11 @@ from torch import Tensor
 from coagfrag_torch.inverse.inference.history import History
 from coagfrag_torch.inverse.series.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.series.state import FitState
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 
 
 def fit_observer(
-    history: History, method: GaussNewton, unknowns: Unknowns
+    history: History, method: GaussNewton, unknowns: UnknownRates
 ) -> Callable[[FitState], None]:
     def observe(state: FitState) -> None:
         data = state.data
@@ -29,7 +29,7 @@ def fit_observer(
 
 
 def search_observer(
-    history: History, unknowns: Unknowns
+    history: History, unknowns: UnknownRates
 ) -> Callable[[Tensor, Tensor, Tensor], None]:
     def observe(heights: Tensor, rates: Tensor, chi_square: Tensor) -> None:
         values = {f"search/{name}": x for name, x in unknowns.values(rates).items()}

@@ -17,7 +17,7 @@ from coagfrag_torch.inverse.series.likelihood import (
     without_f0,
 )
 from coagfrag_torch.inverse.series.state import FitState
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.processes.rates import Rate
 
 _BESIDE_ZERO = -4.0  # z at which a positive rate that is now zero is probed
@@ -56,7 +56,7 @@ class Release:
         is_zero = [not (x.linear or self.problem.given.value_of(x.name)) for x in held]
         places = [_BESIDE_ZERO if zero else x.start for x, zero in zip(held, is_zero, strict=True)]
         z = torch.cat([anchor.rates.nan_to_num(0.0), anchor.rates.new_tensor([places])], dim=1)
-        unknowns = Unknowns((*method.unknowns.rates, *held))
+        unknowns = UnknownRates((*method.unknowns.rates, *held))
         with collected_notices(repeat=False):
             predict = ForwardMap(self.problem, unknowns, method.predict.plan, exact=False)
             jacobian = predict.to(z.device).jacobian(anchor.heights.nan_to_num(0.0), z)[1]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from coagfrag_torch.inverse.batch import take_rows
 from coagfrag_torch.inverse.inference.samples import Data
-from coagfrag_torch.inverse.series.forward_map import Prediction
+from coagfrag_torch.inverse.series.forward_map import ModelSeries
 from coagfrag_torch.inverse.series.gauss_newton import WARM_UP, Ended, GaussNewton
 from coagfrag_torch.inverse.series.state import FitState
 from coagfrag_torch.inverse.status import Status
@@ -28,7 +28,7 @@ class _Tangent(nn.Module):
         self.samples, self.anchor = method.predict.samples, anchor
         self.matrix = method.predict.jacobian(anchor.heights, anchor.rates)[1]
 
-    def forward(self, heights: Tensor, z: Tensor) -> Prediction:
+    def forward(self, heights: Tensor, z: Tensor) -> ModelSeries:
         anchor = self.anchor
         moved = torch.cat([heights - anchor.heights, z - anchor.rates], dim=1) @ self.matrix[0]
         now = take_rows(anchor.now, heights.new_zeros(len(heights), dtype=torch.long))
@@ -38,7 +38,7 @@ class _Tangent(nn.Module):
         return None, self.matrix
 
 
-class Shortcut:
+class FitShortcut:
     def __init__(self, method: GaussNewton, anchor: FitState) -> None:
         assert anchor.posterior is not None
         self.exact, self.method = method.predict, copy.copy(method)

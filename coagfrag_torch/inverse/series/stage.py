@@ -14,14 +14,14 @@ from coagfrag_torch.inverse.inference.identifiability import correlations, rate_
 from coagfrag_torch.inverse.inference.outcome import Account
 from coagfrag_torch.inverse.inference.samples import Data, Samples
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.forward_map import ForwardMap, Plan
+from coagfrag_torch.inverse.series.forward_map import Discretisation, ForwardMap
 from coagfrag_torch.inverse.series.gauss_newton import WARM_UP, Ended, GaussNewton
 from coagfrag_torch.inverse.series.observers import fit_observer, search_observer
 from coagfrag_torch.inverse.series.search import SearchResult, search
-from coagfrag_torch.inverse.series.shortcut import Shortcut
+from coagfrag_torch.inverse.series.shortcut import FitShortcut
 from coagfrag_torch.inverse.series.starts import first_guesses, trial_rates
 from coagfrag_torch.inverse.series.summary import Summary
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.status import Status
 
@@ -35,7 +35,7 @@ def _first_data(problem: ScaledProblem, samples: Samples, device: torch.device) 
 
 def find_start(
     problem: ScaledProblem,
-    unknowns: Unknowns,
+    unknowns: UnknownRates,
     device: torch.device,
     listener: Listener | None,
     tick: Callable[[], object],
@@ -49,7 +49,7 @@ def find_start(
             heights = first_guesses(problem, unknowns, rates)
         else:
             heights = rates.new_full((len(rates), len(unknowns.sizes)), constant)
-        plan = Plan.rough(problem, unknowns, heights[:1], rates[:1])
+        plan = Discretisation.rough(problem, unknowns, heights[:1], rates[:1])
         predict = ForwardMap(problem, unknowns, plan, exact=False).to(device)
         data = _first_data(problem, predict.samples, device)
         return search(
@@ -70,7 +70,7 @@ class FitStage:
     def __init__(
         self,
         problem: ScaledProblem,
-        unknowns: Unknowns,
+        unknowns: UnknownRates,
         settings: Refinement,
         device: torch.device,
         start: SearchResult | Tensor,
@@ -114,18 +114,18 @@ class FitStage:
         self.summary = Summary(problem, method, state)
         self.first = self.summary(replace(ended, iterations=len(self.history.rows))).batch()
 
-    def _plan(self, heights: Tensor, rates: Tensor) -> tuple[Plan, list[str]]:
+    def _plan(self, heights: Tensor, rates: Tensor) -> tuple[Discretisation, list[str]]:
         with collected_notices(repeat=False) as notices:
-            plan = Plan.suiting(self.problem, self.unknowns, heights, rates[0])
+            plan = Discretisation.suiting(self.problem, self.unknowns, heights, rates[0])
         return plan, notices
 
     @cached_property
-    def shortcut(self) -> Shortcut | None:
+    def shortcut(self) -> FitShortcut | None:
         pays = (
             self.problem.noise.realizations >= SHORTCUT_FROM and len(self.problem.raw.series) == 1
         )
         return (
-            Shortcut(self.method, self.state)
+            FitShortcut(self.method, self.state)
             if pays and self.first["status"] == Status.CONVERGED
             else None
         )

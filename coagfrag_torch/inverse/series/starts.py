@@ -7,7 +7,7 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.carleman.trials import sketch
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.processes.rates import Rate
 
@@ -25,7 +25,7 @@ def _reach(rate: Rate) -> float:
     return min(_FARTHEST, max(_NEAREST, _FARTHEST * math.log(_FACTOR) / rate.width))
 
 
-def trial_rates(unknowns: Unknowns) -> Tensor:
+def trial_rates(unknowns: UnknownRates) -> Tensor:
     """[start, rate]: the guess, and a fixed design around it."""
     if not unknowns.rates:
         return unknowns.start.expand(STARTS // 2, -1)
@@ -37,7 +37,7 @@ def trial_rates(unknowns: Unknowns) -> Tensor:
     return unknowns.start + (2 * design[1:] - 1) * reaches
 
 
-def first_guesses(problem: ScaledProblem, unknowns: Unknowns, rates: Tensor) -> Tensor:
+def first_guesses(problem: ScaledProblem, unknowns: UnknownRates, rates: Tensor) -> Tensor:
     """Heights [start, node] for trial `rates` [start, rate].
 
     They come from Carleman-Picard wherever there are boundary series, and are else broad bumps.

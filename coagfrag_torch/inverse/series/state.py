@@ -8,8 +8,8 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.inference.noise import NoiseLaw
 from coagfrag_torch.inverse.inference.samples import Data
-from coagfrag_torch.inverse.series.forward_map import Prediction
-from coagfrag_torch.inverse.series.priors.mixture import Posterior
+from coagfrag_torch.inverse.series.forward_map import ModelSeries
+from coagfrag_torch.inverse.series.priors.mixture import MixturePosterior
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class FitState:
     data: Data
     heights: Float[Tensor, "batch node"]
     rates: Float[Tensor, "batch rate"]
-    now: Prediction
+    now: ModelSeries
     law: NoiseLaw
     fitted: Float[Tensor, "batch sample"]
     error: Float[Tensor, "batch sample"]
@@ -68,12 +68,12 @@ class FitState:
     covariance: Float[Tensor, "batch node node"]
     rate_covariance: Float[Tensor, "batch rate rate"]
     log_evidence: Float[Tensor, " batch"]
-    posterior: Posterior | None = None
+    posterior: MixturePosterior | None = None
     jacobian: Float[Tensor, "batch node+rate sample"] | None = None
 
     @staticmethod
     def at(
-        data: Data, heights: Tensor, rates: Tensor, now: Prediction, law: NoiseLaw
+        data: Data, heights: Tensor, rates: Tensor, now: ModelSeries, law: NoiseLaw
     ) -> "FitState":
         batch, zero = len(heights), torch.zeros_like(heights[:, 0])
         kinds, far = heights.new_zeros(batch, 2), torch.ones_like(zero, dtype=torch.bool)

@@ -13,8 +13,8 @@ from coagfrag_torch.errors import SolverError, collected_notices
 from coagfrag_torch.inverse.batch import Batch, join_batches
 from coagfrag_torch.inverse.inference.history import History, Listener
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.forward_map import ForwardMap, Plan
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.forward_map import Discretisation, ForwardMap
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.model.coefficient import Coefficient
@@ -41,7 +41,7 @@ class TikhonovStage:
     """Each realization is solved by itself, on the CPU. Attributes: the anchor's `history`."""
 
     def __init__(self, problem: ScaledProblem, solver: Solver, listener: Listener | None) -> None:
-        self.problem, self.solver, self.unknowns = problem, solver, Unknowns()
+        self.problem, self.solver, self.unknowns = problem, solver, UnknownRates()
         sizes, scales = self.unknowns.sizes, problem.scales
         guess = Coefficient.define(
             "solver.initial_guess", solver.initial_guess, ("v", "t"), signed=True
@@ -61,7 +61,7 @@ class TikhonovStage:
         from scipy.optimize import nnls  # slow to import
 
         none = heights.new_zeros(1, 0)
-        plan = Plan.suiting(self.problem, self.unknowns, heights[None], none[0])
+        plan = Discretisation.suiting(self.problem, self.unknowns, heights[None], none[0])
         predict = ForwardMap(self.problem, self.unknowns, plan)
         data = predict.samples.data(series, torch.nan * series)
         values = predict(heights[None], none).values

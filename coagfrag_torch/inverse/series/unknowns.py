@@ -11,7 +11,7 @@ from coagfrag_torch.processes.rates import GAIN, Rate
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class UnknownRates:
     """The `rates` are held as z [..., rate], and the heights at the nodes of `space`."""
 
     rates: tuple[Rate, ...] = ()

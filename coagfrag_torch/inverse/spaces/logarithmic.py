@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.modes import separate_modes
 from coagfrag_torch.data.observations import Observations
-from coagfrag_torch.data.summary import Curve, measured_curves
+from coagfrag_torch.data.summary import MeasuredCurve, measured_curves
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE, Space
 from coagfrag_torch.model.equation import Model, Scales
@@ -78,7 +78,7 @@ def factor_band(values: Tensor, deviations: Tensor) -> Tensor:
     )
 
 
-def _filled(curves: list[Curve]) -> tuple[float, float]:
+def _filled(curves: list[MeasuredCurve]) -> tuple[float, float]:
     """The sizes that hold particles in any scan which is not itself nearly empty."""
     brightest = max(float(curve.amounts.sum()) for curve in curves)
     spans = torch.cat(

@@ -16,7 +16,7 @@ from coagfrag_torch.forward.stepper import (
     take_step,
 )
 from coagfrag_torch.forward.switches import even_breakpoints, time_breakpoints
-from coagfrag_torch.inverse.trajectory.equation import Equation, RightSide, terms_of
+from coagfrag_torch.inverse.trajectory.equation import EvaluatedTerms, RightSide, terms_of
 from coagfrag_torch.inverse.trajectory.unknowns import Unknowns, jacobian_of
 from coagfrag_torch.model.algebra import shifts_in_time
 from coagfrag_torch.model.coagulation import times_matrix
@@ -28,7 +28,7 @@ _MOST_SPLITS, _MOST_PASSES, _MOST_STEPS = 4, 6, 160
 
 
 @dataclass(frozen=True)
-class Run:
+class Integration:
     """Attributes:
     rows: [batch, row, node], the record from which a `Sampler` gives any time.
     trials: [batch, stage, node], where each stage took its rate.
@@ -36,7 +36,7 @@ class Run:
     """
 
     x: Tensor
-    equation: Equation
+    equation: EvaluatedTerms
     rows: Tensor
     trials: Tensor
     inverses: list[Tensor]
@@ -82,7 +82,7 @@ class Dynamics:
         self.amounts = unknowns.mesh.sizes ** (1 + unknowns.setting.summary.first.weight)
         self._scale = self.amounts / self.amounts[:, None]
 
-    def run(self, x: Tensor, like: Run | None = None) -> Run:
+    def run(self, x: Tensor, like: Integration | None = None) -> Integration:
         """For x [batch, unknown]. A run `like` it lends its matrices, as a W-method allows."""
         equation, state = self.right_side(x), self.unknowns.initial_density(x)
         rows, trials, inverses = [], [], []
@@ -102,9 +102,11 @@ class Dynamics:
             rows += [state, *stages]
             inverses.append(inverse)
             state = later
-        return Run(x, equation, torch.stack(rows, dim=1), torch.stack(trials, dim=1), inverses)
+        return Integration(
+            x, equation, torch.stack(rows, dim=1), torch.stack(trials, dim=1), inverses
+        )
 
-    def tangents(self, run: Run, sampling: Tensor) -> Tensor:
+    def tangents(self, run: Integration, sampling: Tensor) -> Tensor:
         """[unknown, time, node]: the derivatives of a single run, for the unknowns that move f.
 
         They take the same steps as the run. `sampling` [time, row] is from the `sampler`.
@@ -137,7 +139,7 @@ class Dynamics:
             state = later
         return tangents.transpose(0, 1)
 
-    def step_errors(self, run: Run) -> Tensor:
+    def step_errors(self, run: Integration) -> Tensor:
         """[step]: the estimated error of each step of a single run, relative and in L1."""
         state, *stages = run.rows[0].unflatten(0, (-1, ROWS_A_STEP)).unbind(1)
         errors = Stepper.error(stages).abs() @ self.amounts
@@ -147,7 +149,9 @@ class Dynamics:
         )  # a source may start from nothing
         return (errors / totals).nan_to_num(torch.inf, torch.inf).cpu()
 
-    def refined(self, run: Run, tolerance: float = STEP_TOLERANCE) -> tuple["Dynamics", Run]:
+    def refined(
+        self, run: Integration, tolerance: float = STEP_TOLERANCE
+    ) -> tuple["Dynamics", Integration]:
         """With each step that errs too much split, and the same `run` on those steps."""
         dynamics = self
         for _ in range(_MOST_PASSES):

@@ -55,7 +55,7 @@ class _InTime(Mapping[str, Tensor]):
 
 
 @dataclass(frozen=True)
-class Equation:
+class EvaluatedTerms:
     """Attributes:
     operators, paces: of each term. A pace is [batch, stage, node], or has 1 in place of the nodes.
     gain, source: [batch, stage, node], the sums of all parts gain x f + source.
@@ -97,7 +97,7 @@ class Equation:
 
 
 class RightSide:
-    """Builds the `Equation` at the `times`, which are called its stages."""
+    """Builds the `EvaluatedTerms` at the `times`, which are called its stages."""
 
     def __init__(self, unknowns: Unknowns, terms: list[Term], times: Tensor) -> None:
         self.unknowns, self.terms, device = unknowns, terms, unknowns.device
@@ -147,7 +147,7 @@ class RightSide:
         process_noise = x[:, self.unknowns.at["process noise"]].unflatten(1, (-1, len(shapes)))
         return self.walk[: process_noise.shape[1]].T @ process_noise @ shapes
 
-    def __call__(self, x: Tensor) -> Equation:
+    def __call__(self, x: Tensor) -> EvaluatedTerms:
         operators = [self._operator(index, x) for index in range(len(self.terms))]
         paces = [self._pace(index, x) for index in range(len(self.terms))]
         gain = self.noise_rates(x)
@@ -171,9 +171,9 @@ class RightSide:
                     matrices[stage].append((matrix, stage_pace))
                 if merging is not None:
                     mergers[stage].append((merging, stage_pace))
-        return Equation(operators, paces, gain, source, matrices, mergers)
+        return EvaluatedTerms(operators, paces, gain, source, matrices, mergers)
 
-    def forcing(self, x: Tensor, equation: Equation, densities: Tensor) -> Tensor:
+    def forcing(self, x: Tensor, equation: EvaluatedTerms, densities: Tensor) -> Tensor:
         """[stage, rate or field, node]: the derivative of f' at fixed `densities`, for one x."""
         driving, everywhere = self.unknowns.driving, nudged(x)[1:]
         forcing = densities.new_zeros(driving.stop - driving.start, *densities.shape)

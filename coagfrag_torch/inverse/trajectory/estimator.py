@@ -20,7 +20,7 @@ from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data, Samples
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.amplitudes import renewed_amplitudes
-from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Run, first_breakpoints
+from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Integration, first_breakpoints
 from coagfrag_torch.inverse.trajectory.readings import Readings
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.starts import starts
@@ -56,7 +56,7 @@ class Point:
     """
 
     dynamics: Dynamics
-    run: Run
+    run: Integration
     values: Tensor
     amplitudes: dict[str, float]
     variance: Tensor
@@ -158,7 +158,7 @@ class Estimator:
         self._rates = torch.tensor(unknowns.rate_places()).long().to(unknowns.device)
         self.message = setting.message
 
-    def predicted(self, dynamics: Dynamics, run: Run) -> Tensor:
+    def predicted(self, dynamics: Dynamics, run: Integration) -> Tensor:
         """The samples [batch, sample] of a run."""
         return self.readings.of_run(dynamics, run, self.data.present)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from coagfrag_torch.data.instruments import grouped
 from coagfrag_torch.forward.sensors import Sensor, sensor_matrix
 from coagfrag_torch.inverse.inference.samples import Samples
-from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Run
+from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Integration
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
 from coagfrag_torch.inverse.trajectory.sweep import Sweep
 from coagfrag_torch.inverse.trajectory.unknowns import MOST_SCATTER, NUDGE, Unknowns, nudged
@@ -106,11 +106,11 @@ class Readings:
         read = linear * logged.exp() * unknowns.detected(x, self._centres)[..., samples.sensor]
         return samples.responded(read, present)
 
-    def of_run(self, dynamics: Dynamics, run: Run, present: Tensor) -> Tensor:
+    def of_run(self, dynamics: Dynamics, run: Integration, present: Tensor) -> Tensor:
         """The samples [batch, sample] that it predicts."""
         return self(dynamics.sampler(self._times(run.x)) @ run.rows, run.x, present)
 
-    def jacobian(self, dynamics: Dynamics, run: Run, present: Tensor) -> Tensor:
+    def jacobian(self, dynamics: Dynamics, run: Integration, present: Tensor) -> Tensor:
         """[unknown, sample], for a single run."""
         times = self._times(run.x).flatten()
         sampling, at = dynamics.sampler(times), self.unknowns.at

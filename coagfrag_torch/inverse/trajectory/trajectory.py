@@ -18,7 +18,7 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.dynamics import (
     STEP_TOLERANCE,
     Dynamics,
-    Run,
+    Integration,
     first_breakpoints,
 )
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator
@@ -58,7 +58,7 @@ class Extended:
 
     unknowns: Unknowns
     dynamics: Dynamics
-    run: Run
+    run: Integration
     covariance: Tensor
 
     def densities(self, times: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from coagfrag_torch.inverse.series.likelihood import (
     without_f0,
 )
 from coagfrag_torch.inverse.series.priors.edges import EdgePrior
-from coagfrag_torch.inverse.series.priors.family import Family
+from coagfrag_torch.inverse.series.priors.family import PriorFamily
 from coagfrag_torch.inverse.series.priors.peaks import PeakPrior
 from coagfrag_torch.inverse.series.priors.smooth import SmoothPrior
 
@@ -30,7 +30,7 @@ LOADINGS = torch.cat([FACTOR @ JACOBIAN, SPREADS.T * NUISANCES])
 COVARIANCE = torch.eye(20) + LOADINGS.T @ LOADINGS
 
 
-class Linear(Family):
+class Linear(PriorFamily):
     penalty = 0.0
 
     def forward(self, z):

@@ -14,8 +14,8 @@ from coagfrag_torch import (
     simulate,
 )
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.series.forward_map import ForwardMap, Plan
-from coagfrag_torch.inverse.series.unknowns import Unknowns
+from coagfrag_torch.inverse.series.forward_map import Discretisation, ForwardMap
+from coagfrag_torch.inverse.series.unknowns import UnknownRates
 from coagfrag_torch.simulation import PROFILES, Sampling, simulate_as_printed
 from coagfrag_torch.studies.accuracy import covered_share, median_error
 
@@ -30,10 +30,12 @@ def test_the_jacobian_matches_autograd(gaussian):
     problem = ScaledProblem.of(
         model, Observations(gaussian.times[5::15], gaussian.series[..., 5::15]), Noise()
     )
-    unknowns = Unknowns(problem.unknown_rates(["c", "diffusion", "gain_psi_0"], {}))
+    unknowns = UnknownRates(problem.unknown_rates(["c", "diffusion", "gain_psi_0"], {}))
     heights = torch.exp(-((unknowns.sizes - 0.8) ** 2) / 0.1).repeat(2, 1)
     z = heights.new_tensor([[0.1, 0.0, 0.5], [0.2, 0.0, 0.0]])
-    forward = ForwardMap(problem, unknowns, Plan.suiting(problem, unknowns, heights[:1], z[0]))
+    forward = ForwardMap(
+        problem, unknowns, Discretisation.suiting(problem, unknowns, heights[:1], z[0])
+    )
     direction = torch.rand(60, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     found = (forward.jacobian(heights, z)[1] @ direction).split([65, 3], dim=1)
     inputs = heights.requires_grad_(), z.requires_grad_()
@@ -44,11 +46,13 @@ def test_the_jacobian_matches_autograd(gaussian):
 
 
 def test_the_jacobian_holds_where_coagulation_checks_an_exponential_growth():
-    model, unknowns = Model(), Unknowns(())
+    model, unknowns = Model(), UnknownRates(())
     problem = ScaledProblem.of(model, simulate(model, "gaussian", torch.arange(1.0, 11)), Noise())
     heights = 0.15 * torch.exp(-((unknowns.sizes - 0.7) ** 2) / 0.1)[None]
     z = heights[:, :0]
-    forward = ForwardMap(problem, unknowns, Plan.suiting(problem, unknowns, heights, z[0]))
+    forward = ForwardMap(
+        problem, unknowns, Discretisation.suiting(problem, unknowns, heights, z[0])
+    )
     expected = (forward(1.0001 * heights, z).values - forward(heights, z).values) / 1e-4
     assert (heights @ forward.jacobian(heights, z)[1][0] - expected).norm() < 0.1 * expected.norm()
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from coagfrag_torch.inverse.series.priors.family import Family, rectify
+from coagfrag_torch.inverse.series.priors.family import PriorFamily, rectify
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.model.equation import SCALED_LENGTH
 
@@ -13,7 +13,7 @@ _OVERSPILL = 0.12
 _POSITION_SPREAD = 0.7
 
 
-class EdgePrior(Family):
+class EdgePrior(PriorFamily):
     """A step function with free jump positions and heights; hypotheses differ in the jump count."""
 
     nodes: Tensor

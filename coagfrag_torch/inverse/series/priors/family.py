@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 RANK = 28
 
 
-class Family(nn.Module):
+class PriorFamily(nn.Module):
     """Hypotheses heights / peak = F(z) >= 0, with z standard normal.
 
     z is [..., hypothesis, parameter], and heights are [..., hypothesis, node].
@@ -35,7 +35,7 @@ class Family(nn.Module):
         """dF / dz [..., parameter, node], and the convex part of the Hessian of pull . F."""
         raise NotImplementedError
 
-    def only(self, hypotheses: Tensor) -> "Family":
+    def only(self, hypotheses: Tensor) -> "PriorFamily":
         family = copy.deepcopy(self)
         for name in ("penalty", "scale", *self.by_hypothesis):
             setattr(family, name, getattr(self, name)[hypotheses])

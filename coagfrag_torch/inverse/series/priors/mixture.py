@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from coagfrag_torch.inverse.series.laplace import Misfit, find_modes
 from coagfrag_torch.inverse.series.priors.edges import EdgePrior
-from coagfrag_torch.inverse.series.priors.family import RANK, Family, matern_factor
+from coagfrag_torch.inverse.series.priors.family import RANK, PriorFamily, matern_factor
 from coagfrag_torch.inverse.series.priors.peaks import PeakPrior
 from coagfrag_torch.inverse.series.priors.smooth import SmoothPrior
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Refinement
@@ -25,7 +25,7 @@ _FIRST_STEPS, _LATER_STEPS = 16, 5
 
 
 @dataclass(frozen=True)
-class Posterior:
+class MixturePosterior:
     """Tensors with a batch axis first.
 
     Attributes:
@@ -62,7 +62,7 @@ class Mixture(nn.Module):
     def __init__(self, nodes: Tensor, settings: Refinement) -> None:
         super().__init__()
         wanted = settings.prior
-        families: dict[str, Family] = {"smooth": SmoothPrior(nodes, settings)}
+        families: dict[str, PriorFamily] = {"smooth": SmoothPrior(nodes, settings)}
         if wanted in ("auto", "peaks"):
             families["peaks"] = PeakPrior.on_even(nodes)
         if wanted in ("auto", "edges"):
@@ -79,12 +79,12 @@ class Mixture(nn.Module):
         size = heights.amax(1).clamp(min=least)[:, None, None]
         return size * nn.functional.pad(self.wide_factor, (0, 0, 0, 1))
 
-    def pruned(self, posterior: Posterior) -> tuple["Mixture", Posterior]:
+    def pruned(self, posterior: MixturePosterior) -> tuple["Mixture", MixturePosterior]:
         """Without the hypotheses that have no weight in this posterior, of one realization."""
         best, families = min(float(x.min()) for x in posterior.scores), []
         modes: list[Tensor] = []
         for family, score, z in zip(self.families, posterior.scores, posterior.z, strict=True):
-            assert isinstance(family, Family)
+            assert isinstance(family, PriorFamily)
             count = min(max(int((score < best + _WEIGHTLESS).sum()), 1 + (not modes)), _MOST_KEPT)
             kept = score[0].argsort()[:count]
             families.append(family.only(kept))
@@ -93,7 +93,7 @@ class Mixture(nn.Module):
         mixture.families = nn.ModuleList(families)
         return mixture, replace(posterior, z=tuple(modes))
 
-    def forward(self, misfit: Misfit, earlier: Posterior | None) -> Posterior:
+    def forward(self, misfit: Misfit, earlier: MixturePosterior | None) -> MixturePosterior:
         height = misfit.centre.amax(1, keepdim=True) if earlier is None else earlier.height
         height = height.clamp(min=1e-9)
         peak = torch.zeros_like(height) if earlier is None else earlier.peak
@@ -102,7 +102,7 @@ class Mixture(nn.Module):
         misfit, anew = misfit.in_units_of(peak), bool(stale.any())
         modes, shape = [], misfit.centre
         for index, family in enumerate(self.families):
-            assert isinstance(family, Family)
+            assert isinstance(family, PriorFamily)
             z = family.start(shape) if earlier is None or anew else earlier.z[index]
             if earlier is not None:
                 z = torch.where(stale[..., None], z, earlier.z[index])
@@ -123,7 +123,7 @@ class Mixture(nn.Module):
         pairs = zip(modes, self.families, strict=True)
         scales = [x.weights @ family.get_buffer("scale") for x, family in pairs]
         rows = torch.arange(len(best), device=best.device)
-        return Posterior(
+        return MixturePosterior(
             estimate=peak * mean,
             within=within,
             between=between,

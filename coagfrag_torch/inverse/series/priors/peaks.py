@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from coagfrag_torch.data.modes import basins
-from coagfrag_torch.inverse.series.priors.family import Family, matern_factor
+from coagfrag_torch.inverse.series.priors.family import PriorFamily, matern_factor
 
 _ROUND, _POINTED, _FLAT = 2.0, 1.2, 10.0
 _EVEN_SHAPES = (
@@ -41,7 +41,7 @@ class Hypothesis(NamedTuple):
     factor: Tensor
 
 
-class PeakPrior(Family):
+class PeakPrior(PriorFamily):
     """Each peak is h exp(-|u|^p / 2), with u = ((v / c)^s - 1) / (s w).
 
     c is its centre, w its relative width, and h its height. The skew s is 0 for a lognormal and 1

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from coagfrag_torch.inverse.series.priors.family import RANK, Family, matern_factor, rectify
+from coagfrag_torch.inverse.series.priors.family import RANK, PriorFamily, matern_factor, rectify
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.model.equation import SCALED_LENGTH
 
@@ -20,7 +20,7 @@ def _unrectify(y: Tensor, knee: Tensor | float) -> Tensor:
     return y + knee * torch.log(-torch.expm1(-y / knee))
 
 
-class SmoothPrior(Family):
+class SmoothPrior(PriorFamily):
     """A Gaussian process bent into positive values by a softplus.
 
     Hypotheses differ in correlation length, amplitude, the softness of the bend, and in whether
