@@ -17,6 +17,8 @@ from coagfrag_torch.inverse.carleman.families import Family
 from coagfrag_torch.inverse.holdout import hold_out
 from coagfrag_torch.inverse.module import CarlemanPicard
 from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
+from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -31,13 +33,16 @@ from coagfrag_torch.readers.series import read_observations
 from coagfrag_torch.report.calibration_storage import load_calibration, save_calibration
 from coagfrag_torch.report.storage import load_result, save_result
 from coagfrag_torch.simulation import Truth, simulate, simulate_spectra
+from coagfrag_torch.wiring import wire
 
+wire()
 forward_old_names()
 keep_old_names()
 
 __version__ = "0.6.0"
 
 __all__ = [
+    "AerosolResult",
     "BasisSettings",
     "Calibration",
     "CarlemanPicard",
@@ -51,6 +56,7 @@ __all__ = [
     "Noise",
     "Notice",
     "Observations",
+    "PowderResult",
     "Process",
     "Refinement",
     "Result",

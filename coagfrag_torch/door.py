@@ -1,18 +1,52 @@
-"""The one way from data and results up to `report/` and `decisions/`, for their own methods.
+"""What data and results ask of `report/` and `decisions/`, which stand above them.
 
-It opens only when such a method is called, so the numerics need neither Matplotlib nor xarray.
+Each function here only states a call. `wiring.py` registers what answers it, for each class.
 """
 
-import importlib
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def shown(module: str, function: str, *arguments: Any) -> Any:
-    """What that `function` in that `module` of `report/` makes of the `arguments`."""
-    return getattr(importlib.import_module(f"coagfrag_torch.report.{module}"), function)(*arguments)
+@singledispatch
+def summary_of(subject: object) -> str:
+    raise NotImplementedError(type(subject))
 
 
-def decided(module: str, function: str, *arguments: Any) -> Any:
-    """The same for `decisions/`."""
-    imported = importlib.import_module(f"coagfrag_torch.decisions.{module}")
-    return getattr(imported, function)(*arguments)
+@singledispatch
+def figure_of(subject: object) -> "Figure":
+    raise NotImplementedError(type(subject))
+
+
+@singledispatch
+def dataset_of(subject: object, times: Sequence[float] | Tensor | None = None) -> Any:
+    raise NotImplementedError(type(subject))
+
+
+@singledispatch
+def steady_product(
+    result: object, residence_time: float | str, mixers: int, classifier: Any
+) -> Any:
+    raise NotImplementedError(type(result))
+
+
+@singledispatch
+def rates_on_sieves(result: object, sieves: Sequence[float | str]) -> Any:
+    raise NotImplementedError(type(result))
+
+
+@singledispatch
+def recommended_setting(
+    calibration: object,
+    feed: Any,
+    name: str,
+    target: tuple[str, float | str],
+    time: float | str,
+    conditions: Mapping[str, Any],
+) -> Any:
+    raise NotImplementedError(type(calibration))

@@ -80,6 +80,15 @@ def test_the_formulas_that_the_script_breaks_are_still_there():
         assert [right for right, _ in pairs if right not in source] == [], name
 
 
+def test_no_call_within_the_package_hides_in_a_string():
+    """The command line loads its task by name, and compat/ the modules of earlier releases."""
+    hiding = {
+        name for name, path in MODULES.items() if "import_module(f" in path.read_text("utf-8")
+    }
+    assert hiding == {"coagfrag_torch.app.job"}
+    assert list(imports_of(ROOT / "door.py")) == []
+
+
 def test_no_two_public_classes_share_a_name():
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
     names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))

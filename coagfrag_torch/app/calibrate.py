@@ -11,6 +11,7 @@ from coagfrag_torch.app.sources import read_listed_runs
 from coagfrag_torch.calibration.calibrate import calibrate
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.report import calibrations
 from coagfrag_torch.report.calibration_storage import CALIBRATION_FILE, save_calibration
 from coagfrag_torch.report.dashboard import Dashboard
@@ -62,7 +63,8 @@ def _write_differences(run: Run, calibration: Calibration) -> None:
     """The loss rate under each label of a condition, less that under its first."""
     volume, columns = calibration.volume, {}
     labels = [column for column in calibration.conditions.columns if column.label is not None]
-    if not any(result.converged.any() and result.loss_rate() for result in calibration.runs):
+    aerosols = [result for result in calibration.runs if isinstance(result, AerosolResult)]
+    if not any(result.converged.any() and result.loss_rate() for result in aerosols):
         return
     for column in labels:
         baseline = {column.condition: calibration.conditions.usual[column.condition]}

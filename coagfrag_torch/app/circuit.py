@@ -6,7 +6,7 @@ from coagfrag_torch.app.stored_fit import stored_fit
 from coagfrag_torch.decisions.circuit import Classifier
 from coagfrag_torch.decisions.sieve_rates import sieve_sizes
 from coagfrag_torch.errors import InputError
-from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.report.decision_figures import product_figure
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.files import table_text, write_columns, write_csv
@@ -14,7 +14,7 @@ from coagfrag_torch.report.files import table_text, write_columns, write_csv
 _ENDS = ("lower", "upper")
 
 
-def _write_product(run: Run, result: SpectraResult, display: Display) -> None:
+def _write_product(run: Run, result: PowderResult, display: Display) -> None:
     config, classifier = run.config["circuit"], None
     if config["cut_size"] is not None:
         classifier = Classifier(config["cut_size"], config["sharpness"], config["bypass"])
@@ -37,7 +37,7 @@ def _write_product(run: Run, result: SpectraResult, display: Display) -> None:
     say(table_text(rows))
 
 
-def _write_rates(run: Run, result: SpectraResult, display: Display) -> None:
+def _write_rates(run: Run, result: PowderResult, display: Display) -> None:
     sieves = run.config["circuit"]["sieves"]
     (selection, breakage), unit = result.sieve_rates(sieves), display.size_unit
     sizes = [*display.sizes(sieve_sizes(sieves)).tolist(), 0.0]
@@ -59,8 +59,8 @@ def perform(run: Run) -> None:
     if config["residence_time"] is None and config["sieves"] is None:
         raise InputError("task=circuit needs circuit.residence_time, circuit.sieves, or both.")
     result = stored_fit(config["fit"], "circuit.fit")
-    if not isinstance(result, SpectraResult):
-        raise InputError("circuit.fit is no fit of one batch test; name that of model=mill.")
+    if not isinstance(result, PowderResult):
+        raise InputError("circuit.fit is no fit of one batch test; fit a Mill, with model=mill.")
     if config["residence_time"] is not None:
         _write_product(run, result, Display.of(result.spectra))
     if config["sieves"] is not None:

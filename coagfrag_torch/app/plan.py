@@ -10,6 +10,7 @@ from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.data.amounts import seconds_of
 from coagfrag_torch.decisions.planning import plan
 from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -26,7 +27,9 @@ def _question(fit: Result | Calibration, name: Any, at: Any) -> Callable[[Any], 
             return lambda result: result.statistics(t)[name]
         if str(name)[:1] in "dp" and str(name)[1:].isdecimal():
             return lambda result: result.percentile(name, t)
-        known += [*statistics, *["loss_rate"] * bool(fit.total_loss_rate())]
+        known += statistics
+        if isinstance(fit, AerosolResult) and fit.total_loss_rate():
+            known.append("loss_rate")
     elif isinstance(fit, Result):
         known += fit.moments
     if name not in known:

@@ -20,6 +20,7 @@ from coagfrag_torch.app.sources import build_data
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.reconstruct import reconstruct, work_of
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -126,14 +127,13 @@ def _write_tables(run: Run, result: Result, truth: Truth | None, first: int) -> 
         return
     if result.converged.any():
         exports.write_initial_density(folder / "initial_density.csv", result)
-    if result.converged.any() and isinstance(result, SpectraResult):
-        if result.spectra:
-            exports.write_initial_spectrum(folder / "initial_spectrum.csv", result)
-            exports.write_fitted_spectra(folder / "fitted_spectra.csv", result)
-            if result.emission_periods:
-                exports.write_emission(folder, result)
-        if result.trajectory:
-            exports.write_losses(folder, result)
+    if result.converged.any() and isinstance(result, SpectraResult) and result.spectra:
+        exports.write_initial_spectrum(folder / "initial_spectrum.csv", result)
+        exports.write_fitted_spectra(folder / "fitted_spectra.csv", result)
+    if result.converged.any() and isinstance(result, AerosolResult) and result.trajectory:
+        exports.write_losses(folder, result)
+        if result.spectra and result.emission_periods:
+            exports.write_emission(folder, result)
     if isinstance(carleman, SeriesResult) and carleman.modes_until and carleman.converged.any():
         if carleman is not result:
             exports.write_initial_density(folder / "carleman_density.csv", carleman)
@@ -155,10 +155,11 @@ def _write_figures(run: Run, result: Result, truth: Truth | None) -> dict[str, b
             exports.write_mass_balance(run.folder / "mass_balance.csv", result.spectra, balance)
             drawn["mass_balance"] = mass_figure(result, balance)
             write_quotes(run.folder, result, run.metrics)
-            if "condensation" in run.metrics:
-                drawn["growth"] = growth_figure(result)
-            if "clean_air_delivery_rate" in run.metrics.get("steps", {}):
-                drawn["clean_air_delivery_rate"] = delivery_figure(result)
+    if isinstance(result, AerosolResult):
+        if "condensation" in run.metrics:
+            drawn["growth"] = growth_figure(result)
+        if "clean_air_delivery_rate" in run.metrics.get("steps", {}):
+            drawn["clean_air_delivery_rate"] = delivery_figure(result)
     if later := forecast.write_forecast(run, result):
         drawn["forecast"] = later
     return {name: run.save_figure(name, figure) for name, figure in drawn.items()}

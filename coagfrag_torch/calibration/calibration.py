@@ -20,10 +20,11 @@ from coagfrag_torch.calibration.effects import (
 )
 from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.door import decided, shown
+from coagfrag_torch.door import figure_of, recommended_setting, summary_of
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.inference.identifiability import RateFinding, own_reaches, rate_findings
 from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Curve, Interval, Recommendation
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
@@ -81,14 +82,14 @@ class Calibration:
 
     def summary(self) -> str:
         """The shared rates and their exponents, as text with units."""
-        return shown("calibrations", "calibration_summary", self)
+        return summary_of(self)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def plot(self) -> Any:
         """A Matplotlib figure of each rate against each condition."""
-        return shown("calibrations", "rates_figure", self)
+        return figure_of(self)
 
     @cached_property
     def _effects(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -235,8 +236,9 @@ class Calibration:
             time: in s.
             conditions: all the others.
         """
-        arguments = (self, feed, name, target, time, conditions or {})
-        answer: Recommendation = decided("settings", "setting_for", *arguments)
+        answer: Recommendation = recommended_setting(
+            self, feed, name, target, time, conditions or {}
+        )
         return answer
 
     @property
@@ -248,7 +250,7 @@ class Calibration:
     def _losses_under(self, conditions: Given) -> list[Curve]:
         wanted = self.conditions.checked(conditions, complete=False).items()
         curves = [
-            run.loss_rate()
+            run.loss_rate() if isinstance(run, AerosolResult) else None
             for index, run in enumerate(self.runs)
             if wanted <= self.conditions.of_run(index).items() and index not in self.outlying_runs
         ]

@@ -4,7 +4,9 @@ from operator import attrgetter
 from typing import Any
 
 from coagfrag_torch.calibration.calibration import Calibration
+from coagfrag_torch.compat.davies import add_davies_functions
 from coagfrag_torch.compat.keywords import old_keywords
+from coagfrag_torch.compat.spectra_result import keep_names_of_both_kinds
 from coagfrag_torch.data import curves, summary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.results import budget, distributions, emissions
@@ -50,6 +52,8 @@ def _member_of_other_kind(result: Result, name: str) -> Any:
 
 
 def keep_old_names() -> None:
+    keep_names_of_both_kinds()
+    add_davies_functions()
     for kind, names in _FIELDS.items():
         kind.__init__ = old_keywords(**names)(kind.__init__)  # type: ignore[misc]
         for old, new in names.items():

@@ -13,7 +13,7 @@ from coagfrag_torch.data.amounts import has_unit, seconds_of, size_of
 from coagfrag_torch.data.clock import Clock, Moment
 from coagfrag_torch.data.observations import Observations, as_numbers
 from coagfrag_torch.data.units import SIZE_UNITS
-from coagfrag_torch.door import shown
+from coagfrag_torch.door import dataset_of, figure_of, summary_of
 from coagfrag_torch.errors import InputError, notify, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.model import laws
@@ -349,18 +349,18 @@ class Spectra:
 
     def summary(self) -> str:
         """A few lines on what the spectra hold."""
-        return shown("summaries", "spectra_summary", self)
+        return summary_of(self)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of all scans, and of their totals or their percentiles."""
-        return shown("trajectory_figures", "inspection_figure", self)
+        return figure_of(self)
 
     def to_xarray(self) -> Any:
         """A Dataset with units. `read_spectra` takes it back whole, and its netCDF file too."""
-        return shown("datasets", "spectra_dataset", self)
+        return dataset_of(self)
 
     def with_density(self, density: float) -> "Spectra":
         """Spectra that were read as masses, for particles of this density in g/cm^3."""

@@ -98,7 +98,7 @@ def continuous(
     mixers: int,
     classifier: Callable[[Tensor], Tensor] | float | str | None,
 ) -> Product:
-    """See `SpectraResult.continuous`."""
+    """See `PowderResult.continuous`."""
     if isinstance(residence_time, str):
         residence_time = seconds_of(residence_time, "the residence time")
     require_positive("the residence time", residence_time)

@@ -13,7 +13,7 @@ from coagfrag_torch.data.amounts import seconds_of
 from coagfrag_torch.decisions.further_runs import with_run
 from coagfrag_torch.decisions.further_samples import FurtherSamples
 from coagfrag_torch.decisions.further_series import with_longer_record, with_sensor
-from coagfrag_torch.door import shown
+from coagfrag_torch.door import figure_of
 from coagfrag_torch.errors import InputError, collected_notices, require_positive
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.results.answers import Interval
@@ -44,7 +44,7 @@ class Plan:
 
     def plot(self) -> Any:
         """A Matplotlib figure of the expected width against the choice."""
-        return shown("decision_figures", "plan_figure", self)
+        return figure_of(self)
 
 
 def _width(interval: Interval, *, is_ratio: bool) -> float:

@@ -49,7 +49,7 @@ def sieve_sizes(sieves: Sequence[float | str]) -> Tensor:
 
 
 def sieve_rates(result: SpectraResult, sieves: Sequence[float | str]) -> SieveRates:
-    """See `SpectraResult.sieve_rates`."""
+    """See `PowderResult.sieve_rates`."""
     view, sizes = result.answers.view, sieve_sizes(sieves)
     mill = LinearMill.of(result, result.answers.horizon, _REFINEMENT)
     low, high = view.size_of(mill.sizes[[1, -1]]).tolist()

@@ -8,8 +8,8 @@ import torch
 from coagfrag_torch.errors import notify
 from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.inference.prediction import is_missed
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.result import Result
-from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.outcomes import MOST_UNEXPLAINED
@@ -96,7 +96,7 @@ def _report_outlying(result: Result, fit: TrajectoryStage) -> None:
             notify(f"The samples at {named} do not follow the law of the others, and count less.")
 
 
-def _report_quotes(result: SpectraResult) -> None:
+def _report_quotes(result: AerosolResult) -> None:
     """What bears on the numbers that people quote."""
     assert result.trajectory is not None
     setting = result.trajectory.setting
@@ -167,7 +167,7 @@ def report_on(
         if result.trajectory:
             _report_reach(result)
             _report_background(result.trajectory)
-        if isinstance(result, SpectraResult) and result.trajectory:
+        if isinstance(result, AerosolResult) and result.trajectory:
             _report_quotes(result)
         if isinstance(fit, TrajectoryStage):
             _report_outlying(result, fit)

@@ -219,7 +219,7 @@ class Pipeline:
             for name, values in account.fields.items()
         }
         model = trajectory.model if trajectory else account.model
-        return result_class(fit.history.sizes)(
+        return result_class(fit.history.sizes, observations, model, trajectory)(
             problem.given if problem.unrelated else model,
             self.solver,
             observations,

@@ -23,12 +23,16 @@ from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
+from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import Solver
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.forecast import fitted_scans
 from coagfrag_torch.model.equation import Model
+from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.equation import Equation, as_process
 from coagfrag_torch.processes.process import Process
 from coagfrag_torch.processes.rates import Priors
@@ -36,6 +40,18 @@ from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import THREADED_FROM, threads
 
 AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+@overload
+def reconstruct(
+    model: Chamber, observations: Spectra, solver: Solver | str = ..., **options: Any
+) -> AerosolResult: ...
+
+
+@overload
+def reconstruct(
+    model: Breaking, observations: Spectra, solver: Solver | str = ..., **options: Any
+) -> PowderResult: ...
 
 
 @overload

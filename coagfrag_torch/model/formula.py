@@ -53,10 +53,6 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "fuchs": (5, laws.fuchs),
 }
 _LISTED = tuple(_FUNCTIONS)
-_FUNCTIONS |= {
-    f"{name}_davies": (_FUNCTIONS[name][0], partial(_FUNCTIONS[name][1], law=laws.DAVIES))
-    for name in ("slip", "diffusivity", "fuchs")
-}
 
 Number = float | Tensor
 """A tensor may carry a gradient, and any axes that it has are batch axes."""
@@ -65,6 +61,11 @@ Named = Mapping[str, Any]
 """Numbers, and functions such as a `Spline`, by the names under which a formula uses them."""
 
 _Term = Callable[[Named], Tensor]
+
+
+def add_function(name: str, arguments: int, function: Callable[..., Tensor]) -> None:
+    """One more that formulas may call. Messages do not list it."""
+    _FUNCTIONS[name] = arguments, function
 
 
 def before_points(number: Number, points: Sequence[Tensor]) -> Tensor:

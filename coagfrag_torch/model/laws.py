@@ -16,8 +16,6 @@ _VISCOSITY, _FREE_PATH = 1.83245e-5, 67.3
 
 Slip = tuple[float, float, float]
 KIM: Slip = (1.165, 0.483, 0.997)
-DAVIES: Slip = (1.257, 0.4, 1.1)
-"""Results of formats 2 and 3 were fitted with these coefficients, and still open with them."""
 
 
 def sphere_volume(diameter: Tensor) -> Tensor:

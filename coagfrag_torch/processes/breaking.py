@@ -57,6 +57,7 @@ class Breaking(Process):
     stable_size: float | None = field(default=None, kw_only=True)
     pivots: Mapping[str, float] = field(default_factory=dict, kw_only=True, repr=False)
 
+    material = "powder"
     wander: ClassVar[Amplitude] = BreakagePriors.wander_of_a_rate
     selection_noise: ClassVar[Amplitude] = BreakagePriors.noise_of_the_selection
     plain: ClassVar[dict[str, float]] = {

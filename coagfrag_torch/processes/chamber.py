@@ -115,6 +115,7 @@ class Chamber(Process):
     reacted: float | None = None
     scan_time: float | None = None
 
+    material = "aerosol"
     advice = "Check model.emission, the units and any given rate, or fit a shorter stretch of time."
     typical: ClassVar[dict[str, Any]] = TYPICAL_RATES
     plain: ClassVar[dict[str, float]] = {

@@ -60,13 +60,11 @@ class Rung(NamedTuple):
     Attributes:
         amplitudes: in place of those of the blocks of unknowns with these names.
         pinned: rates that it does without, each with the z at which it has no effect.
-        odds: against the usual model, before the data are seen.
     """
 
     name: str
     amplitudes: tuple[tuple[str, Amplitude], ...]
     pinned: tuple[tuple[str, float], ...] = ()
-    odds: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ class Process:
     Attributes:
         known: all subclasses, by their names in lower case, which are the values of model.name.
         grid: the grid of f0 that it needs: "log", or "auto" for whichever suits the sensors.
+        material: whether it gives an `AerosolResult` or a `PowderResult`. None leaves that to the
+            data and the equation.
         advice: what to check if it does not explain the data.
         typical: values to simulate with, for rates that are not given. No fit sees them.
         plain: values of the rates that a simulation does without, unless they are given.
@@ -38,6 +40,7 @@ class Process:
 
     known: ClassVar[dict[str, type["Process"]]] = {}
     grid: ClassVar[str] = "log"
+    material: ClassVar[Literal["aerosol", "powder"] | None] = None
     advice: ClassVar[str] = "Check the given rates, the units and any stated noise."
     typical: ClassVar[dict[str, Any]] = {}
     plain: ClassVar[dict[str, float]] = {}

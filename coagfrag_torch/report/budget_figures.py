@@ -3,6 +3,7 @@
 import torch
 from matplotlib.figure import Figure
 
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.budget import MassBalance
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import draw_band, log_axis, panels
@@ -11,7 +12,7 @@ from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, draw_spectrum, f
 from coagfrag_torch.report.trajectory_figures import clock_of, time_label
 
 
-def emission_figure(result: SpectraResult) -> Figure:
+def emission_figure(result: AerosolResult) -> Figure:
     """Against size, and against time."""
     spectra = result.spectra
     assert spectra is not None
@@ -53,7 +54,7 @@ def mass_figure(result: SpectraResult, balance: MassBalance) -> Figure:
     return figure
 
 
-def growth_figure(result: SpectraResult) -> Figure:
+def growth_figure(result: AerosolResult) -> Figure:
     spectra = result.spectra
     assert spectra is not None
     figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)
@@ -64,7 +65,7 @@ def growth_figure(result: SpectraResult) -> Figure:
     return figure
 
 
-def delivery_figure(result: SpectraResult) -> Figure:
+def delivery_figure(result: AerosolResult) -> Figure:
     display = Display.of(result.spectra)
     figure, (axis,) = panels(1, 1, 3.8, 6.5, plain=True)
     sizes, *flows = result.clean_air_delivery_rate()

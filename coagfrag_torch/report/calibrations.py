@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.calibration.effects import SHOWN, is_logarithmic
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
@@ -55,7 +56,7 @@ def calibration_metrics(calibration: Calibration) -> dict[str, Any]:
             "belongs": index not in calibration.outlying_runs,
             "explains_data": result.explains_data,
             "notices": result.notices,
-            **(loss_records(result) if result.converged.any() else {}),
+            **(loss_records(result) if isinstance(result, AerosolResult) else {}),
         }
         for index, (name, result) in enumerate(
             zip(calibration.names, calibration.runs, strict=True)

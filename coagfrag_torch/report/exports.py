@@ -1,6 +1,5 @@
 """Results as CSV tables."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,12 +10,12 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES, SIZE_UNITS
 from coagfrag_torch.forward.solver import Evolution
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.budget import MassBalance
 from coagfrag_torch.inverse.results.distributions import Spectrum
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.status import Status
-from coagfrag_torch.model.laws import sphere_diameter
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.report.display import Display, with_unit
 from coagfrag_torch.report.files import Labels, write_columns, write_rows
@@ -42,14 +41,6 @@ def in_own_units(
     """From nm and cm^3 to the units of the file that `spectra` came from."""
     size, air = spectra.units if spectra else ("nm", "cm3")
     return diameters / SIZE_UNITS[size], values * CUBIC_CENTIMETRES[air]
-
-
-def as_spectra(sizes: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
-    """Diameters and dN/dlog10 d of a density, without any node at size zero."""
-    kept = sizes > 0
-    return sphere_diameter(sizes[kept]), (3 * math.log(10) * sizes * density)[..., kept].clamp(
-        min=0
-    )
 
 
 def write_initial_spectrum(path: Path, result: SpectraResult) -> None:
@@ -121,7 +112,7 @@ def write_statistics(path: Path, result: SpectraResult, times: Tensor) -> None:
     write_rows(path, rows)
 
 
-def write_losses(folder: Path, result: SpectraResult) -> None:
+def write_losses(folder: Path, result: AerosolResult) -> None:
     """Nothing is written for a process that removes no particles."""
     display, spectra = Display.of(result.spectra), result.spectra
     unit = "1/s" if spectra else ""
@@ -136,7 +127,7 @@ def write_losses(folder: Path, result: SpectraResult) -> None:
         write_columns(folder / "loss_history.csv", times | rates)
 
 
-def write_emission(folder: Path, result: SpectraResult) -> None:
+def write_emission(folder: Path, result: AerosolResult) -> None:
     """Against size, and against time."""
     spectra, display = result.spectra, Display.of(result.spectra)
     assert spectra is not None

@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report import figures, spectra_figures, trajectory_figures
@@ -18,10 +19,8 @@ def main_figure(result: Result, truth: Truth | None) -> Figure:
     return figures.reconstruction_figure(result, truth)
 
 
-def _of_spectra(result: SpectraResult) -> dict[str, Figure]:
+def _of_aerosol(result: AerosolResult) -> dict[str, Figure]:
     drawn = {}
-    if result.spectra:
-        drawn["fit"] = trajectory_figures.maps_figure(result)
     if result.trajectory and (losses := spectra_figures.loss_figure(result)):
         drawn["loss_rate"] = losses
     if result.spectra and result.emission_periods and result.converged.any():
@@ -36,8 +35,10 @@ def figures_of(result: Result, truth: Truth | None) -> dict[str, Figure]:
         return drawn
     if result.refined and not result.spectra:
         drawn["fit"] = figures.fit_figure(result.best)
-    if isinstance(result, SpectraResult):
-        drawn |= _of_spectra(result)
+    if isinstance(result, SpectraResult) and result.spectra:
+        drawn["fit"] = trajectory_figures.maps_figure(result)
+    if isinstance(result, AerosolResult):
+        drawn |= _of_aerosol(result)
     if result.rates and result.converged.any():
         drawn["rates"] = figures.rates_figure(result)
     if result.converged.sum() > 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.budget import QUANTITIES
 from coagfrag_torch.inverse.results.rates import HOUR
@@ -20,7 +21,7 @@ def _record(interval: Interval, unit: str) -> dict[str, Any]:
     return interval._asdict() | {"unit": unit}
 
 
-def _step_record(result: SpectraResult, volume: float | None) -> dict[str, Any]:
+def _step_record(result: AerosolResult, volume: float | None) -> dict[str, Any]:
     spectra = result.spectra
     assert spectra is not None
     rates = [result.total_loss_rate(stretch) for stretch in range(len(result.changes) + 1)]
@@ -61,10 +62,13 @@ def quote_metrics(result: SpectraResult) -> dict[str, Any]:
             }
             for quantity in QUANTITIES
         },
-        "cross_checks": {
-            name: _record(check.fit, check.unit) | {"simple": check.simple, "why": check.why}
-            for name, check in result.cross_checks.items()
-        },
+        "cross_checks": {},
+    }
+    if not isinstance(result, AerosolResult):
+        return metrics
+    metrics["cross_checks"] = {
+        name: _record(check.fit, check.unit) | {"simple": check.simple, "why": check.why}
+        for name, check in result.cross_checks.items()
     }
     if result.changes:
         metrics["steps"] = _step_record(result, setting.physics.volume)
@@ -84,6 +88,8 @@ def write_quotes(folder: Path, result: SpectraResult, metrics: dict[str, Any]) -
         {"quantity": name, "line": line} | x for name, lines in budget for line, x in lines.items()
     ]
     write_rows(folder / "budget.csv", rows)
+    if not isinstance(result, AerosolResult):
+        return
     if "condensation" in metrics:
         times, *speeds = result.growth_history()
         columns = clocks(spectra, times) | with_band("growth rate", "nm/h", torch.stack(speeds))

@@ -19,7 +19,7 @@ from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.physics import Physics
 from coagfrag_torch.processes.process import Process
-from coagfrag_torch.report.stored_names import KIND_NAMED, KIND_OF
+from coagfrag_torch.report.stored_names import KIND_NAMED, KIND_OF, RETIRED
 
 Header = dict[str, Any]
 
@@ -82,7 +82,8 @@ def restored(record: Any, arrays: Batch) -> Any:
     if "kind" not in record:
         return entries
     kind = KIND_NAMED[record["kind"]]
-    return kind.built(**{kind.attributes[name]: value for name, value in entries.items()})
+    kept = {name: value for name, value in entries.items() if (kind.name, name) not in RETIRED}
+    return kind.built(**{kind.attributes[name]: value for name, value in kept.items()})
 
 
 def completed(trajectory: Trajectory, given: Model | Process | None) -> Trajectory | None:

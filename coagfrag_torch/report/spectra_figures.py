@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.holdout import HeldOut
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.distributions import Spectrum
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
@@ -129,7 +130,7 @@ def held_out_figure(trials: Sequence[HeldOut]) -> Figure:
     return figure
 
 
-def loss_figure(result: SpectraResult) -> Figure | None:
+def loss_figure(result: AerosolResult) -> Figure | None:
     """None if the process removes no particles."""
     if not (by_size := result.loss_rate()):
         return None

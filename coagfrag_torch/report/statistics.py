@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from coagfrag_torch.data.units import SECONDS
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.distributions import PERCENTILES
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -62,9 +63,9 @@ def _extrapolation(result: SpectraResult) -> dict[str, Records]:
     }
 
 
-def loss_records(result: SpectraResult) -> Records:
+def loss_records(result: AerosolResult) -> Records:
     """The total loss rate, and with the volume of the room its flow; empty without losses."""
-    if not (result.trajectory and (rate := result.total_loss_rate())):
+    if not (result.converged.any() and result.trajectory and (rate := result.total_loss_rate())):
         return {}
     rate, volume = rate.times(SECONDS["h"]), result.trajectory.setting.physics.volume
     records = {"loss_rate": rate._asdict() | {"unit": "1/h"}}
@@ -73,7 +74,7 @@ def loss_records(result: SpectraResult) -> Records:
     return records
 
 
-def _emission_record(result: SpectraResult) -> dict[str, Any]:
+def _emission_record(result: AerosolResult) -> dict[str, Any]:
     spectra, view = result.spectra, result.answers.view
     assert spectra is not None
     assert result.trajectory is not None
@@ -123,6 +124,8 @@ def spectra_metrics(result: SpectraResult) -> dict[str, Any]:
     }
     if result.trajectory and spectra.relative and len(spectra.times) > 1:
         metrics["final"] = statistics_over_time(result, [result.observations.horizon])[0]
+    if not isinstance(result, AerosolResult):
+        return metrics
     if result.emission_periods:
         metrics["emission"] = _emission_record(result)
     return metrics | loss_records(result)

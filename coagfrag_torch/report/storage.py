@@ -228,23 +228,18 @@ def rebuilt_result(
         for name, choice in header["choices"].items()
     }
     sensors = tuple(Sensor(**sensor) for sensor in header["sensors"])
+    observations = Observations(
+        arrays["times"], arrays["series"], None, header["units"], sensors, None, header["context"]
+    )
 
     def stage(name: str) -> Result | None:
         if f"{name}.sizes" not in arrays:
             return None
         each, history, stage_fields = (under_prefix(f"{name}.{group}", arrays) for group in _GROUPS)
-        return result_class(arrays[f"{name}.sizes"])(
+        return result_class(arrays[f"{name}.sizes"], observations, model, trajectory)(
             model,
             Solver(**record | nested),
-            Observations(
-                arrays["times"],
-                arrays["series"],
-                None,
-                header["units"],
-                sensors,
-                None,
-                header["context"],
-            ),
+            observations,
             arrays[f"{name}.sizes"],
             each,
             history,

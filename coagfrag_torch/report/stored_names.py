@@ -54,7 +54,7 @@ KINDS = (
     ),
     _kind("measured distribution", MeasuredCurve, "spans heights weight"),
     _kind("condensation", Condensation, "knots speeds formed"),
-    _kind("rung", Rung, "name amplitudes pinned odds"),
+    _kind("rung", Rung, "name amplitudes pinned"),
     _kind("regime", Regime, "on off extra"),
     _kind("emission", Emission, "knots added"),
     _kind(
@@ -111,5 +111,7 @@ KINDS = (
     _kind("curve", Spline, "knots values steps beyond"),
     _kind("table", TabulatedCoefficient, "sizes values"),
 )
+RETIRED = {("rung", "odds")}
+"""Entries that files of format 5 hold, and that never had an effect."""
 KIND_OF = {kind.built: kind for kind in KINDS}
 KIND_NAMED = {kind.name: kind for kind in KINDS}

@@ -13,6 +13,7 @@ from torch import Tensor
 from coagfrag_torch.data.periods import Period
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.distributions import PERCENTILES
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import draw_band, labelled, log_axis, panels, plain_text
@@ -147,7 +148,8 @@ def maps_figure(result: SpectraResult, name: str = "the data") -> Figure:
         limit = max(1.0, float(sizes.quantile(0.995)))
         title = "Measured less fitted", "% of the scan's peak"
         _draw_map(axes[2], spectra, relative, Normalize(-limit, limit), *title)
-    emissions = [(on + spectra.zero, off + spectra.zero) for on, off in result.emission_periods]
+    periods = result.emission_periods if isinstance(result, AerosolResult) else []
+    emissions = [(on + spectra.zero, off + spectra.zero) for on, off in periods]
     _draw_totals(axes[-1], spectra, {"left out": ~used}, emissions)
     if result.converged.any():
         _draw_fitted_totals(axes[-1], result, spectra)

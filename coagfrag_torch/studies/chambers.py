@@ -8,7 +8,7 @@ import torch
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.inverse.holdout import Comparison, hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.processes.chamber import Chamber
@@ -138,7 +138,7 @@ def cases() -> dict[str, ChamberCase]:
     }
 
 
-def _row(name: str, results: list[SpectraResult], comparisons: list[Comparison]) -> Row:
+def _row(name: str, results: list[AerosolResult], comparisons: list[Comparison]) -> Row:
     medians = (
         np.median([list(vars(x).values()) for x in comparisons], axis=0).tolist()
         if comparisons

@@ -11,6 +11,7 @@ from coagfrag_torch.calibration.calibrate import calibrate
 from coagfrag_torch.decisions.planning import plan
 from coagfrag_torch.inverse.reconstruct import reconstruct
 from coagfrag_torch.inverse.results.answers import Interval
+from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.simulation import simulate_spectra
@@ -114,7 +115,7 @@ def plans(options: Options) -> Findings:
     return Findings(checks[:2] if options.quick else checks, {"plans": rows})
 
 
-def batch_median(result: SpectraResult, sieves: np.ndarray, t: float) -> float:
+def batch_median(result: PowderResult, sieves: np.ndarray, t: float) -> float:
     """D50 at the time `t`, from the batch equation with the exported S and b."""
     selection, breakage = (x.value for x in result.sieve_rates(sieves.tolist()))
     curve = result.passing()
@@ -131,6 +132,7 @@ def sieve_exports(options: Options) -> Findings:
     for _ in range(options.draws(12, 1)):
         problem = mill(draw)
         result = reconstruct(problem.process, problem.measured(draw))
+        assert isinstance(result, PowderResult)
         row: Row = {"slowing_exponent": result.parameters["slowing_exponent"].value}
         for name, t in (("early", 80.0), ("last", 640.0)):
             row[name] = abs(

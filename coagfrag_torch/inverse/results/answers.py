@@ -133,8 +133,8 @@ class Answers:
         values = measure(torch.stack([self.density_at(t) for t in times.tolist()]), torch.ones_like)
         return Measured(values, torch.nan * values.expand(2, -1, -1))
 
-    def _stored_spectrum(self) -> Spectrum:
-        """f0 by number from its band alone, as a result of format 2 has it."""
+    def _spectrum_from_band(self) -> Spectrum:
+        """f0 by number without a trajectory, as for one of many unrelated rows."""
         sizes, fine = self.view.grid.sizes, self.view.grid.refined(3).sizes
         curves = self.initial * 3 * math.log(10) * sizes
         values, lower, upper = interpolate_density(sizes, curves, fine)
@@ -146,7 +146,7 @@ class Answers:
         """One for each of the `times`; see `Result.spectrum_at`."""
         view, moments = self.view, _moments(times)
         if not self.trajectory and weight == "number" and not moments.any():
-            return [self._stored_spectrum()] * len(moments)
+            return [self._spectrum_from_band()] * len(moments)
         volumes = view.curve_sizes()
         values, deviations = self._measured(
             moments, view.curves(volumes, weight), as_seen=as_seen, of_sample=as_seen

@@ -28,8 +28,7 @@ class Emissions:
     spans: [interval, 2], the times within which the source is steady.
     periods: [interval], the emission that each belongs to.
     rates: [1 + unknown, interval, node], the density that is added in a second, at `nudged` x.
-        unexplained: [period, (number, volume)], what no term explains within it, over what it
-            emits.
+    unexplained: [period, (number, volume)], what no term explains within it, over what it emits.
     """
 
     trajectory: Trajectory
@@ -114,14 +113,14 @@ class Emissions:
         return widened(Measured(values, deviations), values * torch.stack(shares))
 
     def statistics(self, sizes: Sizes, period: int | None) -> dict[str, Interval]:
-        """See `Result.emitted`."""
+        """See `AerosolResult.emitted`."""
         names = list(self.view.statistic_units())
         measure = self.view.statistics(self.view.size_range(sizes), names)
         values = measure(self._durations(period) @ self.rates)
         return intervals(names, self._amounts(values, names, period))
 
     def totals(self, period: int | None) -> dict[str, Interval]:
-        """See `Result.emission_totals`."""
+        """See `AerosolResult.emission_totals`."""
         volume = self.trajectory.setting.physics.volume
         if volume is None:
             raise InputError("totals need the volume of the room; give model.volume, in m3.")
@@ -138,13 +137,13 @@ class Emissions:
         }
 
     def spectrum(self, weight: str, period: int | None) -> Spectrum:
-        """See `Result.emission_spectrum`."""
+        """See `AerosolResult.emission_spectrum`."""
         volumes = self.view.curve_sizes()
         curves = self._durations(period) @ self.rates @ self.view.curve_matrix(volumes, weight)
         values, deviations = self._measured(curves.clamp(min=0))
         return Spectrum(self.view.size_of(volumes), values, *factor_band(values, deviations))
 
     def history(self) -> Curve:
-        """See `Result.emission_history`."""
+        """See `AerosolResult.emission_history`."""
         values, deviations = self._measured(self._numbers())
         return Curve(self.spans.mean(1), values, *factor_band(values, deviations))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.door import shown
+from coagfrag_torch.door import dataset_of, figure_of, summary_of
 from coagfrag_torch.errors import InputError, SolverError
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
@@ -95,7 +95,7 @@ class Result:
 
     def summary(self) -> str:
         """The verdict, the statistics and the rates, as text with units."""
-        return shown("summaries", "result_summary", self)
+        return summary_of(self)
 
     def __str__(self) -> str:
         return self.summary()
@@ -105,7 +105,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of f0 with its band."""
-        return shown("gallery", "main_figure", self, None)
+        return figure_of(self)
 
     def to_xarray(self, times: Sequence[float] | Tensor | None = None) -> Any:
         """A Dataset with units, over `time` and `diameter` (or `size`).
@@ -113,7 +113,7 @@ class Result:
         Args:
             times: from the origin; by default the origin and the times of the fitted samples.
         """
-        return shown("datasets", "result_dataset", self, times)
+        return dataset_of(self, times)
 
     @property
     def refined(self) -> bool:

@@ -24,7 +24,7 @@ _ELSEWHERE = 1.0  # in z: two minima that are nearer than this are one
 
 
 class Candidate(NamedTuple):
-    """`score` is -2 ln of its evidence times its odds."""
+    """`score` is -2 ln of its evidence."""
 
     score: float
     estimator: Estimator
@@ -52,9 +52,7 @@ def _with_rates(estimator: Estimator, x: Tensor, changes: dict[str, float]) -> T
 
 
 def _weighed(estimator: Estimator, estimate: Estimate) -> Candidate:
-    rung = estimator.setting.rung
-    odds = rung.odds if rung else 1.0
-    return Candidate(estimate.posterior.score - 2 * math.log(odds), estimator, estimate)
+    return Candidate(estimate.posterior.score, estimator, estimate)
 
 
 def _with_other_minima(first: Candidate, observer: Observer) -> list[Candidate]:

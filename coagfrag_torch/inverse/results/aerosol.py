@@ -1,0 +1,112 @@
+"""What can be asked of an aerosol, beyond its spectra: losses, growth and emissions."""
+
+from functools import cached_property
+
+from coagfrag_torch.errors import InputError
+from coagfrag_torch.inverse.results.answers import Curve, Interval, Sizes
+from coagfrag_torch.inverse.results.cross_checks import CrossCheck, cross_checks
+from coagfrag_torch.inverse.results.distributions import Spectrum
+from coagfrag_torch.inverse.results.emissions import Emissions
+from coagfrag_torch.inverse.results.rates import AerosolRates
+from coagfrag_torch.inverse.results.simple_methods import ScanTotals
+from coagfrag_torch.inverse.results.spectra import SpectraResult
+
+
+class AerosolResult(SpectraResult):
+    """From a `Chamber`, or any process whose particles may be lost, grow or be emitted."""
+
+    @cached_property
+    def _rates(self) -> AerosolRates:
+        return AerosolRates(self.answers)
+
+    def total_loss_rate(self, stretch: int | None = None) -> Interval | None:
+        """That of a typical particle in 1/s, without coagulation. See `loss_rate`."""
+        return self._rates.typical_loss(stretch) if self.answers.trajectory else None
+
+    def loss_rate(self, stretch: int | None = None) -> Curve | None:
+        """The rate of loss in 1/s against diameter, without coagulation; its mean over the record.
+
+        None if the process removes no particles.
+
+        Args:
+            stretch: for the mean over one of the times between `changes` alone, counted from 0.
+        """
+        return self._rates.loss_by_size(stretch) if self.answers.trajectory else None
+
+    def loss_history(self) -> Curve | None:
+        """A typical particle's rate of loss in 1/s against time; None unless that changes."""
+        return self._rates.loss_in_time() if self.answers.trajectory else None
+
+    @property
+    def changes(self) -> list[float]:
+        """When the losses stepped, from the origin."""
+        extras = self.trajectory.setting.physics.extra_losses if self.trajectory else ()
+        return [t for t, _ in extras[1:]]
+
+    def clean_air_delivery_rate(self) -> Curve:
+        """The largest step of the loss times the room's volume, in m^3/h, against diameter."""
+        return self._rates.delivery_rates()[0]
+
+    def total_clean_air_delivery_rate(self) -> Interval:
+        """The same for all particles that were in the air at that step."""
+        return self._rates.delivery_rates()[1]
+
+    def growth_history(self) -> Curve:
+        """The growth of a typical particle's diameter in nm/h against time, without coagulation."""
+        return self._rates.growth_history()
+
+    @property
+    def emission_periods(self) -> list[tuple[float, float]]:
+        """When a source was on, from the origin."""
+        emissions = self.trajectory.setting.physics.emission_knots if self.trajectory else []
+        return [(knots[0], knots[-1]) for knots in emissions]
+
+    @cached_property
+    def _emissions(self) -> Emissions:
+        return Emissions.of(self.answers)
+
+    def emitted(self, sizes: Sizes = "measured", period: int | None = None) -> dict[str, Interval]:
+        """As `statistics`, of all that was emitted into each cm^3.
+
+        It is corrected for the coagulation and the losses during the emission.
+
+        Args:
+            sizes: as for `statistics`.
+            period: one of `emission_periods`, counted from 0; by default all.
+        """
+        return self._emissions.statistics(sizes, period)
+
+    def emission_totals(self, period: int | None = None) -> dict[str, Interval]:
+        """The `number` of particles and the `mass` in ug that entered the whole room.
+
+        "number per minute" and "mass per minute" are their means while the source was on.
+        """
+        return self._emissions.totals(period)
+
+    def emission_spectrum(self, weight: str = "number", period: int | None = None) -> Spectrum:
+        """What `emitted` sums up, against size. `weight` is as for `spectrum_at`."""
+        return self._emissions.spectrum(weight, period)
+
+    def emission_history(self) -> Curve:
+        """The number that enters each cm^3 in a second, against the time from the origin."""
+        return self._emissions.history()
+
+    def _emitted(self, quantity: str) -> Interval | None:
+        return self.emitted().get(quantity) if self.emission_periods else None
+
+    def mass_yield(self) -> Interval:
+        """The mass that was gained, corrected for losses, over the precursor that `reacted`."""
+        reacted = getattr(self.answers.required_trajectory().setting.process, "reacted", None)
+        if reacted is None:
+            raise InputError("a yield needs the precursor used up; give model.reacted, in ug/m3.")
+        return self._budget.mass_gained().times(1 / reacted)
+
+    @cached_property
+    def cross_checks(self) -> dict[str, CrossCheck]:
+        """By name, the fit's number and the simple method's; empty unless the scans are counts."""
+        spectra, trajectory = self.spectra, self._valid_trajectory
+        if not (spectra and trajectory and "mass" in self.answers.view.statistic_units()):
+            return {}
+        emitted = self.emitted()["number"] if self.emission_periods else None
+        measured = ScanTotals.of(spectra.scans(self.fields["used"]))
+        return cross_checks(self._budget, self._rates, emitted, measured)
