@@ -14,10 +14,11 @@ from torch import Tensor
 from coagfrag_torch.data.amounts import seconds_of, size_of
 from coagfrag_torch.decisions.linear_mill import LinearMill
 from coagfrag_torch.errors import InputError, notify, require_count, require_positive
-from coagfrag_torch.inverse.results.answers import Curve, Interval, either_sign, intervals
+from coagfrag_torch.inverse.results.answers import Curve, Interval, intervals
 from coagfrag_torch.inverse.results.distributions import level_of
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
+from coagfrag_torch.inverse.trajectory.measured import either_sign
 from coagfrag_torch.inverse.trajectory.trajectory import Extended
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
 from coagfrag_torch.model.grid import cell_quadrature

@@ -15,9 +15,9 @@ from torch import Tensor
 from coagfrag_torch.data.amounts import size_of
 from coagfrag_torch.decisions.linear_mill import LinearMill
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.inverse.results.answers import either_sign
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
+from coagfrag_torch.inverse.trajectory.measured import either_sign
 from coagfrag_torch.model.grid import cell_quadrature
 
 _EMPTY = 1e-9  # of all mass: an empty class counts as evenly filled

@@ -106,7 +106,7 @@ def _report_quotes(result: AerosolResult) -> None:
             "assumed, and the intervals allow for its range. Scan on after the source or the "
             "growth ends, or give model.dilution."
         )
-    if setting.physics.noise_is_loss:
+    if not setting.accounting.has_unexplained:
         return
     for name, check in result.cross_checks.items():
         if not check.is_accounted_for:

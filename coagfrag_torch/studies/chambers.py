@@ -1,5 +1,6 @@
 """Simulated chambers, some with physics that the fit lacks; and the measured ones, if at hand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from coagfrag_torch.data.spectra import Spectra, Totals
 from coagfrag_torch.inverse.holdout import Comparison, hold_out
 from coagfrag_torch.inverse.reconstruct import reconstruct
-from coagfrag_torch.inverse.results.aerosol import AerosolResult
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.laws import sphere_volume
 from coagfrag_torch.processes.chamber import Chamber
@@ -138,7 +139,7 @@ def cases() -> dict[str, ChamberCase]:
     }
 
 
-def _row(name: str, results: list[AerosolResult], comparisons: list[Comparison]) -> Row:
+def _row(name: str, results: Sequence[SpectraResult], comparisons: list[Comparison]) -> Row:
     medians = (
         np.median([list(vars(x).values()) for x in comparisons], axis=0).tolist()
         if comparisons

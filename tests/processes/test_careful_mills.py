@@ -8,7 +8,7 @@ import torch
 
 from coagfrag_torch import Mill, Notice, read_spectra, reconstruct, simulate_spectra
 from coagfrag_torch.inverse.results.answers import intervals
-from coagfrag_torch.inverse.trajectory.trajectory import Measured
+from coagfrag_torch.inverse.trajectory.measured import Measured
 
 TIMES, SIZES = [0, 30, 60, 120, 240, 480, 960], torch.logspace(4, 6.3, 16).double()
 FEED = "lognormal(v, sphere(8e5), 1.25**3) / v"

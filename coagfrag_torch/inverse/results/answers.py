@@ -17,7 +17,8 @@ from coagfrag_torch.inverse.results.distributions import PERCENTILES, SizeView, 
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.flows import Flows, flows_of
-from coagfrag_torch.inverse.trajectory.trajectory import Measure, Measured, Seen, Trajectory
+from coagfrag_torch.inverse.trajectory.measured import Measured
+from coagfrag_torch.inverse.trajectory.trajectory import Measure, Seen, Trajectory
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.stencils import interpolate_density
 
@@ -84,12 +85,6 @@ def intervals(names: Sequence[str], measured: Measured) -> dict[str, Interval]:
     if measured.deviations.isnan().all():
         rows = [[value, None, None] for value, *_ in rows]
     return {name: Interval(*row) for name, row in zip(names, rows, strict=True)}
-
-
-def either_sign(measured: Measured) -> Tensor:
-    """[3, ...]: the values, and the ends of their intervals."""
-    values, (down, up) = measured
-    return torch.stack([values, values - BAND_QUANTILE * down, values + BAND_QUANTILE * up])
 
 
 def _moments(times: Times) -> Tensor:

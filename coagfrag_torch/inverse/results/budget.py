@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import InputError, require_choice
-from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval, either_sign
+from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
-from coagfrag_torch.inverse.trajectory.trajectory import Measured, widened
+from coagfrag_torch.inverse.trajectory.measured import Measured, either_sign, widened
 
 QUANTITIES = ("number", "mass")
 _ALWAYS = ("emitted", "condensed", "lost")
@@ -38,14 +38,12 @@ class Budget:
         if "mass" not in answers.view.statistic_units():
             raise InputError("a budget needs concentrations and a density, as model=chamber has.")
         self.answers, self.flows = answers, answers.flows
-        self.physics = answers.required_trajectory().setting.physics
+        setting = answers.required_trajectory().setting
+        self.physics, self.accounting = setting.physics, setting.accounting
         self.added = dict(self.flows.added)
         nothing = torch.zeros_like(self.flows.airborne)
         for line in _ALWAYS:
             self.added.setdefault(line, nothing)
-        if self.physics.noise_is_loss:
-            self.added["lost"] = self.added["lost"] + self.added["unexplained"]
-            self.added["unexplained"] = nothing
 
     def _measured(self, values: Tensor, unexplained: Tensor | float = 0.0) -> Measured:
         measured = self.flows.extended.measured(values)
@@ -53,7 +51,7 @@ class Budget:
 
     def _curve(self, values: Tensor, unexplained: Tensor | float = 0.0) -> Curve:
         measured = self._measured(values, unexplained)
-        ends = either_sign(measured)[1:] if self.physics.noise_is_loss else factor_band(*measured)
+        ends = self.accounting.ends(measured)[1:]
         lower, upper = ends.nan_to_num(0.0).clamp(min=0)
         return Curve(self.flows.times, measured.values, lower, upper)
 

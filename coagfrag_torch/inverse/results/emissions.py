@@ -12,7 +12,8 @@ from coagfrag_torch.inverse.results.distributions import PM_CUTS, SizeView, Spec
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
 from coagfrag_torch.inverse.trajectory.equation import RightSide
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
-from coagfrag_torch.inverse.trajectory.trajectory import Measured, Trajectory, widened
+from coagfrag_torch.inverse.trajectory.measured import Measured, widened
+from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
 from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.threads import threads
@@ -55,17 +56,14 @@ class Emissions:
         x = nudged(trajectory.x)
         gains = ChannelGains(unknowns).factors(x, unknowns.mesh.sizes)[:, None]
         rates = RightSide(unknowns, [], spans.mean(1)).formula(physics.emitted, x) * gains
-        unexplained = rates.new_zeros(len(knots), 2)
-        if not physics.noise_is_loss:
-            flows, ends = answers.flows, torch.stack([times[[0, -1]] for times in knots])
-            noise, emitted = (
-                interpolate(flows.times, flows.added[line][0].T, ends.flatten())
-                .view(2, -1, 2)
-                .diff()[..., 0]
-                .T
-                for line in ("unexplained", "emitted")
-            )
-            unexplained = (noise / emitted).nan_to_num(0.0, 0.0, 0.0)
+        flows, ends = answers.flows, torch.stack([times[[0, -1]] for times in knots])
+
+        def within_periods(line: str) -> Tensor:
+            added = flows.added.get(line, torch.zeros_like(flows.airborne))[0]
+            return interpolate(flows.times, added.T, ends.flatten()).view(2, -1, 2).diff()[..., 0].T
+
+        unexplained = within_periods("unexplained") / within_periods("emitted")
+        unexplained = unexplained.nan_to_num(0.0, 0.0, 0.0)
         return Emissions(trajectory, answers.view, spans, periods, rates, unexplained)
 
     def _durations(self, period: int | None) -> Tensor:
@@ -101,7 +99,7 @@ class Emissions:
     def _measured(self, values: Tensor, is_amount: Tensor | float = 1.0) -> Measured:
         """Amounts are as this sizer counts them, unless the fit is one that allowed for drift."""
         values, deviations = self.trajectory.extended().measured(values)
-        drift = self.trajectory.lasting[0] * self.trajectory.setting.physics.noise_is_loss
+        drift = self.trajectory.setting.accounting.sizer_error(self.trajectory.lasting[0])
         return Measured(values, deviations.hypot(drift * is_amount * values))
 
     def _amounts(self, values: Tensor, names: Sequence[str], period: int | None) -> Measured:

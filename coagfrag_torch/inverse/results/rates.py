@@ -4,12 +4,8 @@ import math
 from functools import cached_property
 from itertools import pairwise
 
-import torch
-from torch import Tensor
-
 from coagfrag_torch.errors import InputError, require_count
-from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval, either_sign
-from coagfrag_torch.inverse.spaces.logarithmic import factor_band
+from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval
 from coagfrag_torch.inverse.trajectory.losses import (
     WHOLE_RECORD,
     Losses,
@@ -17,7 +13,7 @@ from coagfrag_torch.inverse.trajectory.losses import (
     largest_step,
     loss_rates,
 )
-from coagfrag_torch.inverse.trajectory.trajectory import Measured
+from coagfrag_torch.inverse.trajectory.measured import Measured, either_sign
 
 HOUR = 3600.0
 
@@ -28,16 +24,12 @@ class AerosolRates:
     def __init__(self, answers: Answers) -> None:
         self.trajectory, view = answers.required_trajectory(), answers.view
         self.physics = self.trajectory.setting.physics
+        self._ends = self.trajectory.setting.accounting.ends
         (low, high), sizes = view.measured_sizes, view.size_of(view.grid.sizes)
         self.inside = (sizes >= low) & (sizes <= high)
         self.sizes = sizes[self.inside]
         self.changes = [t for t, _ in self.physics.extra_losses[1:]]
         self._losses: dict[int | None, Losses | None] = {}
-
-    def _ends(self, measured: Measured) -> Tensor:
-        if self.physics.noise_is_loss:
-            return either_sign(measured)
-        return torch.cat([measured.values[None], factor_band(*measured)])
 
     def _losses_in(self, stretch: int | None) -> Losses | None:
         if stretch is not None:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch.inverse.batch import take_rows
+from coagfrag_torch.inverse.inference.evidence import scores
 from coagfrag_torch.inverse.inference.noise import NoiseLaw, NoiseModel
 from coagfrag_torch.inverse.inference.samples import Data
 from coagfrag_torch.inverse.problem import ScaledProblem
@@ -26,7 +27,6 @@ from coagfrag_torch.inverse.series.forward_map import ForwardMap, ModelSeries
 from coagfrag_torch.inverse.series.likelihood import (
     Likelihood,
     gaussian_estimate,
-    scores,
     without_f0,
 )
 from coagfrag_torch.inverse.series.model_error import ModelError

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from coagfrag_torch import linear
+from coagfrag_torch.inverse.inference.evidence import integrate_out
 from coagfrag_torch.inverse.series.laplace import Misfit
-from coagfrag_torch.linear import cholesky_or_nan
 
 
 @dataclass(frozen=True)
@@ -57,20 +57,6 @@ class Likelihood:
         return of_f0, of_rates + with_rates * excess @ with_rates.mT
 
 
-def integrate_out(gram: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Remove the last rows of `gram`, whose priors have the `spreads` [..., row].
-
-    Returns the rest, the log determinant, the Cholesky factor C, and C^-1 times the cross terms.
-    """
-    prior, rest = spreads[..., None], gram.shape[-1] - spreads.shape[-1]
-    precision = prior * gram[..., rest:, rest:] * prior.mT
-    precision.diagonal(dim1=-2, dim2=-1).add_(1.0)
-    cholesky = cholesky_or_nan(precision)
-    half = torch.linalg.solve_triangular(cholesky, prior * gram[..., rest:, :rest], upper=False)
-    volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return gram[..., :rest, :rest] - half.mT @ half, volume, cholesky, half
-
-
 def without_f0(gram: Tensor, centre: Tensor, prior: Tensor) -> Tensor:
     """The Gram matrix of residual and nuisances, once f0 is integrated out.
 
@@ -82,12 +68,6 @@ def without_f0(gram: Tensor, centre: Tensor, prior: Tensor) -> Tensor:
     change[:, :rest, nodes:].diagonal(dim1=-2, dim2=-1).fill_(1.0)
     change[:, 0, :nodes], change[:, rest:, :nodes] = centre - prior[:, rank], prior[:, :rank]
     return integrate_out(change @ gram @ change.mT, torch.ones_like(prior[:, :rank, 0]))[0]
-
-
-def scores(reduced: Tensor, spreads: Tensor) -> Tensor:
-    """-2 log evidence [batch, option], up to a constant, for spreads [batch, option, nuisance]."""
-    form, volume, *_ = integrate_out(reduced[:, None], spreads)
-    return (form[..., 0, 0] + volume).nan_to_num(torch.inf)
 
 
 def gaussian_estimate(misfit: Misfit, prior: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.errors import CoagfragError, collected_notices, notify
+from coagfrag_torch.inverse.inference.evidence import release_gains
 from coagfrag_torch.inverse.inference.verdict import SIGNIFICANT_GAIN
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.series.forward_map import ForwardMap
@@ -13,7 +14,6 @@ from coagfrag_torch.inverse.series.gauss_newton import GaussNewton
 from coagfrag_torch.inverse.series.likelihood import (
     Likelihood,
     gaussian_estimate,
-    scores,
     without_f0,
 )
 from coagfrag_torch.inverse.series.state import FitState
@@ -82,10 +82,10 @@ class Release:
         gram, prior = self._gram(state), self.method.mixture.wide_prior(state.heights)
         fitted, held = [1.0] * state.rates.shape[1], range(len(self.held))
         spreads = gram.new_tensor([fitted + [i in x for i in held] for x in self.options])
-        gains_by_set = scores(without_f0(gram, state.heights, prior), spreads[None])
+        gains = release_gains(without_f0(gram, state.heights, prior), spreads[None])
         # A second rate must be significant beside the first.
         dues = gram.new_tensor([SIGNIFICANT_GAIN if len(x) == 2 else 0.0 for x in self.options])
-        gain, option = (gains_by_set[:, :1] - gains_by_set - dues).nan_to_num(-torch.inf).max(1)
+        gain, option = (gains - dues).nan_to_num(-torch.inf).max(1)
 
         def estimate(options: Tensor) -> Tensor:
             misfit = Likelihood.of(gram, state.heights, spreads[options]).misfit

@@ -54,19 +54,12 @@ def _line_of(term: Term, physics: Physics) -> str:
     return "other sources"
 
 
-def record_end(trajectory: Trajectory) -> float:
-    """The last scan, though the fit may have averaged it with those before."""
-    setting = trajectory.setting
-    if setting.physics.noise_is_loss:
-        return float(trajectory.breakpoints[-1])
-    return setting.summary.horizon
-
-
 @torch.no_grad()
 @threads(pay=False)
 def flows_of(trajectory: Trajectory, weights: Tensor) -> Flows:
     """For the totals f @ `weights` [node, total], with the sizer's gains."""
-    end = record_end(trajectory)
+    accounting, horizon = trajectory.setting.accounting, trajectory.setting.summary.horizon
+    end = accounting.budget_end(float(trajectory.breakpoints[-1]), horizon)
     extended = trajectory.extended(end)
     unknowns, x, ends = extended.unknowns, extended.run.x, extended.dynamics.breakpoints
     ends = torch.cat([ends[ends < end * (1 - 1e-9)], ends.new_tensor([end])])
@@ -107,4 +100,4 @@ def flows_of(trajectory: Trajectory, weights: Tensor) -> Flows:
     )
     airborne = extended.densities(times) @ gained
     airborne[1 : 1 + len(at_ends)] += NUDGE * at_ends @ gained[0]
-    return Flows(extended, times, airborne, added)
+    return Flows(extended, times, airborne, accounting.booked(added))

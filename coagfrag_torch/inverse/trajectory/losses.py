@@ -10,7 +10,8 @@ from torch import Tensor
 
 from coagfrag_torch.forward.stepper import STAGES
 from coagfrag_torch.inverse.trajectory.equation import RightSide
-from coagfrag_torch.inverse.trajectory.trajectory import Extended, Measured, Trajectory, widened
+from coagfrag_torch.inverse.trajectory.measured import Measured, widened
+from coagfrag_torch.inverse.trajectory.trajectory import Extended, Trajectory
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
 from coagfrag_torch.threads import threads
 
@@ -72,11 +73,11 @@ def loss_rates(
 
     A typical particle is one of those at the nodes that are `counted`.
     """
-    extended, noise_is_loss = fitted.extended(), fitted.setting.physics.noise_is_loss
+    extended, accounting = fitted.extended(), fitted.setting.accounting
     right_side, unknowns = extended.dynamics.right_side, extended.unknowns
     if right_side.sinks(extended.run.x) is None:
         return None
-    stretch = _Stretch(extended, span, counted | noise_is_loss)
+    stretch = _Stretch(extended, span, accounting.typical_nodes(counted))
     typical, nodes = stretch.shares @ stretch.numbers, len(counted)
 
     def by_size_and_time(x: Tensor) -> Tensor:
@@ -93,11 +94,8 @@ def loss_rates(
     )
 
     def measured(values: Tensor, of_noise: Tensor) -> Measured:
-        if noise_is_loss:  # a sizer that drifts looks like a loss too
-            values, deviations = extended.measured(values - of_noise)
-            return Measured(values, deviations.hypot(fitted.lasting[0] / stretch.lasts))
-        # What no term explains could be a loss, or a gain that hides one. A given rate stays.
-        return widened(extended.measured(values), -of_noise[0] * (values != values[0]).any())
+        drift = fitted.lasting[0] / stretch.lasts
+        return accounting.loss_rate(extended.measured, values, of_noise, drift)
 
     wanders = history.shape[1] > 1 and bool(history[0].std() > 1e-6 * history[0].mean())
     return Losses(

@@ -60,7 +60,7 @@ def largest_error(unknowns: Unknowns, amplitudes: dict[str, float]) -> float:
 def unexplained_share(estimator: Estimator, point: Point) -> Tensor:
     """The number or volume that the process noise adds or takes, over all there ever is."""
     dynamics, sizes = point.dynamics, estimator.unknowns.mesh.sizes
-    if estimator.setting.physics.noise_is_loss:
+    if not estimator.setting.accounting.has_unexplained:
         return sizes.new_zeros(())
     low, high = estimator.setting.summary.main.spans.exp().aminmax()
     weights = (

@@ -13,6 +13,7 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.inverse.settings import Refinement
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace
+from coagfrag_torch.inverse.trajectory.accounting import Accounting, accounting_of
 from coagfrag_torch.priors import CommonPriors, InstrumentPriors
 from coagfrag_torch.processes.physics import Amplitude, Field, Physics, Rung
 from coagfrag_torch.processes.process import Process
@@ -123,6 +124,10 @@ class Setting:
             process.clock(summary, clock_times(observations)),
             physics.given.get("density") or process.particle_density,
         )
+
+    @property
+    def accounting(self) -> Accounting:
+        return accounting_of(self.physics)
 
     @property
     def elapsed(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from coagfrag_torch.errors import CoagfragError, collected_notices
 from coagfrag_torch.inverse.batch import Batch, join_batches, take_rows
+from coagfrag_torch.inverse.inference.evidence import release_gains
 from coagfrag_torch.inverse.inference.history import History, Listener
 from coagfrag_torch.inverse.inference.identifiability import correlations, rate_findings
 from coagfrag_torch.inverse.inference.outcome import Account
@@ -151,7 +152,8 @@ class TrajectoryStage:
         information = jacobian**2 @ weights - (posterior.covariance @ shared * shared).sum(0)
         pull = jacobian * weights @ (self.estimator.data.values - posterior.fitted)[0]
         information = information.clamp(min=0)
-        gains = pull**2 / (1 + information) - information.log1p()
+        grams = torch.stack([torch.zeros_like(pull), pull, pull, information], 1).view(-1, 2, 2)
+        gains = release_gains(grams, pull.new_tensor([[[0.0], [1.0]]]))[:, 1]
         moves = (pull / (1 + information)).cpu()
         values = [float(rate.value(rate.start + z)) for rate, z in zip(held, moves, strict=True)]
         return list(zip(gains.nan_to_num(0.0).tolist(), values, strict=True))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +22,7 @@ from coagfrag_torch.inverse.trajectory.dynamics import (
 )
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
+from coagfrag_torch.inverse.trajectory.measured import Measured
 from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.unknowns import NUDGE, Unknowns, nudged
 from coagfrag_torch.model.equation import Model
@@ -37,19 +37,6 @@ Seen = Callable[[Tensor], Tensor]
 
 Measure = Callable[[Tensor, Seen], Tensor]
 """From densities [..., node], and how they are seen, to any numbers [..., quantity]."""
-
-
-class Measured(NamedTuple):
-    """`values`, and their standard `deviations` [2, ...] downwards and upwards."""
-
-    values: Tensor
-    deviations: Tensor
-
-
-def widened(measured: Measured, change: Tensor) -> Measured:
-    """Of a quantity that may be off by `change` besides, so that its interval reaches that far."""
-    either_way = torch.stack([change.clamp(max=0), change.clamp(min=0)]) / BAND_QUANTILE
-    return Measured(measured.values, measured.deviations.hypot(either_way))
 
 
 @dataclass(frozen=True)
@@ -97,9 +84,7 @@ class Extended:
             logs = (direct.clamp(min=-0.99).log1p() + through_others).nan_to_num(0.0, 0.0, 0.0)
             reaches = torch.stack([logs.amin(0).clamp(max=0), logs.amax(0).clamp(min=0)])
             others = (variances - (together[place] / spread) ** 2).clamp(min=0)
-            if not self.unknowns.setting.physics.noise_is_loss:
-                # The other errors act on the less that is left, if the rate falls to zero.
-                others = others * torch.stack([(-reaches[0]).exp(), torch.ones_like(centre)])
+            others = self.unknowns.setting.accounting.beside_vanishing(others, reaches[0])
             variances = others + (centre * reaches / BAND_QUANTILE) ** 2
         return Measured(values[0], variances.clamp(min=0).sqrt().view(2, *values.shape[1:]))
 

@@ -116,8 +116,7 @@ class Unknowns:
         else:  # its first value, and then a kick for each interval
             unseen = torch.cat([torch.ones(1, dtype=torch.float64), self._unseen()])
             physics, knots = self.setting.physics, self.timeline.knots
-            for period in () if physics.noise_is_loss else physics.emission_knots:
-                # While a source is on, the record cannot tell a rate from it.
+            for period in self.setting.accounting.blind_periods(physics):
                 unseen[1:][(knots[1:] > period[0]) & (knots[1:] <= period[-1])] = 1.0
             yield (
                 name,

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from coagfrag_torch import (
+    AerosolResult,
     Chamber,
     InputError,
     Result,
@@ -22,9 +23,10 @@ def late():
 
 
 def test_each_kind_has_its_class_also_after_storage(refined, late, tmp_path):
-    for result, kind in ((refined, SeriesResult), (late, SpectraResult)):
+    for result, kind in ((refined, SeriesResult), (late, AerosolResult)):
         save_result(result, path := tmp_path / f"{kind.__name__}.npz")
         assert type(result) is type(load_result(path)) is kind and isinstance(result, Result)
+    assert isinstance(late, SpectraResult)
     assert not hasattr(refined, "statistics") and "statistics" not in dir(refined)
 
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from coagfrag_torch import Refinement
+from coagfrag_torch.inverse.inference.evidence import scores
 from coagfrag_torch.inverse.series.laplace import find_modes
 from coagfrag_torch.inverse.series.likelihood import (
     Likelihood,
     gaussian_estimate,
-    scores,
     without_f0,
 )
 from coagfrag_torch.inverse.series.priors.edges import EdgePrior
