@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 from coagfrag_torch import Mill, Notice, read_spectra, reconstruct, simulate_spectra
 from coagfrag_torch.inverse.results.answers import intervals
 from coagfrag_torch.inverse.trajectory.measured import Measured
+from coagfrag_torch.studies.calibrations import mill_runs
 
 TIMES, SIZES = [0, 30, 60, 120, 240, 480, 960], torch.logspace(4, 6.3, 16).double()
 FEED = "lognormal(v, sphere(8e5), 1.25**3) / v"
@@ -39,6 +41,14 @@ def test_a_size_at_which_breakage_slows_is_found(name, size):
     assert result.parameters[name].value == pytest.approx(size, rel=0.15)
     value, lower, upper = result.percentile("d50", 960)
     assert lower < true < upper and value == pytest.approx(true, rel=0.08)
+
+
+@pytest.mark.slow
+def test_a_plainer_model_that_fails_the_verdict_is_not_taken():
+    draw = np.random.default_rng(0)
+    mill_runs(draw)
+    unlucky = mill_runs(draw, 50).runs[43]
+    assert reconstruct(Mill(), unlucky).explains_data
 
 
 def test_an_infinite_rollover_size_is_none():

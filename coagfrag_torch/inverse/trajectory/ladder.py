@@ -14,6 +14,7 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.estimator import Estimate, Estimator, Observer, Point
+from coagfrag_torch.inverse.trajectory.outcomes import outcomes_of
 from coagfrag_torch.inverse.trajectory.setting import Message
 from coagfrag_torch.priors import BreakagePriors
 from coagfrag_torch.processes.physics import Rung
@@ -103,7 +104,10 @@ def on_rung(estimator: Estimator, point: Point, rung: Rung, observer: Observer) 
 
 
 def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
-    """Each is plainer than the one before, so the first that fails ends the descent."""
+    """Each is plainer than the one before, so the first that leaves its law ends the descent.
+
+    One that cannot predict its own samples is passed over, whatever its evidence.
+    """
     estimator, point = usual.estimator, usual.estimate.point
     for rung in estimator.setting.physics.rungs:
         if not dict(rung.pinned).keys() <= estimator.unknowns.fitted.keys():
@@ -112,7 +116,7 @@ def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
             return
         candidates = [first] if rung.pinned else _with_other_minima(first, observer)
         point = min(candidates, key=lambda x: x.score).estimate.point
-        yield from candidates
+        yield from (x for x in candidates if outcomes_of(x.estimator, x.estimate)["explains"])
 
 
 def averaged(candidates: list[Candidate]) -> Candidate:
