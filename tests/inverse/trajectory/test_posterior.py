@@ -15,6 +15,7 @@ from coagfrag_torch.calibration.sites import site_of
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
 from coagfrag_torch.inverse.trajectory.estimator import Estimator
 from coagfrag_torch.inverse.trajectory.ladder import Candidate, averaged, pinning
+from coagfrag_torch.inverse.trajectory.outcomes import outcomes_of
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.inverse.trajectory.unknowns import factor_name, nudged
 from coagfrag_torch.processes.physics import Rung
@@ -72,6 +73,20 @@ def test_posterior_and_evidence_are_those_of_the_closed_form(free):
     )
     surprise = estimator.unknowns.surprise(amplitudes)
     assert posterior.score - surprise == pytest.approx(-2 * evidence, abs=1e-5)
+
+
+def test_the_log_evidence_of_a_result_is_that_of_the_closed_form(fitted, pure_loss, scans):
+    estimator = without_bounds(fitted[0])
+    estimate = estimator.fit()
+    point = estimate.point
+    *problem, spreads = linear_problem(estimator, point, estimator.jacobian(point))
+    evidence = closed_form(*problem, 0 * spreads, np.diag(spreads**2))[2]
+    evidence -= estimator.unknowns.surprise(point.amplitudes) / 2
+    assert float(outcomes_of(estimator, estimate)["log_evidence"]) == pytest.approx(
+        evidence, abs=0.1
+    )
+    reported = reconstruct(pure_loss, scans()).log_evidence
+    assert reported == pytest.approx(float(outcomes_of(*fitted)["log_evidence"]), abs=1e-3)
 
 
 def test_the_evidence_pays_for_an_amplitude_that_leaves_its_prior(free, monkeypatch):
