@@ -53,7 +53,7 @@ class PriorTable:
 
 _DECAYS = "chosen on the measured decays (study `decays`)"
 _GRINDINGS = "chosen on the measured grindings (study `grindings`)"
-_FLOCS = "chosen on the measured flocs (study `flocs`)"
+_RELEASED = "it applies only if `unknown` names that setting"
 _EMISSIONS = "chosen on the measured emissions of stoves and a candle"
 _BROAD = "broad, so that the data decide"
 
@@ -136,9 +136,15 @@ class ChamberPriors(PriorTable):
         "",
         "1 - 1/n, for an eddy diffusivity that grows as the n-th power of the distance",
     )
-    wall_exponent_beside_a_given_wall_loss = Prior(
-        0.74, "", "the barrel of Tian et al. (2017), from the chamber scenario of PartMC"
+    first_level_of_outside_air = Prior(
+        (0.5, 0.25),
+        "of a background that was scanned; else of the last scan",
+        "only where the fit starts; its prior is that of a one-sided rate",
     )
+    spread_of_given_outside_air = Prior(1.5, "ln", _RELEASED)
+    spread_of_temperature = Prior(0.05, "ln", "15 K in a room; " + _RELEASED)
+    spread_of_pressure = Prior(0.1, "ln", "about 800 m of altitude; " + _RELEASED)
+    spread_of_density = Prior(0.5, "ln", "from loose soot to salts; " + _RELEASED)
     loss_where_no_decay_is_seen = Prior(
         (1.4e-4, 0.8),
         "1/s, and the spread of each loss in ln",
@@ -212,7 +218,7 @@ class BreakagePriors(PriorTable):
     title = "Mill and tank"
 
     breaks_of_a_typical_particle = Prior((3.0, 3.0), "in the record, and the spread in ln", _BROAD)
-    spread_of_size_exponent = Prior(0.35, "ln", _GRINDINGS)
+    spread_of_given_size_exponent = Prior(1.0, "", _RELEASED)
     spread_of_daughter_parameters = Prior(0.6, "ln", _GRINDINGS)
     stable_size = Prior(
         (10.0, 1.0),
@@ -242,7 +248,7 @@ class BreakagePriors(PriorTable):
 class MillPriors(PriorTable):
     title = "Mill"
 
-    size_exponent = Prior(1.3, "", _GRINDINGS)
+    size_exponent = Prior((1.3, 0.35), "centre, and the spread in ln", _GRINDINGS)
     slowing_time = Prior((0.5, 1.5), "lengths of the record, and the spread in ln", _BROAD)
     slowing_exponent = Prior((0.5, 0.5), "centre, spread", _GRINDINGS)
     rollover_size = Prior(
@@ -273,8 +279,16 @@ class MillPriors(PriorTable):
 class TankPriors(PriorTable):
     title = "Tank"
 
-    size_exponent = Prior(2.0, "", _FLOCS)
-    shear_exponent = Prior((1.6, 0.7), "centre, spread", _FLOCS)
+    size_exponent = Prior(
+        (1.7, 0.55),
+        "centre, and the spread in ln",
+        "published laws go as the diameter (Spicer and Pratsinis, 1996), and up to the volume",
+    )
+    shear_exponent = Prior(
+        (1.6, 1.2),
+        "centre, spread",
+        "1.6 is that of Spicer and Pratsinis (1996), and stronger flocs have steeper laws",
+    )
     mergers = Prior((5.0, 2.5), "merging x G x the record's length, and the spread in ln", _BROAD)
     sticking_against_size = Prior(
         Amplitude(0.3, 0.01, 2.0), "ln", "large flocs deflect each other, and stick far less often"
@@ -287,7 +301,12 @@ class TankPriors(PriorTable):
     outlying_samples = Prior(
         2.0, "degrees of freedom", "at low shear, large flocs settle out of view"
     )
-    detection_width = Prior((0.2, 0.4), "ln d, and the spread in ln", _FLOCS)
+    spread_of_detection_limit = Prior(1.0, "ln", _RELEASED)
+    detection_width = Prior(
+        (0.2, 1.0),
+        "ln d, and the spread in ln",
+        "from a sharp threshold to a fading over a factor 3",
+    )
 
 
 class CalibrationPriors(PriorTable):

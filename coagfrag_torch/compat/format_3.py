@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from coagfrag_torch.compat.format_5 import with_held_wall_exponent
 from coagfrag_torch.data.modes import Mode, basins_of, separate_modes, smoothed
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.summary import DataSummary, MeasuredCurve
@@ -181,7 +182,7 @@ def _fields_of_f0(summary: DataSummary, span: float, settings: Refinement) -> tu
 
 def _physics(process: Process, summary: DataSummary) -> Physics:
     if isinstance(process, Chamber):
-        physics = _chamber(process, summary)
+        physics = _chamber(with_held_wall_exponent(process), summary)
     elif isinstance(process, Mill | Tank):
         physics = _breaking(process, summary)
     else:

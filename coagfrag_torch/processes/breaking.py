@@ -135,7 +135,9 @@ class Breaking(Process):
             )
         return super().given()
 
-    def _breakage_rates(self, summary: DataSummary, usual_exponent: float) -> list[Rate]:
+    def _breakage_rates(
+        self, summary: DataSummary, exponent_prior: tuple[float, float]
+    ) -> list[Rate]:
         size, unit = summary.size_of(self._reference(summary)), " nm" * (summary.dimension == 3)
         where = f"{size / 1000:.4g} um" if unit and size >= 1000 else f"{size:.4g}{unit}"
         centre, ties = self.breakage_rate, {}
@@ -150,9 +152,15 @@ class Breaking(Process):
                 note=f"at a reference_size of {where}",
                 tied=tuple((name, x) for name, x in ties.items() if x),
             ),
-            Rate("size_exponent", usual_exponent, BreakagePriors.spread_of_size_exponent)
+            Rate("size_exponent", *exponent_prior)
             if self.size_exponent is None
-            else Rate("size_exponent", self.size_exponent, 1.0, linear=True, limits=(-1.0, 12.0)),
+            else Rate(
+                "size_exponent",
+                self.size_exponent,
+                BreakagePriors.spread_of_given_size_exponent,
+                linear=True,
+                limits=(-1.0, 12.0),
+            ),
         ]
         finest = summary.size_of(math.exp(min(summary.first.median, summary.last.median)))
         stable = self.stable_size or finest / _STABLE_BELOW

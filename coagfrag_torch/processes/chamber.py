@@ -39,7 +39,8 @@ TYPICAL_RATES = {
 }
 """Of a small drum."""
 
-BARREL_WALL_EXPONENT = ChamberPriors.wall_exponent_beside_a_given_wall_loss
+SIMULATED_WALL_EXPONENT = 0.74
+"""That of the barrel of Tian et al. (2017). No fit assumes it."""
 
 # In 1/s: a change of air every 10 s; and ten times the wall loss of a small, stirred vessel.
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
@@ -77,8 +78,8 @@ class Chamber(Process):
         growth: a further growth in volume, as in `Model`.
         parameters: named numbers for the formulas.
         condensation: the growth of every diameter, in nm/h.
-        wall_exponent: the power of the diffusivity in the wall loss. It is fitted with the wall
-            loss, and is 0.74 where that is given.
+        wall_exponent: the power of the diffusivity in the wall loss. It is fitted unless it
+            is given too.
         outside_air: the level that air from outside would sustain, over that of the last scan.
             0 is a closed chamber.
         selection, daughters: breakage, as in `Model`. It needs a fractal dimension of 3.
@@ -119,7 +120,7 @@ class Chamber(Process):
     advice = "Check model.emission, the units and any given rate, or fit a shorter stretch of time."
     typical: ClassVar[dict[str, Any]] = TYPICAL_RATES
     plain: ClassVar[dict[str, float]] = {
-        "wall_exponent": BARREL_WALL_EXPONENT,
+        "wall_exponent": SIMULATED_WALL_EXPONENT,
         "condensation": 0.0,
         "outside_air": 0.0,
     }
@@ -228,11 +229,12 @@ class Chamber(Process):
             )
             for name, share in ChamberPriors.shares_of_the_losses.items()
         ]
-        level = 0.5 if _has_background(summary) else 0.25
+        of_background, of_last_scan = ChamberPriors.first_level_of_outside_air
+        level = of_background if _has_background(summary) else of_last_scan
         outside = Rate("outside_air", 0.0, 1.0, linear=True, start=level, may_vanish=True)
         outside = replace(outside, one_sided=True, shared=False)
         if self.outside_air:
-            outside = outside.with_prior(1.5)
+            outside = outside.with_prior(ChamberPriors.spread_of_given_outside_air)
             outside = replace(outside, centre=self.outside_air)
         return (
             Rate(
@@ -255,9 +257,14 @@ class Chamber(Process):
             ),
             wall.between(least, most, self.wall_exponent or 2 / 3),
             outside,
-            Rate("temperature", conditions["temperature"], 0.05, unit="K"),
-            Rate("pressure", conditions["pressure"], 0.1, unit="kPa"),
-            Rate("density", conditions["density"], 0.5, unit="g/cm3"),
+            Rate(
+                "temperature",
+                conditions["temperature"],
+                ChamberPriors.spread_of_temperature,
+                unit="K",
+            ),
+            Rate("pressure", conditions["pressure"], ChamberPriors.spread_of_pressure, unit="kPa"),
+            Rate("density", conditions["density"], ChamberPriors.spread_of_density, unit="g/cm3"),
         )
 
     def _loss(self) -> str:
@@ -275,8 +282,8 @@ class Chamber(Process):
             held["fractal_dimension"] = 3.0
         if condenses:  # beside it, these could only trade mass with the loss
             held |= {"condensation": 0.0, "outside_air": 0.0}
-        if self.wall_loss is not None:
-            held["wall_exponent"] = BARREL_WALL_EXPONENT
+        if self.wall_loss == 0:  # the exponent then has no effect
+            held["wall_exponent"] = SIMULATED_WALL_EXPONENT
         fields, loss, speed = [], self._loss(), "condensation"
         if "loss_wander" in loss:
             wander = (

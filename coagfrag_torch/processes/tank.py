@@ -136,7 +136,12 @@ class Tank(Breaking):
         changes = self._usual_shear(summary)[1] or "shear" in self.pivots
         smallest = summary.size_of(summary.smallest)
         exponent = _USUAL_SHEAR_EXPONENT if self.shear_exponent is None else self.shear_exponent
-        detection = Rate("detection_limit", self.detection_limit or smallest, 1.0, unit="nm")
+        detection = Rate(
+            "detection_limit",
+            self.detection_limit or smallest,
+            TankPriors.spread_of_detection_limit,
+            unit="nm",
+        )
         if self.detection_limit is None:  # above the median, it would hide most of the flocs
             median = max(summary.size_of(summary.typical_size), 2 * smallest)
             detection = detection.between(smallest / 10, median, smallest)

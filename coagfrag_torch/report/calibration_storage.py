@@ -6,6 +6,7 @@ from typing import cast
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.calibration.conditions import Conditions
 from coagfrag_torch.compat import format_4
+from coagfrag_torch.compat.format_5 import with_held_wall_exponent
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.batch import under_prefix, with_prefix
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -73,6 +74,8 @@ def load_calibration(path: PathLike, process: Process | None = None) -> Calibrat
         )
         if header["format_version"] == 4:
             process = format_4.with_pivots(process, runs[0])
+        if header["format_version"] <= 5:
+            process = with_held_wall_exponent(process)
         values = {name: tuple(listed) for name, listed in header["conditions"].items()}
         return Calibration(
             process,

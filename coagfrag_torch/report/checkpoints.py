@@ -153,7 +153,7 @@ class Checkpoints:
         anchor = pipeline.solve(pipeline.problem.anchor, pipeline.problem.anchor + 1)
         self._like = {name: x.cpu() for name, x in anchor.items() if name != "carleman.suited"}
         sources = [file for file in earlier if _matches(file, signature)]
-        outdated = any(_stored(file).get("version") in (2, 3, 4) for file in earlier)
+        outdated = any(_stored(file).get("version") in (2, 3, 4, 5) for file in earlier)
         if outdated and not sources and not pipeline.problem.space.keeps_format_2:
             notify(
                 f"The chunks in {self.resume} come from an earlier fit of spectra, under other "

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.compat import format_3, format_4
+from coagfrag_torch.compat.format_5 import with_held_wall_exponent
 from coagfrag_torch.compat.formats_1_2 import from_format_1, from_format_2
 from coagfrag_torch.data.clock import Clock
 from coagfrag_torch.data.observations import Observations
@@ -180,6 +181,8 @@ def load_result(path: PathLike, model: Model | Process | None = None) -> Result:
 def _model_and_trajectory(
     header: Header, arrays: Batch, given: Model | Process | None, version: int
 ) -> tuple[Model | None, Trajectory | None]:
+    if version <= 5:
+        given = with_held_wall_exponent(given)
     if version > 3:
         model, trajectory = (
             restored(header["model"], arrays),

@@ -12,6 +12,7 @@ from coagfrag_torch import (
     load_result,
     reconstruct,
     save_result,
+    simulate_spectra,
 )
 from coagfrag_torch.inverse.holdout import Comparison
 from coagfrag_torch.studies.chambers import DIAMETERS, cases
@@ -133,3 +134,13 @@ def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
 def test_a_model_in_other_units_is_refused(scans):
     with pytest.raises(InputError, match="use model=chamber"):
         reconstruct(Model(), scans)
+
+
+def test_a_given_wall_loss_leaves_its_exponent_to_the_data():
+    true = Chamber(None, None, 1.0, 0.0, 1e-5, 1e-4, 0.0, wall_exponent=0.55, condensation=0)
+    sizes = torch.logspace(1.2, 2.6, 20, dtype=torch.float64)
+    scans = simulate_spectra(
+        true, "1e4 * lognormal(v, sphere(80), 1.7**3)", range(0, 3601, 600), sizes
+    )
+    result = reconstruct(replace(true, wall_exponent=None, outside_air=0), scans)
+    assert result.parameters["wall_exponent"].value == pytest.approx(0.55, abs=0.03)
