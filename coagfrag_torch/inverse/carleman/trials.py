@@ -20,7 +20,12 @@ from coagfrag_torch.forward.solver import evolve
 from coagfrag_torch.forward.stepper import sampled
 from coagfrag_torch.inverse.carleman.picard import FixedPoints, PicardMap, iterate
 from coagfrag_torch.inverse.carleman.rehearsal import rehearsed_errors
-from coagfrag_torch.inverse.carleman.tuning import Choice, choose_epsilon, epsilon_scale
+from coagfrag_torch.inverse.carleman.tuning import (
+    Choice,
+    choose_by_discrepancy,
+    choose_epsilon,
+    epsilon_scale,
+)
 from coagfrag_torch.inverse.carleman.window import Window, share_holding
 from coagfrag_torch.inverse.problem import ScaledProblem
 from coagfrag_torch.inverse.settings import BasisSettings, Solver
@@ -35,13 +40,14 @@ MOST_REACH = 64 * FIRST_REACH
 DENSE_ORDER, DENSE_TOLERANCE = 20, 1e-4
 _EPSILONS = torch.logspace(-8, -4, 9, dtype=torch.float64)
 _USUAL_EPSILON, _PILOT_EPSILON = 1e-6, 10**-5.5
-_WEAK_FACTOR = 10.0  # on the epsilons under weak diffusion, since J has the equation over D
+_EPSILONS_WITHOUT_A_SERIES = torch.logspace(-6.5, -4.5, 5, dtype=torch.float64)
+_WEAK_EPSILONS = 10 * _EPSILONS  # J has the equation over D
 # Dense data barely show smoothing, so little of it is offered.
 _DENSE_EPSILONS = torch.logspace(-7, -6, 3, dtype=torch.float64)
 _DENSE_SAMPLES = 90  # the study `dense_peaks` sets these two
 _USEFUL_SPAN, _LONG_SPAN = 0.125, 0.5  # of D t / L^2
 _DENSE_MERGERS = 4.0  # past this many a particle, a second fixed point comes near the true one
-_WEAK_DIFFUSION = 0.25  # scaled
+_WEAK_DIFFUSION = 0.25  # scaled; below it, the solution has layers that a coarse grid misses
 _MISFIT_MODES = 31
 
 
@@ -168,8 +174,6 @@ def sketch(problem: ScaledProblem) -> Tensor | None:
 
 def _rehearsed(window: Window, solver: Solver, reach: float) -> tuple[Choice, PicardMap]:
     scale = epsilon_scale(solver)
-    if window.model.mean_diffusion() < _WEAK_DIFFUSION:
-        scale *= _WEAK_FACTOR
     changes = {"nodes": solver.nodes, "minimizer": "each_step", "epsilon": scale * _PILOT_EPSILON}
     step = window.step(_rough(solver, int(solver.basis.order), **changes), reach, _CPU)
     errors = rehearsed_errors(window, step, scale * _EPSILONS)
@@ -177,15 +181,29 @@ def _rehearsed(window: Window, solver: Solver, reach: float) -> tuple[Choice, Pi
 
 
 def _by_misfit(
-    window: Window, step: PicardMap, data: Tensor, state: Tensor, epsilons: Tensor
+    window: Window, step: PicardMap, data: Tensor, state: Tensor, epsilons: Tensor, usual: float
 ) -> tuple[Choice, Tensor]:
-    """For linearised steps, which are too dear to rehearse: the choice, and its fixed point."""
-    trials = [iterate(step.with_epsilon(epsilon), data, state) for epsilon in epsilons.tolist()]
+    """Each trial f0 is run forward and compared with the data: the choice, and its fixed point."""
+    trials: list[FixedPoints] = []
+    for epsilon in epsilons.flip(0).tolist():
+        trials.insert(0, fixed := iterate(step.with_epsilon(epsilon), data, state))
+        if fixed.status == Status.CONVERGED and step.solver.linearise is not True:
+            state = fixed.state
     states = torch.cat([fixed.state for fixed in trials])
     sound = torch.cat([fixed.status == Status.CONVERGED for fixed in trials])
     found = forward_misfits(window, step.initial_density(states), sound).sqrt()
-    choice = choose_epsilon(epsilons, found, float(epsilons[0]))
+    choice = choose_by_discrepancy(epsilons, found, usual)
     return choice, states[epsilons == choice.chosen]
+
+
+def _unrehearsed(window: Window, solver: Solver, reach: float, *, is_weak: bool) -> Choice:
+    """With a series missing, or with weak diffusion, the rough f0 is too smooth to rehearse on."""
+    scale, finer = epsilon_scale(solver), {"nodes": solver.nodes} if is_weak else {}
+    rough = _rough(solver, int(solver.basis.order), **finer)
+    step, data = window.step(rough, reach, _CPU), window.first_modes(window.projection(rough))
+    epsilons = scale * (_WEAK_EPSILONS if is_weak else _EPSILONS_WITHOUT_A_SERIES)
+    zero = data.new_zeros(1, len(step.basis), step.nodes)
+    return _by_misfit(window, step, data, zero, epsilons, scale * _USUAL_EPSILON)[0]
 
 
 def _populations(window: Window, solver: Solver) -> tuple[float, Tensor, Tensor]:
@@ -245,7 +263,7 @@ def _dense(problem: ScaledProblem, solver: Solver, share: float, order: int) -> 
     }
     solver, choice = replace(solver, basis=rough.basis, **changes), None  # type: ignore[arg-type]
     if solver.epsilon == "auto":
-        choice, state = _by_misfit(window, step, data, state, epsilons)
+        choice, state = _by_misfit(window, step, data, state, epsilons, float(epsilons[0]))
         solver = replace(solver, epsilon=choice.chosen)
         misfit = float(choice.criterion.min())
     return Trial(
@@ -268,5 +286,9 @@ def run_trials(window: Window, solver: Solver) -> Trial:
         reach = float(2 ** math.floor(math.log2(step.grid.reach)))
         if solver.epsilon != "auto":
             return Trial(window, solver, reach)
+        is_weak = window.model.mean_diffusion() < _WEAK_DIFFUSION
+        if is_weak or len(window.problem.channels) < len(BOUNDARY):
+            choice = _unrehearsed(window, solver, reach, is_weak=is_weak)
+            return Trial(window, replace(solver, epsilon=choice.chosen), reach, choice)
         choice, step = _rehearsed(window, solver, reach)
     return Trial(window, replace(solver, epsilon=choice.chosen), reach, choice, step=step)

@@ -16,6 +16,7 @@ from coagfrag_torch.model.stencils import trapezoid_weights
 
 HIGHEST_ORDER = 45
 _LOWEST_ORDER = 8
+_DISCREPANCY = 1.35
 _FINEST_WAVE = 4 * math.pi  # in radians for each unit of the scaled size
 
 
@@ -79,3 +80,15 @@ def choose_epsilon(epsilons: Tensor, errors: Tensor, usual: float) -> Choice:
     errors[1:][errors[:-1].isinf() & (epsilons[1:] < 0.99 * usual)] = torch.inf
     chosen = float(epsilons[errors.argmin()]) if errors.isfinite().any() else usual
     return Choice(epsilons, errors, chosen)
+
+
+def choose_by_discrepancy(epsilons: Tensor, misfits: Tensor, usual: float) -> Choice:
+    """The `usual` one, unless it fits clearly worse than a smaller, or a larger fits best of all.
+
+    "Clearly" is the discrepancy principle, with the least misfit in place of the noise. That least
+    holds the trial grid's error too, so it is no licence to smooth more than usual.
+    """
+    least = choose_epsilon(epsilons, misfits, usual)
+    squares = least.criterion**2
+    acceptable = (squares <= _DISCREPANCY * squares.min()) & (epsilons <= 1.01 * usual)
+    return Choice(epsilons, least.criterion, max([least.chosen, *epsilons[acceptable].tolist()]))
