@@ -18,6 +18,9 @@ TESTS = {
     "inverse/inference": ["inverse/inference"],
     "inverse/trajectory": ["inverse/trajectory"],
     "inverse/carleman": ["inverse/carleman"],
+    "inverse/results": ["inverse/results"],
+    "inverse/series": ["inverse/series"],
+    "forward": ["forward"],
     "calibration": ["calibration/test_pooling.py", "inverse/trajectory/test_posterior.py"],
 }
 FAULTS = {
@@ -95,7 +98,54 @@ FAULTS = {
     ],
     "inverse/carleman/least_squares.py": [
         ("(local / diffusion - unit.diff(2, 0)", "(local / diffusion + unit.diff(2, 0)"),
-        ("for k in (1, 2, 3)", "for k in (1, 2)"),
+    ],
+    "inverse/carleman/regularisers.py": [("range(1, order + 1)", "range(1, order)")],
+    "inverse/results/emissions.py": [
+        ('"mass": volume}', '"mass": volume * CUBIC_CENTIMETRES_A_M3}'),
+        ("self._durations(period) / 60", "self._durations(period) / 3600"),
+    ],
+    "inverse/results/rates.py": [
+        ("to_flow = HOUR * self", "to_flow = self"),
+        ("*HOUR * either_sign(speeds)", "*either_sign(speeds)"),
+    ],
+    "inverse/results/budget.py": [
+        ("self._curve(airborne + lost,", "self._curve(airborne - lost,"),
+        ("airborne[:, -1] - airborne[:, 0]", "airborne[:, -1]"),
+    ],
+    "inverse/results/distributions.py": [
+        ("(math.pi * sizes**2)", "(math.pi / 4 * sizes**2)"),
+        ("cut / math.sqrt(density)", "cut / density"),
+        (
+            "CUBIC_MICROMETRES**power * self.dimension * math.log(10)",
+            "self.dimension * math.log(10)",
+        ),
+    ],
+    "inverse/results/answers.py": [
+        ("times[after - 1], times[after],", "times[after], times[after],")
+    ],
+    "inverse/results/simple_methods.py": [("numbers[0] + loss *", "numbers[0] - loss *")],
+    "inverse/series/likelihood.py": [
+        ("self.misfit.centre - heights", "heights - self.misfit.centre"),
+        ("mean + (z.mT @ factor)", "mean - (z.mT @ factor)"),
+    ],
+    "inverse/series/laplace.py": [
+        ("volume = 2 * cholesky", "volume = cholesky"),
+        ("- lean\n        value", "+ lean\n        value"),
+    ],
+    "inverse/inference/evidence.py": [
+        ("by_option[:, :1] - by_option", "by_option - by_option[:, :1]")
+    ],
+    "inverse/trajectory/outcomes.py": [
+        ("(posterior.score + worse) / 2", "(posterior.score + worse)")
+    ],
+    "decisions/further_runs.py": [("precision @ departures", "0 * precision @ departures")],
+    "forward/stepper.py": [
+        ("[[1], [2], [6]]", "[[1], [2], [3]]"),
+        ("carried, stages, 1 / step)", "carried, stages, 1.0)"),
+    ],
+    "forward/transport.py": [
+        ("matrix - slopes(drift", "matrix + slopes(drift"),
+        ("moving * (weights[:, None] / weights)", "moving"),
     ],
     "inverse/carleman/families.py": [
         ("coupling = 2 / self.horizon", "coupling = 1 / self.horizon")
