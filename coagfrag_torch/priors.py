@@ -282,12 +282,12 @@ class TankPriors(PriorTable):
     size_exponent = Prior(
         (1.7, 0.55),
         "centre, and the spread in ln",
-        "published laws go as the diameter (Spicer and Pratsinis, 1996), and up to the volume",
+        "it spans a rate that goes as the diameter, as the volume, and more steeply",
     )
     shear_exponent = Prior(
         (1.6, 1.2),
         "centre, spread",
-        "1.6 is that of Spicer and Pratsinis (1996), and stronger flocs have steeper laws",
+        "it spans a rate that goes as G, as the power G^2, and as G^4",
     )
     mergers = Prior((5.0, 2.5), "merging x G x the record's length, and the spread in ln", _BROAD)
     sticking_against_size = Prior(

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import runpy
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import coagfrag_torch
@@ -21,9 +22,14 @@ INVERSE_ORDER = (
 )
 
 
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def imports_of(path):
     """Those inside functions count too."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes_of(path):
         if isinstance(node, ast.ImportFrom):
             names = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
             yield from names & MODULES.keys()
@@ -67,7 +73,7 @@ def test_the_fit_of_spectra_and_those_of_series_know_nothing_of_each_other():
 def test_nothing_is_patched_and_nothing_needs_unix():
     banned = {"unittest", "resource", "fcntl", "pwd", "grp", "termios"}
     for path in MODULES.values():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in nodes_of(path):
             names = [x.name for x in node.names] if isinstance(node, ast.Import) else []
             names += [node.module] if isinstance(node, ast.ImportFrom) else []
             assert not banned & {name.partition(".")[0] for name in names}, path

@@ -74,7 +74,8 @@ def test_given_rates_are_held_and_disturbed_scans_left_out(scans):
     # An end has neighbours on one side only. A jump of a quarter there may be a real change of
     # the rate, and is fitted.
     spoiled.values[-1] *= 1.4
-    result = reconstruct(chamber, spoiled)
+    # The wall exponent is a rate too. It was once held at 0.74 unasked, and now has to be given.
+    result = reconstruct(replace(chamber, wall_exponent=0.74), spoiled)
     assert result.parameters == {}
     assert (~result.fields["used"]).nonzero()[:, 0].tolist() == [20, 21, 22, 48]
     assert "t = 6000 to 6600, 14400 s" in result.notices[0]
