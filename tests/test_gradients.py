@@ -79,6 +79,7 @@ def test_evolve_over_every_law_of_daughters(law):
         assert_agrees(solved, at, 0.03, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "text"), CASES)
 def test_the_layer_over_every_coefficient(gaussian, name, text):
     k = torch.nn.Parameter(number(0.8))
@@ -108,6 +109,7 @@ class Bending(Falling):
         return torch.eye(len(sizes)).double().diff(2, 0) * (1 + self.k * sizes) * 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "settings"),
     [

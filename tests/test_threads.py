@@ -45,6 +45,7 @@ def on_two_threads(program):
     assert done.returncode == 0 and "MKL" not in done.stdout, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_the_host_is_left_as_it_was():
     on_two_threads("""
 import logging, multiprocessing, os, random, threading, warnings

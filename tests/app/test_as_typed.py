@@ -13,6 +13,7 @@ from coagfrag_torch.inverse.status import Status
 MILL = ("model=mill", "data=file", "data.path=example:mill")
 
 
+@pytest.mark.slow
 def test_an_odd_file_name_is_read_and_the_reported_command_runs_again(coagfrag, tmp_path):
     name = "M\u00fchle (2) [neu], it's.csv"
     shutil.copy(example_path("mill"), tmp_path / name)
@@ -39,6 +40,7 @@ def test_a_misspelt_key_suggests_the_right_one(coagfrag, typed, meant):
     assert f"Did you mean {meant}?" in coagfrag(typed).err
 
 
+@pytest.mark.slow
 def test_settings_without_effect_are_named(coagfrag):
     idle = ("solver.nodes=31", "basis.order=12", "profile=block", "+conditions.speed=1")
     notices = " ".join(coagfrag(*MILL, *idle).metrics["notices"])
@@ -54,6 +56,7 @@ def test_a_check_says_when_the_band_does_not_hold(coagfrag, tmp_path):
     assert re.search('class="bad">The 90 % band DOES NOT', (run.folder / "report.html").read_text())
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_is_named_and_hides_no_other_part_of_a_check(coagfrag, monkeypatch):
     def stalling(model, spectra, hide, share, **options):
         held = hold_out(model, spectra, hide, share, **options)

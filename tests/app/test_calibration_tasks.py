@@ -20,6 +20,7 @@ def table(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_a_calibration_is_reported_and_serves_a_further_run(coagfrag, table):
     path = table(
         "File;speed [rpm];who", "500.csv;500;<b>$x", "1000.csv;1000;=y", "2000.csv;2000;=y"
@@ -57,6 +58,7 @@ def test_a_faulty_table_is_refused_before_any_fit(coagfrag, table, rows, cause):
     assert run.code == 1 and cause in run.err and not list(run.folder.glob("events*"))
 
 
+@pytest.mark.slow
 def test_the_check_leaves_out_each_run(coagfrag, table):
     path = table("file,speed", "500.csv,500", "1000.csv,1000", "2000.csv,2000")
     rows = coagfrag("task=check", *RUNS, path).metrics["check"]

@@ -32,6 +32,7 @@ def test_the_default_model_is_the_librarys():
     torch.testing.assert_close(found.series, expected.series)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_every_kernel_preset_runs_and_conserves_mass(kernel):
     model = build_model(settings(f"kernel={kernel}", "model.drift=0", "model.diffusion=0.3"))
@@ -40,6 +41,7 @@ def test_every_kernel_preset_runs_and_conserves_mass(kernel):
     assert mass.tolist() == pytest.approx([4 / 3, 4 / 3], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

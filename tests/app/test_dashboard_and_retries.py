@@ -92,6 +92,7 @@ def test_ctrl_c_in_a_sweep_leaves_the_summary(coagfrag, quick, monkeypatch):
     assert [row["status"] for row in run.table("summary.csv")] == ["converged", "interrupted"]
 
 
+@pytest.mark.slow
 def test_a_retry_works_after_ctrl_c_just_as_the_result_appears(coagfrag, quick, monkeypatch):
     command = (*quick, "noise.level=0.05", "noise.realizations=4")
     with monkeypatch.context() as patch:
@@ -132,6 +133,7 @@ def test_a_limit_of_the_process_is_named(quick, tmp_path, limit, more, cause):
     assert "Traceback" not in done.stderr and "bug" not in done.stderr
 
 
+@pytest.mark.slow
 def test_ones_own_kernel_and_profile_and_their_faults(coagfrag, quick, tmp_path):
     mine = tmp_path / "Größe (1).py"
     mine.write_text(

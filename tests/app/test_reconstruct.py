@@ -19,6 +19,7 @@ def hparams(run):
     return parse_session_start_info_plugin_data(content).hparams
 
 
+@pytest.mark.slow
 def test_an_ensemble_from_a_file(coagfrag, from_file):
     run = coagfrag("solver=carleman", *from_file, "noise.level=0.05", "noise.realizations=32")
     metrics = run.metrics
@@ -78,6 +79,7 @@ def test_a_crashed_run_keeps_the_iterations_that_it_made(coagfrag, quick, monkey
     assert seen[0] > 5
 
 
+@pytest.mark.slow
 def test_simulated_observations_are_read_back(coagfrag):
     made = coagfrag("task=simulate", "profile='v * (2 - v)**3'", "seed=4")
     read = coagfrag(
@@ -116,6 +118,7 @@ def test_an_earlier_run_is_not_overwritten(coagfrag, quick):
     assert before == {file: file.read_bytes() for file in first.folder.rglob("*") if file.is_file()}
 
 
+@pytest.mark.slow
 def test_an_interrupted_ensemble_resumes(coagfrag, quick, monkeypatch):
     command = (*quick, "noise.level=0.05", "noise.realizations=10", "ensemble.chunk=3")
     whole, solve = coagfrag(*command), Pipeline.solve

@@ -10,6 +10,7 @@ from coagfrag_torch.app import job
 EXAMPLE = Path(__file__).parents[2] / "docs" / "chamber.csv"
 
 
+@pytest.mark.slow
 def test_scans_in_other_units_give_results_in_them(coagfrag, tmp_path):
     scans = read_spectra(EXAMPLE)
     rows = [
@@ -82,6 +83,7 @@ def test_simulate_writes_the_solution_without_diffusion(coagfrag):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -114,6 +116,7 @@ def test_a_file_of_totals_alone_is_refused_as_such(coagfrag, tmp_path):
     assert run.code == 1 and "totals alone do not determine f0" in run.err
 
 
+@pytest.mark.slow
 def test_draws_say_what_they_share_and_the_outputs_show_what_was_fitted(coagfrag):
     files = ("model=mill", "data=file", "data.path=example:mill", "data.times=[0,60]")
     run = coagfrag(*files, "noise.level=0.1", "noise.realizations=3")

@@ -151,6 +151,7 @@ def test_each_experiment_expands_to_valid_jobs(coagfrag, monkeypatch, experiment
     assert (run.code, len(run.table("summary.csv"))) == (0, jobs or kernels)
 
 
+@pytest.mark.slow
 def test_ones_own_weight_runs_in_a_sweep_that_ends_in_its_figures(coagfrag, quick, tmp_path):
     (tmp_path / "mine.py").write_text("def falling(sizes):\n    return (-sizes).exp()\n")
     own = ("weight=own", "weight.name=mine.py:falling", "noise.realizations=4")

@@ -31,6 +31,7 @@ def calibration(runs):
     return calibrate(MILL, runs, {"speed": SPEEDS})
 
 
+@pytest.mark.slow
 def test_a_power_of_the_speed_is_found_and_other_effects_shrink_away(calibration):
     for name, true in {"breakage_rate": 0.02, "breakage_rate:speed": 1.5}.items():
         value, lower, upper = calibration.parameters[name]
@@ -39,6 +40,7 @@ def test_a_power_of_the_speed_is_found_and_other_effects_shrink_away(calibration
     assert len(calibration.runs) == 5 and not calibration.outlying_runs
 
 
+@pytest.mark.slow
 def test_a_run_is_predicted_from_its_feed(runs):
     others = calibrate(MILL, [*runs[:3], runs[4]], {"speed": [500, 700, 1000, 2000]})
     result = others.predict(runs[3].select(times=(0, 0)), {"speed": 1400})
@@ -48,12 +50,14 @@ def test_a_run_is_predicted_from_its_feed(runs):
     assert "one sample cannot test" in result.summary()
 
 
+@pytest.mark.slow
 def test_two_runs_give_a_wider_band_than_five(calibration, runs):
     feed, two = read_spectra("example:feed"), calibrate(MILL, runs[::4], {"speed": SPEEDS[::4]})
     bands = [x.predict(feed, {"speed": 1000}).statistics(240)["d50"] for x in (two, calibration)]
     assert bands[0].upper / bands[0].lower > bands[1].upper / bands[1].lower
 
 
+@pytest.mark.slow
 def test_a_stranger_is_named_and_does_not_spoil_the_rest(runs):
     alike = [replace(runs[2], times=runs[2].times * factor) for factor in (0.9, 1, 1.1, 1.05, 0.1)]
     with pytest.warns(Notice, match="run 5 does not belong"):

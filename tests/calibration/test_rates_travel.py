@@ -41,6 +41,7 @@ def predicted(calibration):
     return calibration.predict(read_spectra("example:feed"), {"speed": 800})
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(size=st.floats(2e4, 2e6))
 def test_no_reference_size_changes_a_prediction(calibration, predicted, size):
@@ -55,6 +56,7 @@ def test_no_reference_size_changes_a_prediction(calibration, predicted, size):
     )
 
 
+@pytest.mark.slow
 def test_nor_does_it_change_a_single_fit():
     fits = [reconstruct(Mill(reference_size=size), RUN) for size in (None, "50um")]
     assert fits[1].statistics(900)["d50"] == pytest.approx(fits[0].statistics(900)["d50"], rel=5e-3)

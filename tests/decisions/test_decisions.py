@@ -97,6 +97,7 @@ def test_the_rates_on_sieves_keep_mass_and_give_the_fit_back(fit):
     assert batch_median(fit, SIEVES, 120) == pytest.approx(fit.percentile("d50", 120)[0], rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_plan_expects_the_width_that_the_sample_brings(samples):
     noisy, process = with_noise(samples, np.random.default_rng(0)), Mill(reference_size=MEDIAN)
     short = reconstruct(process, noisy.scans(torch.arange(4)))
@@ -120,6 +121,7 @@ def calibration():
     return calibrate(Mill(reference_size=MEDIAN), noisy, {"speed": speeds})
 
 
+@pytest.mark.slow
 def test_careful_runs_hand_their_plainer_model_on(calibration, samples, tmp_path):
     save_calibration(calibration, tmp_path / "mill.npz")
     further = load_calibration(tmp_path / "mill.npz").predict(samples, {"speed": 1000})
@@ -153,6 +155,7 @@ def test_the_speed_that_reaches_a_target(calibration, samples):
     assert answer.reached and not answer.outside
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_is_said_to_be_so(calibration, samples):
     with pytest.warns(Notice, match="No speed from"):
         answer = calibration.setting_for(samples.select(times=(0, 0)), "speed", ("d50", 2e4), 1)

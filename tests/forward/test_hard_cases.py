@@ -109,6 +109,7 @@ def test_a_needle_of_a_source_with_growth_keeps_its_number():
     assert float(solved(chamber, SEEDS, 7200)[0].number[-1]) == pytest.approx(1720, rel=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.floats(1.2, 3.3), st.floats(-6, -1.5), st.booleans())
 def test_a_narrow_peak_of_any_size_is_counted(place, narrowness, as_callable):

@@ -77,6 +77,7 @@ def test_the_papers_scheme_refuses_to_go_unstable():
         evolve_as_printed(Model(), f"40 * {PROFILES['gaussian']}", 0.5, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "heights"),
     [

@@ -95,6 +95,7 @@ def test_a_tolerance_that_is_not_met_is_reported():
         evolve(Model(0, 0, 0, 0, sink=1), "0.5 < v < 1", [1.0], tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_time_may_enter_any_coefficient():
     # With every rate times g(t), the solution is the steady one's at the time int g dt = 0.3.
     g = "(0.2 + 4 * (t > 0.2) * (t < 0.25))"

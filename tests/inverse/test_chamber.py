@@ -108,6 +108,7 @@ def test_sizes_that_cannot_tell_f0_give_a_band_that_says_so(scans):
     assert any("barely determine" in text for text in result.notices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two modes, 100 to 1", "three charges from a classifier"])
 def test_faint_modes_are_recovered_beside_a_strong_one(name):
     case = cases()[name]
@@ -117,6 +118,7 @@ def test_faint_modes_are_recovered_beside_a_strong_one(name):
     assert Comparison.of(result, DIAMETERS, case.truth(), DIAMETERS > 170).error < limit
 
 
+@pytest.mark.slow
 def test_a_steep_tail_and_totals_give_the_mode_below_the_sizes_seen():
     case = cases()["narrow, its tail and totals"]
     result = reconstruct(Chamber(), case.measured(case.exact(), 0))

@@ -76,6 +76,7 @@ def test_the_exterior_tail_starts_from_zero():
     assert torch.allclose(modes, analysis @ (1 - (-times).exp()), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_printed_algorithm_is_said_to_miss_its_data(gaussian):
     printed, ours = (reconstruct(Model(), gaussian, name) for name in ("paper", "carleman"))
     assert any("when it is run forward" in text for text in printed.notices)

@@ -67,6 +67,7 @@ def test_inference_mode(small, gaussian):
         assert not layer(gaussian.series).requires_grad
 
 
+@pytest.mark.slow
 def test_torch_func_agrees_with_differences(layer, gaussian):
     def f0(x):
         values = {"learned.k": x[0], "learned.drift": x[1]}
@@ -137,6 +138,7 @@ def test_lambda_and_epsilon_can_be_learned(gaussian):
     torch.testing.assert_close(layer(gaussian.series), plain.densities, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "builds"),
     [
@@ -232,6 +234,7 @@ def dense(sizes):
     return curvature(sizes).T @ curvature(sizes) / 300 + torch.outer(sizes, sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimizer", ["reused", "banded"])
 @pytest.mark.parametrize("boundary", ["constraint", "penalty"])
 @pytest.mark.parametrize("regulariser", ["h1", "h2", curvature, dense])

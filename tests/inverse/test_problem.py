@@ -16,6 +16,7 @@ from coagfrag_torch.studies.accuracy import median_error
 BANDED = Solver(minimizer="banded")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "time", "density"),
     [(1e-18, 7200.0, 1e27), pytest.param(350.0, 1e-4, 1e-9, marks=pytest.mark.slow)],
@@ -46,6 +47,7 @@ def test_units_do_not_change_the_answer(gaussian, refined, size, time, density):
     assert mass == pytest.approx(refined.moments["mass"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gaps_repeats_and_a_spike_do_little_harm(gaussian, gaussian_truth):
     rows = torch.cat([torch.arange(2, 300, 2), torch.arange(10, 300, 20)]).flip(0)
     picked = Observations(gaussian.times[rows], gaussian.series[..., rows])

@@ -14,6 +14,7 @@ def error(result, truth):
     return float(truth.errors(result.sizes, result.initial_density)["rel_l2"])
 
 
+@pytest.mark.slow
 def test_good_replicates_narrow_the_band(gaussian, gaussian_truth, refined):
     result = reconstruct(Model(), Noise(0.05, realizations=8).apply(gaussian), BANDED)
     assert (result.notices, len(result.densities)) == ((), 8)

@@ -26,6 +26,7 @@ def careful(true, noise=0.02):
     return reconstruct(Mill(daughters="austin"), samples), float(fine.percentile_sizes([0.5])[-1])
 
 
+@pytest.mark.slow
 def test_a_careful_test_is_paid_with_a_narrow_interval():
     (result, true), (careless, _) = careful(PLAIN), careful(PLAIN, 0.2)
     _, lower, upper = result.percentile("d50", 960)
@@ -35,6 +36,7 @@ def test_a_careful_test_is_paid_with_a_narrow_interval():
     assert upper > 1.4 * lower
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "size"), [("rollover_size", 6e5), ("stable_size", 2e5)])
 def test_a_size_at_which_breakage_slows_is_found(name, size):
     result, true = careful(replace(PLAIN, **{name: size}))

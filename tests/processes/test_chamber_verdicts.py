@@ -29,6 +29,7 @@ def plain():
     return scanned(DRUM)
 
 
+@pytest.mark.slow
 def test_a_rise_is_named_and_is_not_explained_without_a_source(plain):
     rising = (0.1 + 0.9 * TIMES / 2400).clamp(max=1)[:, None] ** 2
     with pytest.warns(Notice, match="rises from t = 0 s.*has no source") as heard:
@@ -45,6 +46,7 @@ def test_growth_is_found_in_nm_an_hour_and_does_not_pass_for_a_loss():
     assert result.parameters["condensation"].lower > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty", [slice(3), slice(-5, None)], ids=["first", "last"])
 def test_empty_scans_are_named_and_left_out(plain, empty):
     values = plain.values.clone()
@@ -63,6 +65,7 @@ def test_two_instruments_that_disagree_are_told_apart_by_a_gain(plain):
     assert freed.parameters["gain_total_number"].value == pytest.approx(1.3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_minutes_that_are_read_as_seconds_prompt_a_question(plain):
     assert says(reconstruct(Chamber(), replace(plain, times=plain.times / 60)), "Are the units")
 

@@ -25,6 +25,7 @@ def whole():
     return reconstruct(Chamber(volume=30), read_spectra("example:emission"))
 
 
+@pytest.mark.slow
 def test_the_emission_is_found_and_corrected_for_what_happened_meanwhile(whole):
     ((on, off),) = whole.emission_periods
     assert on == 600 and 1800 <= off <= 1950 and whole.explains_data
@@ -74,6 +75,7 @@ def test_several_emissions_are_told_apart():
     assert each == pytest.approx([12000, 24000], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["drum, late start", "flushed in 8 min", "condensation", "dense"])
 def test_no_emission_is_found_in_a_decay(name):
     case = replace(cases()[name], first=0.0, scans=14)

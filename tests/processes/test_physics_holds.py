@@ -36,6 +36,7 @@ def test_a_mill_never_coarsens_and_keeps_its_mass(ground):
     assert (mass / mass[0]).tolist() == pytest.approx([1] * len(times), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_never_is_said_only_below_a_stable_size():
     samples = read_spectra("example:mill")
     held = reconstruct(Mill(stable_size="20um"), samples).time_to("d50", 500.0)
@@ -99,6 +100,7 @@ def test_the_small_mode_of_an_optical_counter_is_no_background():
     assert number.value == pytest.approx(float(scans.number[0]), rel=0.03)
 
 
+@pytest.mark.slow
 def test_flocs_are_continuous_at_the_origin():
     draw = np.random.default_rng(0)
     problem = mills.tank(draw)

@@ -104,6 +104,7 @@ def smog():
     return reconstruct(Chamber(density=1.4, reacted=100), noisy(exact)), float(mass[0]), corrected
 
 
+@pytest.mark.slow
 def test_condensation_gives_the_corrected_mass_the_yield_and_the_growth(smog):
     result, seeds, corrected = smog
     assert not result.emission_periods and result.explains_data
@@ -115,6 +116,7 @@ def test_condensation_gives_the_corrected_mass_the_yield_and_the_growth(smog):
     assert (speeds - true)[later].abs().max() < 10 and speeds[times < 2400].abs().max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["number", "mass"])
 def test_the_budget_closes_by_its_named_lines(smog, quantity):
     whole = reconstruct(Chamber(), read_spectra("example:emission"))
@@ -162,6 +164,7 @@ def test_nothing_is_found_in_a_period_without_a_source():
     assert emitted.value < 0.03 * scans.number[0] and emitted.lower < 0.01 * scans.number[0]
 
 
+@pytest.mark.slow
 def test_a_source_in_balance_with_an_unknown_loss_says_so():
     scans = thin(torch.ones(len(TIMES), 1))
     result = reconstruct(Chamber(emission=(0, 3600)), scans)
@@ -171,6 +174,7 @@ def test_a_source_in_balance_with_an_unknown_loss_says_so():
     assert holds(reconstruct(known, scans).emitted()["number"], float(scans.number.mean()), 0.03)
 
 
+@pytest.mark.slow
 def test_a_slow_sweep_reads_its_large_sizes_later():
     times, rate = torch.arange(0, 1801, 150, dtype=torch.float64), 1.5e-3
     delays = 140 * (torch.arange(30, dtype=torch.float64) + 0.5) / 30

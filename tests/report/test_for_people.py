@@ -59,6 +59,7 @@ def test_a_result_goes_to_netcdf_with_its_units(result, tmp_path):
     assert data["mass"].units == "ug/m3"
 
 
+@pytest.mark.slow
 def test_every_table_tells_its_moment_and_the_page_keeps_text_as_text(coagfrag, tmp_path):
     name = "<img src=x onerror=alert(1)>.csv"
     (tmp_path / name).write_bytes(example_path("chamber").read_bytes())

@@ -156,6 +156,7 @@ def test_a_later_format_and_a_pickle_are_refused(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chamber", "chamber_with_totals", "mill", "tank"])
 def test_a_course_of_format_3_gives_the_answers_that_it_gave(name, tmp_path):
     folder = STORED.with_name("format_3_courses") / name

@@ -82,6 +82,7 @@ def test_a_failure_has_a_status_a_remedy_and_no_estimate(small, gaussian, status
         _ = result.initial_density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "multiple"), [("sine", 50), pytest.param("gaussian", 14, marks=pytest.mark.slow)]
 )

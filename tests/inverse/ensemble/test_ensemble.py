@@ -31,6 +31,7 @@ from coagfrag_torch.studies.findings import Options
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "count"),
     [("carleman", 7), ("carleman", 150), pytest.param("refined", 5, marks=pytest.mark.slow)],

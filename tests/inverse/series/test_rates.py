@@ -26,6 +26,7 @@ def holds(interval, value, slack=0.01):
     return interval.lower - slack <= value <= interval.upper + slack
 
 
+@pytest.mark.slow
 def test_four_rates_come_back_from_a_factor_three_off(gaussian, gaussian_truth, refined):
     result = reconstruct(
         model_with(3, 1 / 3, 1 / 3, 3), gaussian, BANDED, noise=Noise(0.05, 0, 3), unknown=NAMES
@@ -82,6 +83,7 @@ def test_a_rival_minimum_is_reported(gaussian):
     assert result.notices[0].startswith("Other rates fit the data as well")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong", "name"),
     [
@@ -97,6 +99,7 @@ def test_the_warning_names_the_rate_to_release(gaussian, wrong, name):
     assert f"'unknown=[{name}]'" in result.notices[0]
 
 
+@pytest.mark.slow
 def test_the_evidence_prefers_the_right_model(gaussian, refined):
     wrong = reconstruct(Model(1.5), gaussian, BANDED, noise=Noise(0.05))
     assert refined.log_evidence > wrong.log_evidence + 5

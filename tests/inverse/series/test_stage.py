@@ -45,6 +45,7 @@ def test_the_jacobian_matches_autograd(gaussian):
         assert (ours - expected).norm() < 0.01 * expected.norm()
 
 
+@pytest.mark.slow
 def test_the_jacobian_holds_where_coagulation_checks_an_exponential_growth():
     model, unknowns = Model(), UnknownRates(())
     problem = ScaledProblem.of(model, simulate(model, "gaussian", torch.arange(1.0, 11)), Noise())
@@ -77,6 +78,7 @@ def test_the_defaults_meet_their_targets_on_the_reference_data(reference, name, 
         assert (result.each["edges"].double().mean() > 0.5) == (name == "block")
 
 
+@pytest.mark.slow
 def test_both_kinds_of_noise_are_estimated(gaussian):
     result = refine(gaussian, noise=Noise(0.08, 0.004, realizations=8))
     relative, absolute = result.each["noise"].median(0).values.T
@@ -125,6 +127,7 @@ def test_the_forecast_runs_past_the_length_and_the_horizon(refined):
     assert gap.abs().max() < 0.01 * exact.density.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", [{"coagulation": "3 * (v + w)"}, {"drift": 0}], ids=str)
 def test_a_wrong_model_is_warned_of_and_widens_the_band(gaussian, refined, wrong):
     with pytest.warns(Notice, match="does not explain the data"):
