@@ -93,12 +93,12 @@ def contraction_figure(rows: list[Row]) -> Figure:
 def steep_weights_figure(rows: list[Row]) -> Figure:
     figure, (axis,) = panels(1, 1, 3.3, 5.0)
     axis.plot(_column(rows, "lambda"), _column(rows, "rate"), ".-")
-    failed = [row for row in rows if row["status"] != "converged"]
-    axis.plot(_column(failed, "lambda"), [1.0] * len(failed), "x", label="did not converge")
+    if failed := [row for row in rows if row["status"] != "converged"]:
+        axis.plot(_column(failed, "lambda"), [1.0] * len(failed), "x", label="did not converge")
+        axis.legend(frameon=False, loc="lower right")
     axis.axhline(1, color="0.6", ls=":")
     axis.set(xlabel="lambda", ylabel="contraction rate", ylim=(0, None))
     axis.set_title("Plain Picard, with v0 = -1 and beta = 1", fontsize=10)
-    axis.legend(frameon=False, loc="lower right")
     return figure
 
 
