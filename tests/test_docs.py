@@ -10,7 +10,7 @@ from coagfrag_torch.priors import TABLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_RUNNING = ("accuracy.md", "sweeps.md", "research.md")
+LONG_RUNNING = ("gpu.md", "accuracy.md", "sweeps.md", "research.md")
 
 
 def blocks(page, language):
@@ -53,6 +53,7 @@ def test_commands_run(coagfrag, monkeypatch, page):
             # Other processes would not see the patch, so these jobs run in this one.
             assert coagfrag("--cfg=hydra", *(x for x in arguments if "launcher" in x)).code == 0
             arguments = [x for x in arguments if "launcher" not in x]
+        arguments = [x.replace("device=cuda", "device=auto") for x in arguments]
         folders = [x.partition("=")[2] for x in arguments if x.startswith("hydra.run.dir=")]
         arguments = [re.sub(r"^seed=range\(\d+\)", "seed=0", x) for x in arguments]
         run = coagfrag(*arguments, folder=Path(folders[0]).resolve() if folders else None)

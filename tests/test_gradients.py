@@ -39,13 +39,15 @@ def values_for(*case):
     return 0.0, 10 ** draw.uniform(-7, -4), draw.uniform(0.2, 0.9)
 
 
-def assert_agrees(function, at, step, tolerance):
-    """With a one-sided difference of second order, since rates cannot be negative."""
+def assert_agrees(function, at, step, tolerance, central=False):
+    """With a difference of second order; by default one-sided, since rates cannot be negative."""
     k = number(at)
     (gradient,) = torch.autograd.grad(function(k), k)
     with torch.no_grad():
-        here, near, far = (function(number(at + i * step)) for i in range(3))
-    difference = (4 * near - 3 * here - far) / (2 * step)
+        weights = {-1: -1, 1: 1} if central else {0: -3, 1: 4, 2: -1}
+        difference = sum(x * function(number(at + i * step)) for i, x in weights.items()) / (
+            2 * step
+        )
     assert float(gradient) == pytest.approx(float(difference), rel=tolerance), at
     assert abs(difference) > 1e-4
 
@@ -64,8 +66,9 @@ def test_evolve_over_every_coefficient(base, name, text):
         return spread_of(evolve(with_term(base, name, text, k), PEAK, [0.4], refinement=1))
 
     # The step is long, so that the differences see all that a noticeable rate does.
+    # A drift of exactly zero gets a coarser grid, which a central difference steps over.
     for at in values_for(name, text):
-        assert_agrees(solved, at, 0.03, 0.03)
+        assert_agrees(solved, at, 0.03, 0.03, central=name == "drift")
 
 
 @pytest.mark.slow

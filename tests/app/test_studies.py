@@ -7,7 +7,6 @@ QUICK = ("collision", "basis", "manufactured", "autograd", "standard_problems")
 SECTIONS = [x for x in verify.SECTIONS if x not in verify.MEASURED]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "section", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in SECTIONS]
 )
