@@ -280,7 +280,7 @@ class TankPriors(PriorTable):
     title = "Tank"
 
     size_exponent = Prior(
-        (1.7, 0.55),
+        (2.0, 0.55),
         "centre, and the spread in ln",
         "it spans a rate that goes as the diameter, as the volume, and more steeply",
     )
