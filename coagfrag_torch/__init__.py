@@ -23,6 +23,8 @@ from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.series import SeriesResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import BasisSettings, Refinement, Solver
+from coagfrag_torch.inverse.witness.quotes import Quote
+from coagfrag_torch.inverse.witness.table import simple_quotes
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.chamber import Chamber
 from coagfrag_torch.processes.mill import Mill
@@ -58,6 +60,7 @@ __all__ = [
     "Observations",
     "PowderResult",
     "Process",
+    "Quote",
     "Refinement",
     "Result",
     "Sensor",
@@ -80,6 +83,7 @@ __all__ = [
     "reconstruct",
     "save_calibration",
     "save_result",
+    "simple_quotes",
     "simulate",
     "simulate_spectra",
 ]

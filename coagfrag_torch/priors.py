@@ -211,6 +211,12 @@ class ChamberPriors(PriorTable):
         "ln",
         "larger in its outer intervals, within which it was switched",
     )
+    steady_rates = Prior(
+        (0.03, 0.01), "ln of a source or a loss; ln f over the record", "too little to be seen"
+    )
+    head_start_of_steady_rates = Prior(
+        2.0, "ln of the evidence", "a rate may wander only if that is clearly more probable"
+    )
     tilt_of_an_emission = Prior(Amplitude(0.05, 0.005, 1.0), "ln", _EMISSIONS)
 
 

@@ -17,8 +17,18 @@ ORDER = ("model", "forward", "data", "readers", "processes", "inverse", "calibra
 ORDER += ("decisions", "report", "studies", "app")
 INVERSE_ORDER = (
     *("status", "settings", "batch", "rules_of_thumb", "spaces", "problem", "preparation"),
-    *("inference", "carleman", "series", "trajectory", "results", "memory", "gathering"),
-    *("pipeline", "families", "chunks", "heeded", "advice", "reconstruct", "holdout", "module"),
+    *("witness", "inference", "carleman", "series", "trajectory", "results", "memory", "gathering"),
+    *(
+        "pipeline",
+        "laws",
+        "families",
+        "chunks",
+        "heeded",
+        "advice",
+        "reconstruct",
+        "holdout",
+        "module",
+    ),
 )
 
 

@@ -10,6 +10,7 @@ from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.report.decision_figures import product_figure
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.files import table_text, write_columns, write_csv
+from coagfrag_torch.report.spectra_figures import moment_title
 
 _ENDS = ("lower", "upper")
 
@@ -31,10 +32,11 @@ def _write_product(run: Run, result: PowderResult, display: Display) -> None:
     write_columns(
         run.folder / "product.csv", {f"size [{display.size_unit}]": display.sizes(sizes), **columns}
     )
-    feed = result.passing(float(result.observations.times[0]))
+    feed = result.passing(0.0)
     run.save_figure("product", product_figure(feed, curve, display))
-    run.metrics["tables"] = {"Steady product": rows}
-    say(table_text(rows))
+    caption = f"The feed is the fitted distribution at the origin, {moment_title(result)}."
+    run.metrics |= {"tables": {"Steady product": rows}, "captions": {"Steady product": caption}}
+    say(f"{table_text(rows)}\n{caption}")
 
 
 def _write_rates(run: Run, result: PowderResult, display: Display) -> None:
@@ -58,7 +60,7 @@ def perform(run: Run) -> None:
     config = run.config["circuit"]
     if config["residence_time"] is None and config["sieves"] is None:
         raise InputError("task=circuit needs circuit.residence_time, circuit.sieves, or both.")
-    result = stored_fit(config["fit"], "circuit.fit")
+    result = stored_fit(run, "circuit")
     if not isinstance(result, PowderResult):
         raise InputError("circuit.fit is no fit of one batch test; fit a Mill, with model=mill.")
     if config["residence_time"] is not None:

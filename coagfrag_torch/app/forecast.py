@@ -12,12 +12,14 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import CoagfragError, InputError, notify, require_positive
 from coagfrag_torch.forward.solver import as_times
 from coagfrag_torch.ignored import report_ignored
+from coagfrag_torch.interval import Interval
 from coagfrag_torch.inverse.results.distributions import level_of
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.report import exports, figures, spectra_figures
 from coagfrag_torch.report.display import Display
+from coagfrag_torch.report.wording import label_of
 
 _USUAL_TIMES = (0.5, 1, 2)  # lengths of the record
 
@@ -71,7 +73,24 @@ def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]
         records[name] = (
             arrival._asdict() | vars(arrival) | {"size": size, "unit": display.size_unit}
         )
+        forecast = result.quotes.get("forecast d50")
+        records[name]["verdict"] = forecast.verdict if forecast else "unchecked"
     return records
+
+
+def as_quotes(targets: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """The `times_to_sizes` as rows of the table of quoted numbers. They share the forecast's verdict."""
+    quotes = {}
+    for name, target in targets.items():
+        interval = {end: target[end] for end in Interval._fields}
+        side = "simple" if target["verdict"] == "disputed" else "fit"
+        quotes[f"time to {name}"] = (
+            interval
+            | {"unit": "s", "verdict": target["verdict"], "fit": None, "simple": None}
+            | {side: interval, "label": f"time to {label_of(name)}", "method": "", "why": ""}
+            | {"is_headline": False, "is_target": True}
+        )
+    return quotes
 
 
 def _of_spectra(run: Run, result: SpectraResult, times: list[float]) -> Figure:

@@ -1,6 +1,7 @@
 """task=inspect: what was read from a file, before any fit."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -13,13 +14,20 @@ from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.periods import sorted_out
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, collected_notices, notify
+from coagfrag_torch.inverse.witness.table import simple_quotes
+from coagfrag_torch.processes.chamber import Chamber
+from coagfrag_torch.processes.mill import Mill
 from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, TOTALS_COLUMNS
 from coagfrag_torch.readers.understanding import head_as_read
 from coagfrag_torch.report import exports, figures
 from coagfrag_torch.report.files import write_columns
+from coagfrag_torch.report.headlines import quote_lines
+from coagfrag_torch.report.quotes import quote_records
 from coagfrag_torch.report.summaries import aligned, spectra_lines
 from coagfrag_torch.report.trajectory_figures import inspection_figure
+
+_SETTINGS = ("emission", "changes", "volume", "density", "reacted")
 
 
 def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
@@ -46,7 +54,7 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     run.metrics |= {"scans": len(times), "disturbed": times[disturbed], "flagged": times[left_out]}
     named = disturbances.named_scans(spectra, disturbed) if disturbed.any() else "none"
     run.metrics["emissions"] = [[t + spectra.offset for t in period] for period in record.emissions]
-    moment = spectra.moment
+    moment = spectra.rough_moment
     events = {
         "emission": record.named(),
         "condensation": "; ".join(
@@ -56,6 +64,23 @@ def _scans(run: Run, spectra: Spectra) -> dict[str, str]:
     }
     events = {} if spectra.relative else {name: text or "none" for name, text in events.items()}
     return dict(spectra_lines(spectra)) | {"disturbed": named} | events
+
+
+def _simple_numbers(run: Run, spectra: Spectra) -> dict[str, Any]:
+    """Without a process, concentrations are taken for a chamber's, and fractions for a mill's."""
+    name = run.config["model"]["name"]
+    if name == "equation":
+        name = "mill" if spectra.relative or spectra.dimension != 3 else "chamber"
+    typed = {text.lstrip("+").partition("=")[0] for text in run.overrides}
+    given = {key: run.config["model"][key] for key in _SETTINGS if f"model.{key}" in typed}
+    process = Chamber(**given) if name == "chamber" else Mill()
+    drop = run.config["data"]["drop_spikes"]
+    try:
+        with collected_notices(repeat=False):
+            return quote_records(simple_quotes(process, spectra, drop_spikes=drop), spectra)
+    except InputError as error:
+        notify(f"The simple methods give no numbers: {error}")
+        return {}
 
 
 def _series(run: Run, observations: Observations) -> dict[str, str]:
@@ -81,4 +106,6 @@ def perform(run: Run) -> None:
         layout = table_format(run.config, SPECTRA_COLUMNS | TOTALS_COLUMNS, main=True)
         lines = head_as_read(path, layout) | lines
     run.metrics["tables"] = {"As read": [{"what": x, "is": text} for x, text in lines.items()]}
-    say(aligned(lines.items()))
+    if isinstance(data, Spectra):
+        run.metrics["quotes"] = _simple_numbers(run, data)
+    say(aligned([*lines.items(), *quote_lines(run.metrics)]))

@@ -36,7 +36,17 @@ from coagfrag_torch.report.files import write_bytes
 from coagfrag_torch.report.page import write_report
 from coagfrag_torch.threads import pin_threads, threads
 
-TASKS = ("reconstruct", "calibrate", "inspect", "check", "simulate", "plan", "circuit", *STUDIES)
+TASKS = (
+    "reconstruct",
+    "calibrate",
+    "inspect",
+    "check",
+    "simulate",
+    "plan",
+    "circuit",
+    "setting_for",
+    *STUDIES,
+)
 TRACEBACK_FILE = "traceback.txt"
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 

@@ -27,7 +27,7 @@ _OPEN_SECTIONS = ("conditions.", "priors.", "kernel.parameters.", "model.options
 _LITERAL = r"\${"
 _PATH_KEYS = (
     *("data.path", "data.totals", "data.truth", "model.calibration", "plan.fit", "circuit.fit"),
-    *("ensemble.resume", "study.folder", "hydra.run.dir", "hydra.sweep.dir"),
+    *("setting_for.fit", "ensemble.resume", "study.folder", "hydra.run.dir", "hydra.sweep.dir"),
 )
 """These may name what does not exist yet. Any other value is a path if there is such a file."""
 

@@ -100,6 +100,7 @@ def perform(run: Run) -> None:
             run.metrics["misfit"] = float(fields["misfit"])
         if targets := forecast.times_to_sizes(config, result):
             run.metrics["time_to"] = targets
+            run.metrics.setdefault("quotes", {}).update(forecast.as_quotes(targets))
         run.answer = brief_lines(run.metrics, config["unknown"])
         _write_tables(run, result, truth, first=count * split["part"] // split["parts"])
         pictures = _write_figures(run, result, truth)

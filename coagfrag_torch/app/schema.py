@@ -163,6 +163,14 @@ class CircuitConfig:
     sieves: list[Any] | None = None
 
 
+@dataclass
+class SettingForConfig:
+    fit: str | None = None
+    name: str | None = None
+    target: list[Any] | None = None
+    time: Any = None
+
+
 Config = _section(
     "Config",
     ("task", str, "reconstruct"),
@@ -196,6 +204,7 @@ Config = _section(
             "study": StudyConfig,
             "plan": PlanConfig,
             "circuit": CircuitConfig,
+            "setting_for": SettingForConfig,
         }.items()
     ),
 )

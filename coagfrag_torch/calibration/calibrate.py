@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from coagfrag_torch.calibration.conditions import Conditions, one_for_each
 from coagfrag_torch.calibration.effects import check_sharing, expected_of
 from coagfrag_torch.calibration.hierarchy import Likelihoods, pooled
 from coagfrag_torch.calibration.settings import split_settings, with_settings
-from coagfrag_torch.calibration.sites import site_of
+from coagfrag_torch.calibration.sites import as_seen, common_error, site_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
@@ -30,10 +30,17 @@ from coagfrag_torch.errors import InputError, SolverError, collected_notices, no
 from coagfrag_torch.inverse.advice import report_on
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference import history
+from coagfrag_torch.inverse.laws import largest_miss
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import Prepared, prepared_scans
 from coagfrag_torch.inverse.problem import ScaledProblem
-from coagfrag_torch.inverse.reconstruct import unexplained, with_scans
+from coagfrag_torch.inverse.reconstruct import (
+    before_its_witness,
+    reconstruct,
+    unexplained,
+    with_notices,
+    with_scans,
+)
 from coagfrag_torch.inverse.results.result import Result
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import Solver
@@ -50,8 +57,6 @@ from coagfrag_torch.threads import threads
 
 _MOST_ROUNDS = 4
 _SETTLED, _UNSETTLED = 0.3, 1.0  # changes in a round, in standard deviations of the coefficients
-_FEW_RUNS = 10
-_SEEN = 0.7  # the variance of a rate in one run, over that of its prior
 
 Listener = Callable[[int, Mapping[str, float]], None]
 """Hears each round as it ends: its number from 1, and the shared rates."""
@@ -81,12 +86,6 @@ class _Run:
         assert isinstance(self.pipeline.fit, TrajectoryStage)
         return self.pipeline.fit
 
-    @cached_property
-    def seen(self) -> Tensor:
-        """[rate]: those that the run narrows by itself, in the fit that no other has informed."""
-        places = self.stage.estimator.unknowns.rate_places()
-        return self.stage.estimate.posterior.covariance.diagonal()[places].cpu() < _SEEN
-
     def inform(self, cavity_prior: CavityPrior, mean: Tensor, covariance: Tensor) -> None:
         self.expected = mean, covariance
         with self.listening():
@@ -114,13 +113,11 @@ def _shared_rates(each: Sequence[Sequence[Rate]], sharing: Mapping[str, str]) ->
 
 
 def _common_rung(runs: Sequence[_Run]) -> Rung | None:
-    """The runs share one model. They move to the first plainer one only if each prefers it.
-
-    Many runs keep the usual one. The error of the grid is alike in all and does not average out, so
-    under the plainer model it would pass for a slight slowing.
-    """
-    rung = next((x for x in runs[0].stage.setting.physics.rungs if not x.pinned), None)
-    if rung is None or len(runs) > _FEW_RUNS:
+    """The runs share one model. They move to the first plainer one only if each prefers it."""
+    rung = next(
+        (x for x in runs[0].stage.setting.physics.rungs if x.is_precise and not x.pinned), None
+    )
+    if rung is None:
         return None
     candidates = []
     for run in runs:
@@ -133,11 +130,23 @@ def _common_rung(runs: Sequence[_Run]) -> Rung | None:
     return rung
 
 
-def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
-    """What a run says of rates that it hardly sees comes in part from linearising.
+def _other_law(
+    members: Sequence[_Run], runs: Sequence[Spectra], options: Mapping[str, Any]
+) -> Process | None:
+    """If the usual law misses percentiles, the process that the worst run prefers by itself."""
+    if not members[0].pipeline.problem.process.alternatives():
+        return None
+    with collected_notices(repeat=False):
+        misses = [largest_miss(_bare_result(member)) for member in members]
+        if not max(misses):
+            return None
+        worst = misses.index(max(misses))
+        process = members[worst].pipeline.problem.process
+        chosen = reconstruct(process, runs[worst], **options).process
+    return None if chosen == process else chosen
 
-    That part would add up over many runs. So among many, a run counts only for the rates it sees.
-    """
+
+def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
     count = len(cavity_prior.rates)
     precisions = torch.zeros(len(runs), count, count, dtype=torch.float64)
     shifts = torch.zeros(len(runs), count, dtype=torch.float64)
@@ -145,11 +154,9 @@ def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods
         if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
             continue
         here, there = cavity_prior.places_in(run.stage.estimator.setting.rates)
-        if len(runs) > _FEW_RUNS:
-            here, there = here[run.seen[there]], there[run.seen[there]]
         places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
         cavity = run.expected and (run.expected[0][here], run.expected[1][here][:, here])
-        site = site_of(run.stage.estimate.posterior, places, cavity)
+        site = as_seen(*site_of(run.stage.estimate.posterior, places, cavity))
         precision[here[:, None], here], shift[here] = site
     return Likelihoods(precisions.numpy(), shifts.numpy())
 
@@ -166,26 +173,28 @@ def _typical_errors(runs: Sequence[_Run], cavity_prior: CavityPrior) -> CavityPr
                 sizes.setdefault(name, []).append(level * unknowns.setting.summary.remaining)
             elif block.is_error or name == "scatter" or (rate and rate.may_vanish):
                 sizes.setdefault(name, []).append(point.amplitudes[name])
-    amplitudes = {
-        name: float(np.sqrt(np.mean(np.square(values)))) for name, values in sizes.items()
-    }
+    amplitudes = {name: float(np.exp(np.log(values).mean())) for name, values in sizes.items()}
     reach = statistics.median(run.stage.setting.summary.horizon for run in runs)
     return replace(cavity_prior, amplitudes=amplitudes, reach=reach)
+
+
+def _bare_result(run: _Run) -> SpectraResult:
+    pipeline, prepared = run.pipeline, run.prepared
+    result = pipeline.result([pipeline.solve(0, 1)])
+    result = with_scans(result, pipeline.problem.process, prepared.spectra, prepared.used)
+    assert isinstance(result, SpectraResult)
+    return result
 
 
 def _result(run: _Run, unknown: Sequence[str]) -> SpectraResult:
     pipeline, prepared = run.pipeline, run.prepared
     with run.listening():
-        result = with_scans(
-            pipeline.result([pipeline.solve(0, 1)]), prepared.spectra, prepared.used
-        )
-        assert isinstance(result, SpectraResult)
+        result = _bare_result(run)
         if not result.converged.all():
             notify(f"Its fit ended as {result.status}, so it says little of the rates.", grave=True)
         report_on(result, run.stage, pipeline.problem.process, prepared.objections, unknown)
-    if prepared.objections:
-        result = unexplained(result)
-    return replace(result, notices=tuple(run.notices))
+        result = before_its_witness(unexplained(result) if prepared.objections else result)
+    return with_notices(result, run.notices)
 
 
 def _report_runs(
@@ -307,6 +316,26 @@ def calibrate(
         if sum(run.stage.estimate.status != Status.REFINEMENT_DIVERGED for run in members) < 2:
             raise SolverError(f"in all runs but one at most, {Status.REFINEMENT_DIVERGED.advice}.")
 
+        options: dict[str, Any] = {
+            "solver": solver,
+            "unknown": unknown,
+            "priors": priors,
+            "device": place,
+        }
+        if chosen := _other_law(members, runs, options | {"drop_spikes": drop_spikes}):
+            again = calibrate(
+                process.with_law_of(chosen),
+                runs,
+                {**conditions, **settings},
+                names=names,
+                drop_spikes=drop_spikes,
+                progress=progress,
+                listener=listener,
+                sharing=sharing,
+                **options,
+            )
+            notify(remark := chosen.law_remark())
+            return replace(again, notices=(*again.notices, remark))
         cavity_prior = replace(cavity_prior, rung=_common_rung(members))
         pool = pooled(_likelihoods(members, cavity_prior), design.rows, expected)
         for round_ in range(1, _MOST_ROUNDS + 1):
@@ -315,17 +344,15 @@ def calibrate(
             ):
                 run.inform(cavity_prior, mean, covariance)
                 advance()
-            before, pool = (
-                pool.coefficients,
-                pooled(_likelihoods(members, cavity_prior), design.rows, expected),
-            )
-            mean, covariance = pool.coefficients
-            variances = np.maximum(covariance.diagonal(), before.covariance.diagonal())
-            change = float((abs(mean - before.mean) / np.sqrt(variances)).max())
+            likelihoods, before = _likelihoods(members, cavity_prior), pool.coefficients
+            pool = pooled(likelihoods, design.rows, expected)
+            now = pool.coefficients
+            variances = np.maximum(now.covariance.diagonal(), before.covariance.diagonal())
+            change = float((abs(now.mean - before.mean) / np.sqrt(variances)).max())
             if listener:
                 values = {
                     x.name: float(x.value(torch.tensor(z)))
-                    for x, z in zip(cavity_prior.rates, mean, strict=False)
+                    for x, z in zip(cavity_prior.rates, now.mean, strict=False)
                 }
                 listener(round_, values | {"change": change})
             if change < _SETTLED:
@@ -339,6 +366,11 @@ def calibrate(
         results = tuple(_result(run, unknown) for run in members)
         outlying_runs = tuple(np.flatnonzero(pool.outlying_runs > 0.5).tolist())
         _report_runs(members, results, outlying_runs)
+    covariance, shared = (
+        torch.from_numpy(pool.coefficients.covariance).clone(),
+        slice(len(cavity_prior.rates)),
+    )
+    covariance[shared, shared] += common_error(torch.from_numpy(likelihoods.precision))
     kept = [run for index, run in enumerate(members) if index not in outlying_runs] or members
     return Calibration(
         process,
@@ -347,7 +379,7 @@ def calibrate(
         names,
         _typical_errors(kept, cavity_prior),
         torch.from_numpy(pool.coefficients.mean),
-        torch.from_numpy(pool.coefficients.covariance),
+        covariance,
         torch.from_numpy(pool.spreads),
         outlying_runs,
         tuple(notices),

@@ -18,14 +18,17 @@ from coagfrag_torch.calibration.effects import (
     effect_verdict,
     is_logarithmic,
 )
+from coagfrag_torch.calibration.regression import RunRegression
 from coagfrag_torch.calibration.settings import split_settings, with_settings
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.door import figure_of, recommended_setting, summary_of
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, collected_notices, notify
 from coagfrag_torch.inverse.inference.identifiability import RateFinding, own_reaches, rate_findings
-from coagfrag_torch.inverse.reconstruct import reconstruct
+from coagfrag_torch.inverse.reconstruct import before_its_witness, reconstruct, with_notices
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Curve, Interval, Recommendation
+from coagfrag_torch.inverse.results.distributions import level_of
+from coagfrag_torch.inverse.results.powder import PowderResult
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.cavity_prior import CavityPrior
@@ -214,10 +217,63 @@ class Calibration:
                 f"the calibration is that of a {type(self.process).__name__}; give such a process."
             )
         process = with_settings(process or self.process, settings).as_calibrated(self.process)
-        mean, covariance = self.expected(self.conditions.checked(conditions))
-        covariance = covariance + torch.diag(self.departures.square().mean(0))
+        conditions = self.conditions.checked(conditions)
+        mean, covariance = self.expected(conditions)
+        covariance = covariance + torch.diag(self.departures.square().quantile(0.5, dim=0))
         cavity_prior = replace(self.cavity_prior, mean=mean, covariance=covariance)
-        return reconstruct(process, spectra, cavity_prior=cavity_prior, **options)
+        result = reconstruct(process, spectra, cavity_prior=cavity_prior, **options)
+        given = {name: getattr(process, name) for name in self.settings}
+        return self._beside_the_regression(result, {**conditions, **given})
+
+    @cached_property
+    def _regression(self) -> RunRegression | None:
+        """None unless the runs are of a powder."""
+        if not all(isinstance(run, PowderResult) for run in self.runs):
+            return None
+        runs = [run.spectra.scans(run.fields["used"]) for run in self.runs if run.spectra]
+        return RunRegression.of(runs, self.conditions, self.settings)
+
+    def _beside_the_regression(self, result: SpectraResult, conditions: Given) -> SpectraResult:
+        """A prediction from the feed alone has the regression as its witness."""
+        feed = result.spectra and result.spectra.scans(result.fields["used"])
+        if not (self._regression and feed and feed.times_from_origin.tolist() == [0]):
+            return result
+        if not (sizes := self._regression.predicted(feed, conditions)):
+            return result
+        with collected_notices() as notices:
+            result = before_its_witness(
+                replace(result, fields={**result.fields, **sizes.as_fields()})
+            )
+            if result.converged.any() and any(
+                x.verdict == "simple" for x in result.quotes.values()
+            ):
+                notify(
+                    "A regression on the calibration's runs gives the product's percentiles more "
+                    "precisely than the fit does, so they are quoted from it. Spectra are the fit's."
+                )
+        return with_notices(result, [*notices, *result.notices])
+
+    def effects_on(self, percentile: str = "d50") -> dict[str, Interval]:
+        """How each condition changes a percentile of the product, by a regression on the runs.
+
+        The percentile is read off each run at the last time that all runs reached. If their feeds
+        differ, the effects are those at the usual feed. An effect on the product is often clear
+        where no effect on a single rate is.
+
+        Args:
+            percentile: such as "d50" or "p80".
+
+        Returns:
+            For a number such as "speed", its power: -0.5 means that the size goes as 1 / sqrt(speed).
+            For a label such as "screen=fine", the factor over the first label. For a number that is
+            not always positive, the change of the size's logarithm for a unit of it. The intervals
+            have no ends if there are too few runs.
+        """
+        if self._regression is None:
+            raise InputError(
+                "effects_on is for powders and flocs; for a chamber, use loss_difference."
+            )
+        return self._regression.effects(level_of(percentile))
 
     def setting_for(
         self,
@@ -230,7 +286,7 @@ class Calibration:
         """The value of a condition at which a further run takes a `feed` to a `target`.
 
         Args:
-            feed: a sample of it.
+            feed: a sample of it. Of several samples, the first is taken, whatever its time.
             name: of a condition or a setting that is a number, such as "speed".
             target: a percentile and its size in nm, such as ("d50", "100um").
             time: in s.

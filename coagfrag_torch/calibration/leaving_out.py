@@ -4,16 +4,33 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from coagfrag_torch.calibration.calibrate import calibrate
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, collected_notices
 from coagfrag_torch.inverse.holdout import HeldOut, usable_scans
+from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.results.stand_ins import RegressedSizes
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.processes.process import Process
 
 _JUDGED_SCANS = 4
+
+
+def _rule_of_thumb(result: SpectraResult, spectra: Spectra, t: float) -> torch.Tensor:
+    regression = RegressedSizes.in_fields(result.fields)
+    logs = regression.logs_at(t) if regression and spectra.weight == "volume" else None
+    if regression is None or logs is None:
+        return spectra.values[0].nan_to_num(0.0)
+    edges = torch.cat([spectra.edges[:1, 0], spectra.edges[:, 1]]).log().numpy()
+    # The outer percentiles are joined to 0 and 1 at the slope that they have.
+    sizes, levels = np.sort(logs[:, 0]), regression.levels.numpy()
+    sizes = np.r_[2 * sizes[0] - sizes[1], sizes, 2 * sizes[-1] - sizes[-2]]
+    passing = np.interp(edges, sizes, np.r_[0.0, levels, 1.0])
+    passing[[0, -1]] = 0.0, 1.0
+    return torch.from_numpy(np.diff(passing)) / spectra.log_widths
 
 
 def leave_out(
@@ -26,7 +43,8 @@ def leave_out(
 ) -> list[HeldOut]:
     """Some later scans of one run, as the other runs and its own first scan predict them.
 
-    The rule of thumb beside them is that nothing changes. `options` are those of `calibrate`.
+    The rule of thumb beside them is the regression of a powder's percentiles on the conditions. Where
+    there is none, it is that nothing changes. `options` are those of `calibrate`.
     """
     if len(runs) < 3:
         raise InputError("leaving out a run needs three runs or more; check each run by itself.")
@@ -50,7 +68,7 @@ def leave_out(
             spectra.values[scan],
             judged,
             float(spectra.times[scan]) - spectra.zero,
-            spectra.values[0].nan_to_num(0.0),
+            _rule_of_thumb(result, spectra, float(spectra.times[scan]) - spectra.zero),
         )
         for scan in places[1:]
     ]

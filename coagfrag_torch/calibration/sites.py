@@ -5,6 +5,9 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.trajectory.estimator import Posterior
 
+_HARDLY = 0.4  # the precision that a run adds, over that of the prior
+_MOST_INDEPENDENT = 10  # any number of runs counts for no more than so many that share no error
+
 
 def site_of(
     posterior: Posterior, places: Tensor, cavity: tuple[Tensor, Tensor] | None
@@ -22,3 +25,24 @@ def site_of(
         prior = torch.linalg.inv(covariance)
         pull = prior @ mean
     return whole - prior, whole @ posterior.x[0].cpu()[places] - pull
+
+
+def as_seen(precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """A site without the combinations of rates that its run hardly sees.
+
+    What it says of those comes in part from linearising, and that part would add up over the runs.
+    """
+    strengths, directions = torch.linalg.eigh((precision + precision.T) / 2)
+    strengths = strengths.clamp(min=0)
+    kept = directions * (strengths**2 / (strengths**2 + _HARDLY**2))
+    return kept * strengths @ directions.T, kept @ directions.T @ shift
+
+
+def common_error(precisions: Tensor) -> Tensor:
+    """The covariance of the z that no number of runs removes, from their `precisions`.
+
+    The errors of the grid and of the law are alike in all runs, and do not average out.
+    """
+    mean = precisions.mean(0)
+    variance = torch.linalg.inv(mean + torch.eye(len(mean)))
+    return variance @ mean @ variance / _MOST_INDEPENDENT

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.ceiling import AT_CEILING
+from coagfrag_torch.data.rises import dispersion_of
 from coagfrag_torch.data.screen import outliers, what_is_done
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, notify
@@ -66,6 +67,8 @@ def empty_scans(spectra: Spectra) -> Tensor:
     empty, smallest_count = totals == 0, totals.new_zeros(())
     if (spectra.counts == 0).any() and not empty.all():
         smallest_count = spectra.counts[spectra.counts > 0].min()
+        # Channels may sample different volumes, so the scatter of the total may tell of more.
+        smallest_count = smallest_count.clamp(min=dispersion_of(totals))
     empty |= _fall_to_nothing(totals) | _fall_to_nothing(totals.flip(0)).flip(0)
     # Where a scan holds only a few counts, none at all is a reading like any other.
     full = (~empty).nonzero()[:, 0]

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.curves import MeasuredCurve, mean_heights
-from coagfrag_torch.data.rises import Period
+from coagfrag_torch.data.decays import decay_of, levels_off
+from coagfrag_torch.data.rises import RISE, Period
 
 _MOST_KNOTS, _CLOSE = 9, 0.2  # within an emission; none is closer to its ends, in scans
 _MOST_GROWTH_KNOTS = 14
@@ -24,28 +25,35 @@ _LEAST_DECAY = 0.1  # e-foldings that a quiet stretch is taken to have at least
 _FEWEST_QUIET = 4  # scans
 
 
-def quiet_rate(
+def quiet_decay(
     times: Tensor, totals: np.ndarray, busy: Sequence[Period], within: Period
-) -> float | None:
-    """The rate at which the `totals` fall in the quiet stretch `within` that holds the most.
+) -> tuple[float, float] | None:
+    """How fast the `totals` fall in the quiet stretch `within` that holds the most, and to what.
 
-    None if no stretch has enough scans.
+    None if no stretch has enough scans, or if the totals rise there.
     """
-    moments = times.numpy()
-    best: tuple[float, float | None] = (0.0, None)
+    moments, is_regime = times.numpy(), math.isfinite(within[0]) or math.isfinite(within[1])
     inside = (moments >= within[0]) & (moments <= within[1]) & (totals > 0)
     for on, off in busy:
         inside &= (moments <= on) | (moments >= off)
     stretches = np.searchsorted(sorted((on + off) / 2 for on, off in busy), moments)
-    for stretch in np.unique(stretches[inside]):
-        rows = inside & (stretches == stretch)
-        is_regime = math.isfinite(within[0]) or math.isfinite(within[1])
-        is_decay = rows.sum() >= 2 if is_regime else rows.sum() >= _FEWEST_QUIET and stretch > 0
-        if is_decay and totals[rows].sum() > best[0]:
-            t, n = moments[rows], totals[rows]
-            slope = np.polyfit(t - t[0], np.log(n), 1, w=(n / n.max()) ** 0.25)[0]
-            best = totals[rows].sum(), max(-slope, _LEAST_DECAY / np.ptp(t))
-    return best[1] and float(best[1])
+    candidates = [
+        inside & (stretches == stretch)
+        for stretch in np.unique(stretches[inside])
+        if is_regime or stretch > 0
+    ]
+    fewest = 2 if is_regime else _FEWEST_QUIET
+    long_enough = [rows for rows in candidates if rows.sum() >= fewest]
+    if not long_enough:
+        return None
+    rows = max(long_enough, key=lambda rows: totals[rows].sum())
+    t, n = moments[rows], totals[rows]
+    if is_regime and levels_off(t, n) and (decay := decay_of(t, n, background=True)):
+        return decay.rate.value, decay.background
+    slope = np.polyfit(t - t[0], np.log(n), 1, w=(n / n.max()) ** 0.25)[0]
+    if slope * np.ptp(t) > RISE:
+        return None
+    return float(max(-slope, _LEAST_DECAY / np.ptp(t))), 0.0
 
 
 class Regime(NamedTuple):
@@ -115,6 +123,11 @@ class Condensation(NamedTuple):
             if b <= until:
                 formed.append(float(np.diff(numbers)[0] / lasts + loss * numbers.mean()))
         return Condensation(tuple(times[scans].tolist()), _floored(speeds), _floored(formed))
+
+    @property
+    def is_sustained(self) -> bool:
+        """Whether particles form until its end. The vapour is then supplied, and not used up."""
+        return len(self.formed) == len(self.speeds)
 
     @property
     def fading(self) -> tuple[float, float]:

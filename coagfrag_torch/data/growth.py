@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.rises import LEVEL, SIGNIFICANT, floored_logs, rises_in, shortened
+from coagfrag_torch.data.decays import COAGULATION
+from coagfrag_torch.data.rises import LEVEL, SIGNIFICANT, Period, floored_logs, rises_in, shortened
 from coagfrag_torch.data.screen import noise_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.model.stencils import crossing
@@ -16,6 +17,8 @@ _LEAST_GAIN = math.log(1.15)  # of the volume; slower growth is left to the stea
 _MOVES_UP = 0.5  # of the growth that the gain of volume stands for
 _SEEDS = 0.02  # of the final volume: what comes before that may have been injected
 _FEWEST_SCANS = 6
+_BEGUN, _GROWN = 0.2, math.log(2)  # of the most that a rise adds; the gain in ln v from then on
+_FASTEST_MERGING = 5.0  # times the usual rate, as between very unlike sizes
 _SMALL = 0.15  # the share of the particles below the size that must move up with the rest
 
 
@@ -87,3 +90,23 @@ def episodes_in(spectra: Spectra) -> list[Episode]:
             formed_until = times[min(most + 1, peak) if forms else first]
             episodes.append(Episode(float(times[first]), float(times[peak]), float(formed_until)))
     return episodes
+
+
+def grows(spectra: Spectra, rise: Period) -> bool:
+    """Whether the particles that appear in a `rise` get larger, by more than merging could do.
+
+    New particles that form without pause keep the small sizes filled, so `episodes_in` misses them.
+    A source keeps the size of what it has added.
+    """
+    rows = (spectra.times >= rise[0]).nonzero()[0, 0] - 1, (spectra.times <= rise[1]).sum()
+    scans = spectra.scans(torch.arange(max(int(rows[0]), 0), int(rows[1])))
+    if len(scans.times) < _FEWEST_SCANS:
+        return False
+    counts = scans.counts.nan_to_num(0.0)
+    added = (counts - counts[0]).clamp(min=0)
+    numbers = added.sum(1)
+    sizes = added @ scans.volumes(scans.diameters).log() / numbers.clamp(min=1e-300)
+    sizes = sizes[int((numbers > _BEGUN * numbers.max()).nonzero()[0]) :]
+    mergers = _FASTEST_MERGING * COAGULATION * float(torch.trapezoid(scans.number, scans.times))
+    doubt = SIGNIFICANT * float(noise_of(sizes)) if len(sizes) > 3 else math.inf
+    return bool(sizes[-3:].median() - sizes[0] > max(_GROWN, doubt) + math.log1p(mergers))

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from coagfrag_torch.data.rises import SIGNIFICANT, Period, shortened
+from coagfrag_torch.data.rises import SIGNIFICANT, Period, dispersion_of, shortened
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 
@@ -15,6 +17,8 @@ _LEAST_EFFECT = 0.15  # in e-foldings, over the two windows after a step
 _ABRUPT, _FLUSHED = 5.0, 1.5  # a flush is so many times faster, and removes so many e-foldings
 _STRAIGHT = 0.3  # the slope may change beside a step by this share of its change at the step
 _FEW_COUNTS = 10
+_STRAIGHT_FROM = 30  # counts: the logarithm of fewer is too rough for a line
+_NEAR_SCANS, _NEAR = 2, 0.05  # in scans and of the record: a found step is then a given one
 _LEAST_NOISE = 0.003  # of a total; exact data have corners of their own making
 _FAINTEST = 2e-3  # of the highest total
 
@@ -92,12 +96,13 @@ def steps_in(spectra: Spectra, busy: Sequence[Period]) -> list[float]:
     stretches = np.searchsorted(sorted((on + off) / 2 for on, off in busy), times)
     floored = np.log(totals.clip(0) + faintest / 4 + _FEW_COUNTS * spectra.one_count)
     noise = float(np.median(abs(np.diff(floored, 2)))) / 1.65
+    countable = _STRAIGHT_FROM * dispersion_of(torch.from_numpy(totals))
     corners: list[_Corner] = []
     flushes: list[Period] = []
     for stretch in np.unique(stretches):
         rows = quiet & (stretches == stretch)
         flushes += _flushes(times[rows], floored[rows], noise)
-        rows &= totals > faintest
+        rows &= totals > max(faintest, countable)
         for window in (x for x in _WINDOWS if 4 * x < rows.sum()):
             corners += _corners(times[rows], np.log(totals[rows]), window)
     kept: list[_Corner] = []
@@ -130,3 +135,11 @@ def given_steps(spectra: Spectra, changes: Any) -> list[float]:
             f"from {first} to {last}; correct it."
         )
     return times
+
+
+def unlisted(found: Sequence[float], given: Sequence[float], scans: Tensor) -> list[float]:
+    """Those of the `found` steps that lie far from all `given` ones."""
+    if not found:
+        return []
+    near = max(_NEAR_SCANS * float(scans.diff().median()), _NEAR * float(scans[-1] - scans[0]))
+    return [t for t in found if all(abs(t - other) > near for other in given)]

@@ -15,6 +15,8 @@ FAINTEST_MODE = 1e-3
 MOST_MODES = 5
 _SMOOTHING = 0.15  # in ln v
 _VALLEY = math.log(1.4)  # how far below the peaks on both sides a valley lies at least
+_LEFT_OUT = 0.2  # of the volume: what lies above twice the modes, from which it gets its own
+_MOST_TAIL_MODES, _WIDEST_TAIL = 2, 2.5  # the second is in ln v, and a GSD of 2.3
 
 
 def _deepest_valley(heights: Tensor, basin: Tensor, faintest: float) -> tuple[Tensor, Tensor]:
@@ -102,3 +104,27 @@ def _mode_of_tail(curve: MeasuredCurve, tail: Tensor, below: float) -> Mode:
     excess = float(amounts @ curve.logs[tail] / amounts.sum()) - edge
     width = excess / (normal.pdf(away) / normal.cdf(-away) - away)
     return Mode(whole / width / math.sqrt(math.tau), edge - away * width, width)
+
+
+def modes_with_their_mass(curve: MeasuredCurve, below: float = 0.0) -> list[Mode]:
+    """The `separate_modes`, and further ones for any volume that those leave out.
+
+    A coarse tail has no valley before it and hardly any particles, yet it may hold most of the mass.
+    """
+    modes, heights, widths = separate_modes(curve, below), smoothed(curve), curve.spans.diff()[:, 0]
+    power, logs = 1 - curve.weight, curve.logs - curve.logs[-1]
+    volumes = widths * (power * logs).exp()
+    for _ in range(_MOST_TAIL_MODES if modes else 0):
+        tops, centres, spreads = heights.new_tensor(modes).T[..., None]
+        bells = (tops * torch.exp(-(((curve.logs - centres) / spreads) ** 2) / 2)).sum(0)
+        left = (heights - 2 * bells).clamp(min=0) * volumes
+        if left.sum() <= _LEFT_OUT * (heights @ volumes):
+            break
+        shares = left / left.sum()
+        centre = float(shares @ logs)
+        width = min(float(shares @ ((logs - centre) ** 2 + widths**2 / 12)) ** 0.5, _WIDEST_TAIL)
+        # A bell of volume is a bell of number too, as wide, and lower in size by its variance.
+        amount = float(left.sum()) * math.exp(power * (width**2 / 2 - centre))
+        height = min(amount / width / math.sqrt(math.tau), max(modes).height / 2)
+        modes.append(Mode(height, float(curve.logs[-1]) + centre - power * width**2, width))
+    return modes

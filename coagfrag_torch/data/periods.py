@@ -5,19 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coagfrag_torch.data import disturbances
-from coagfrag_torch.data.growth import Episode, episodes_in
-from coagfrag_torch.data.loss_steps import given_steps, steps_in
+from coagfrag_torch.data.decays import decay_of, levels_off
+from coagfrag_torch.data.growth import Episode, episodes_in, grows
+from coagfrag_torch.data.loss_steps import given_steps, steps_in, unlisted
 from coagfrag_torch.data.rises import (
     LEVEL,
     RISE,
     SIGNIFICANT,
     Period,
+    blocks_of,
+    dispersion_of,
     floored_logs,
-    rises_in,
+    lasting_rises,
     shortened,
 )
 from coagfrag_torch.data.screen import noise_of, what_is_done
@@ -26,6 +30,10 @@ from coagfrag_torch.data.spikes import spikes_in
 from coagfrag_torch.errors import InputError, notify
 
 _ABRUPT = 5.0  # times the fall from scan to scan in the decay that follows
+_FULLY_ON, _LEAST_FILLED = 0.9, 0.25  # shares of the interval in which a source was switched
+_NOISIEST = 0.5  # in the logarithm: a block without counts is still told from a full one
+_MOST_DISTURBED = 0.25  # of the scans; more than that are the course of the record itself
+_INFLOW = 2.0  # a rise is outside air's, if no more than so many times what that brought before
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,7 @@ class Record:
         unmixed: [scan], those after which the total falls abruptly, as when a filling mixes.
         episodes: of condensation.
         changes: when the losses stepped.
+        unlisted_rises, unlisted_steps: what the scans show, but the given periods and changes lack.
     """
 
     spectra: Spectra
@@ -47,6 +56,8 @@ class Record:
     unmixed: Tensor
     episodes: tuple[Episode, ...] = ()
     changes: tuple[float, ...] = ()
+    unlisted_rises: tuple[Period, ...] = ()
+    unlisted_steps: tuple[float, ...] = ()
 
     def used(self, *, drop: bool) -> Tensor:
         """[scan]: those to fit."""
@@ -54,7 +65,7 @@ class Record:
 
     def named(self) -> str:
         """The emissions in words."""
-        moment = self.spectra.moment
+        moment = self.spectra.rough_moment
         return "; ".join(f"from {moment(on)} to {moment(off)}" for on, off in self.emissions)
 
 
@@ -66,6 +77,32 @@ def _settled(logs: Tensor, first: int, level: float, usual: Tensor) -> int:
     return first
 
 
+def _foot(times: Tensor, number: Tensor, rows: Tensor) -> float:
+    """The time from which a level total rises in a straight line, by least squares in these `rows`."""
+    times, number = times[rows], number[rows]
+    ramps = (times - times[:-1, None]).clamp(min=0)
+    ramps = ramps - ramps.mean(1, keepdim=True)
+    return float(times[(ramps @ number / ramps.norm(dim=1)).argmax()])
+
+
+def _switched(times: Tensor, number: Tensor, begin: int, end: int) -> Period:
+    """When a source began and ended, within the first and the last of these intervals.
+
+    The share of an interval that it filled is what was added in it, over that in the next one in.
+    """
+    spans, loss = times.diff(), 0.0
+    if end - begin < 4:
+        return float(times[begin]), float(times[end])
+    if (later := min(end + 3, len(times) - 1)) > end and number[later] > 0:
+        loss = max(float((number[end] / number[later]).log() / (times[later] - times[end])), 0.0)
+    rates = number.diff() / spans + loss * (number[1:] + number[:-1]) / 2
+    shares = rates[[begin, end - 1]] / rates[[begin + 1, end - 2]].clamp(min=1e-300)
+    first, last = (1 - shares.where(shares < _FULLY_ON, 1.0).clamp(min=_LEAST_FILLED)).tolist()
+    if end == len(times) - 1:
+        last = 0.0
+    return float(times[begin] + first * spans[begin]), float(times[end] - last * spans[end - 1])
+
+
 def _emissions_in(
     times: Tensor, number: Tensor, length: Tensor
 ) -> tuple[list[Period], list[Period]]:
@@ -74,16 +111,30 @@ def _emissions_in(
     A rise of the number shows an emission. Coagulation may turn the number down while the source
     is still on, and growth raises the mass after it. The sum of the diameters tells when it ends.
     """
-    numbers, lengths = floored_logs(number), floored_logs(length)
-    noise, last = float(noise_of(numbers)), len(times) - 1
-    level, falls = max(LEVEL, 3 * float(noise_of(lengths))), -lengths.diff()
-    rises = rises_in(numbers, max(RISE, SIGNIFICANT * noise))
+    dispersion = dispersion_of(number)
+    blocks = blocks_of(number, dispersion)
+    counted = blocks.bincount(number.clamp(min=0))
+    if len(counted) < 3:
+        return [], []
+    scans, alone = (times, number), (blocks.bincount() == 1)[blocks]
+    scatter = [
+        float(noise_of(floored_logs(x)[alone])) if alone.sum() > 2 else 0.0
+        for x in (number, length)
+    ]
+    times = times[blocks.bincount().cumsum(0) - 1]
+    number, length = (blocks.bincount(x) / blocks.bincount() for x in (number, length))
+    numbers, lengths, last = floored_logs(number), floored_logs(length), len(times) - 1
+    by_counting = (dispersion / counted).nan_to_num(0.0).clamp(max=_NOISIEST**2).sqrt()
+    noise = by_counting.clamp(min=scatter[0])
+    falls = -lengths.diff()
+    rises = lasting_rises(numbers, (SIGNIFICANT * noise).clamp(min=RISE))
     emissions: list[Period] = []
     unmixed: list[Period] = []
     for (trough, peak), (later, _) in zip(rises, [*rises[1:], (last, last)], strict=False):
-        low = numbers[trough:peak] <= numbers[trough] + max(LEVEL, 3 * noise)
+        low = numbers[trough:peak] <= numbers[trough] + max(LEVEL, 3 * float(noise[trough]))
         begin = trough + int(low.nonzero().max())
-        after = lengths[peak : later + 1]
+        after = lengths[peak : max(later, peak) + 1]
+        level = max(LEVEL, 3 * scatter[1], 3 * float(by_counting[peak]))
         end = peak + int((after >= after.max() - level).nonzero().max())
         clean = _settled(lengths, end, level, falls[end:later][:15])
         if clean > end:  # the mixing dies away gradually, so one more scan is not trusted
@@ -91,7 +142,12 @@ def _emissions_in(
             unmixed.append((float(times[begin]), float(times[clean])))
         if not emissions and (flushed := _settled(lengths[: begin + 1], 0, RISE, falls[end:later])):
             unmixed.append((-math.inf, float(times[flushed])))
-        on, off = float(times[begin]), float(times[min(max(clean, end + 1), last)])
+        on, off = float(times[begin]), float(times[clean])
+        if (blocks == begin).sum() > 1:
+            half = begin + int((number[begin : peak + 1] >= number[peak] / 2).nonzero()[0])
+            on = min(on, _foot(*scans, (blocks >= trough) & (blocks <= max(half, begin + 1))))
+        elif clean == end:
+            on, off = _switched(times, number, begin, min(end + 1, last))
         if emissions and on <= emissions[-1][1]:
             on = emissions.pop()[0]
         emissions.append((on, off))
@@ -100,6 +156,8 @@ def _emissions_in(
 
 def _passing(disturbed: Tensor, totals: Tensor) -> Tensor:
     """The `disturbed` readings after which the total is back where it was, or the record ends."""
+    if disturbed.double().mean() > _MOST_DISTURBED:
+        return torch.zeros_like(disturbed)
     numbers = floored_logs(totals)
     calm, scans = (~disturbed).nonzero()[:, 0], torch.arange(len(disturbed))
     following = torch.searchsorted(calm, scans)
@@ -174,8 +232,9 @@ def sorted_out(
     empty = disturbances.empty_scans(spectra)
     disturbances.require_scans(spectra, ~empty, 1)
     emissions, unsettled = _in_scans(spectra.scans(~empty))
+    rises = []
     if emission:
-        emissions, unsettled = _given(spectra, emission), []
+        rises, emissions, unsettled = emissions, _given(spectra, emission), []
     # Nothing at all is a reading like any other, if a source is about to fill the air.
     if emissions and (leading := empty.cumprod(0).bool()).any():
         first_full = int(leading.sum())
@@ -201,15 +260,21 @@ def sorted_out(
             x._replace(formed_until=x.on) if _meets(x[:2], emissions) else x for x in episodes
         ]
     else:  # the particles that appear are then formed by the vapour
+        if condenses:
+            others = [x for x in emissions if not _meets(x, [y[:2] for y in episodes])]
+            episodes = sorted([*episodes, *(Episode(*x, x[1]) for x in others if grows(calm, x))])
         emissions, unsettled = (_before(x, episodes) for x in (emissions, unsettled))
     busy = sorted([*emissions, *(episode[:2] for episode in episodes)])
 
     unmixed = torch.zeros_like(times, dtype=torch.bool)
     for after, before in unsettled:
         unmixed |= (times > after) & (times < before)
-    steps = given_steps(spectra, changes) if changes else []
-    if changes is None:
-        steps = steps_in(calm, [*busy, *unsettled])
+    found = [] if changes is False else steps_in(calm, [*busy, *unsettled])
+    for period in [x for x in emissions if not emission and _is_recovery(calm, x, found)]:
+        emissions.remove(period)
+        busy.remove(period)
+        found = sorted([*found, period[0]])
+    steps = given_steps(spectra, changes) if changes else found
     # Each quiet stretch is screened by itself, since the trajectory has corners at its ends.
     stretch = torch.searchsorted(
         times.new_tensor(sorted([*sum(busy, ()), *steps])), times.contiguous()
@@ -220,7 +285,34 @@ def sorted_out(
     for index in stretch[quiet].unique():
         rows = (stretch == index) & quiet
         disturbed[rows] = disturbances.disturbed_scans(spectra.scans(rows))
-    return Record(spectra, tuple(emissions), disturbed, unmixed, tuple(episodes), tuple(steps))
+    return Record(
+        spectra,
+        tuple(emissions),
+        disturbed,
+        unmixed,
+        tuple(episodes),
+        tuple(steps),
+        tuple(x for x in rises if not (_meets(x, busy) or _is_recovery(calm, x, steps))),
+        tuple(unlisted(found, steps, times)),
+    )
+
+
+def _is_recovery(spectra: Spectra, rise: Period, steps: Sequence[float]) -> bool:
+    """Whether a `rise` is only outside air coming back, once a cleaner is off.
+
+    The level on which the cleaner held the total tells how fast that air comes in.
+    """
+    times, numbers = spectra.times.numpy(), spectra.number.numpy()
+    cleaned = (times >= max((t for t in steps if t < rise[0]), default=math.inf)) & (
+        times <= rise[0]
+    )
+    during = (times >= rise[0]) & (times <= rise[1])
+    if during.sum() < 2 or not levels_off(times[cleaned], numbers[cleaned]):
+        return False
+    decay = decay_of(times[cleaned], numbers[cleaned], background=True)
+    assert decay is not None
+    slope = np.polyfit(times[during] - rise[0], numbers[during], 1)[0]
+    return bool(slope < _INFLOW * decay.rate.value * decay.background)
 
 
 def _meets(period: Period, others: Sequence[Period]) -> bool:

@@ -347,6 +347,10 @@ class Spectra:
         date = self.date(time)
         return str(date.time() if date.year == 1900 else date)
 
+    def rough_moment(self, time: float) -> str:
+        """As `moment`, to the second, for a time that was found and not read."""
+        return self.moment(round(time + self.offset) - self.offset)
+
     def summary(self) -> str:
         """A few lines on what the spectra hold."""
         return summary_of(self)

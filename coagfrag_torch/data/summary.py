@@ -16,7 +16,7 @@ from coagfrag_torch.data.curves import (
     measured_curves,
     without_counting_noise,
 )
-from coagfrag_torch.data.events import Condensation, Emission, Regime, quiet_rate
+from coagfrag_torch.data.events import Condensation, Emission, Regime, quiet_decay
 from coagfrag_torch.data.instruments import instrument_of
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.model.stencils import interpolate
@@ -29,12 +29,19 @@ _LEAST_DECAY = 0.1  # e-foldings that a record is taken to have at least
 
 
 def _lasting(curves: list[MeasuredCurve]) -> MeasuredCurve:
-    """The first of these neighbours, without any peak that the others do not have as well."""
-    first, *others = curves
-    alike = [
-        mean_heights([curve], first) * first.amounts.sum() / curve.amounts.sum() for curve in others
-    ]
-    heights = first.heights.minimum(_PASSING * torch.stack(alike).amin(0))
+    """The first of these curves, without any peak that the next two do not have as well.
+
+    A channel that counts too seldom for that gets its mean over the first tenth of the curves.
+    """
+    first = curves[0]
+    alike = torch.stack(
+        [
+            mean_heights([curve], first) * first.amounts.sum() / curve.amounts.sum()
+            for curve in curves[: max(3, len(curves) // 10)]
+        ]
+    )
+    heights = first.heights.minimum(_PASSING * alike[1:3].amin(0))
+    heights = heights.where(alike.amin(0) > 0, alike.mean(0))
     return replace(first, heights=heights) if heights.any() else first
 
 
@@ -45,15 +52,18 @@ def _events(
     busy = [(on, off) for on, off, *_ in (*periods, *episodes)]
     totals = np.array([float(curve.amounts.sum()) for curve in curves])
     spans = list(pairwise([-math.inf, *changes, math.inf]))
-    rates = [quiet_rate(times, totals, busy, span) for span in spans]
+    decays = [quiet_decay(times, totals, busy, span) for span in spans]
+    rates = [decay and decay[0] for decay in decays]
     slowest = min(filter(None, rates), default=ChamberPriors.loss_where_no_decay_is_seen[0])
     calmest = rates.index(slowest) if slowest in rates else 0
     regimes = tuple(
-        Regime(*span, max((rate or 0.0) - slowest, _LEAST_STEP * slowest))
+        Regime(*span, max(rate - slowest if rate else slowest, _LEAST_STEP * slowest))
         for index, (span, rate) in enumerate(zip(spans, rates, strict=True))
         if index != calmest
     )
+    inflow = max((rate * background for rate, background in filter(None, decays)), default=0.0)
     return {
+        "sustained": max(inflow / slowest / float(_lasting(curves[::-1]).amounts.sum()), 1.0),
         "emissions": tuple(Emission.of(x, times, curves, slowest) for x in periods),
         "episodes": tuple(Condensation.of(x, times, curves, slowest) for x in episodes),
         "regimes": regimes,
@@ -81,6 +91,8 @@ class DataSummary:
         episodes: those of condensation.
         regimes: the times between steps of the loss, except that with the slowest decay.
         quiet_decay: of a record with any such events, the rate of that slowest decay.
+        sustained: the level to which air from outside would bring the total at that rate, over
+            the last scan's; at least 1. A cleaner keeps the total far below that level.
         shows_decay: false if particles came or grew for all of the record.
         scan_time, density: of the sizer's sweep in s and in g/cm^3, if the file states them.
         swept: the ends of that sweep in ln v, if they lie beyond the channels.
@@ -107,6 +119,7 @@ class DataSummary:
     scan_time: float | None = None
     density: float | None = None
     swept: Sequence[float] | None = None
+    sustained: float = 1.0
 
     @staticmethod
     def of(observations: Observations) -> "DataSummary":
@@ -115,13 +128,14 @@ class DataSummary:
         context = dict(observations.context)
         periods, shown = context.pop("periods", ()), dict[str, Any]()
         episodes, changes = context.pop("episodes", ()), context.pop("changes", ())
+        context.pop("found changes", None)
         if curves and periods:  # the air before a source is nearly empty
             curves = without_counting_noise(curves)
         if curves:
             shown = {"first": curves[0], "last": curves[-1]}
         is_relative = all(instrument_of(x).is_relative for x in observations.sensors)
         if len(curves) >= _MANY_SCANS and not is_relative:
-            shown = {"first": _lasting(curves[:3]), "last": _lasting(curves[:-4:-1])}
+            shown = {"first": _lasting(curves), "last": _lasting(curves[::-1])}
         for sensor, counts in zip(observations.sensors, observations.series[0], strict=True):
             is_counter = sensor.kind == "number" and counts.isfinite().any()
             if is_counter and curves and not (periods or curves[0].weight):

@@ -1,17 +1,17 @@
 """The steady product of a mill in continuous operation, in open or in closed circuit.
 
-A mill that slows has no one rate. Each rate is averaged over the ages of all that is in the mill,
-as the batch test had it at that age. What the classifier returns counts as new.
+Each part of the feed is ground for as long as it stays. So one pass is the batch solution, averaged
+over the residence times. What the classifier returns counts as new.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.amounts import seconds_of, size_of
+from coagfrag_torch.decisions.basis import positive_size, positive_time, report_verdict
 from coagfrag_torch.decisions.linear_mill import LinearMill
 from coagfrag_torch.errors import InputError, notify, require_count, require_positive
 from coagfrag_torch.inverse.results.answers import Curve, Interval, intervals
@@ -21,9 +21,8 @@ from coagfrag_torch.inverse.trajectory.gains import ChannelGains
 from coagfrag_torch.inverse.trajectory.measured import either_sign
 from coagfrag_torch.inverse.trajectory.trajectory import Extended
 from coagfrag_torch.inverse.trajectory.unknowns import nudged
-from coagfrag_torch.model.grid import cell_quadrature
 
-_OLDEST = 5.0  # standard deviations above the mean residence time; under 0.3 % stays longer
+_STAYS, _STEPS = 20, 14  # residence times in the mean; and further steps of the batch solution
 _MOST_LOAD = 100.0
 
 
@@ -38,11 +37,15 @@ class Classifier:
     sharpness: float = 3.0
     bypass: float = 0.0
 
-    def __call__(self, sizes: Tensor) -> Tensor:
-        cut = self.cut_size
-        cut = size_of(cut, "the cut size") if isinstance(cut, str) else cut
-        require_positive("the cut size", cut)
+    def __post_init__(self) -> None:
+        positive_size(self.cut_size, "the cut size")
         require_positive("the sharpness", self.sharpness)
+        require_positive("the bypass", self.bypass, or_zero=True)
+        if self.bypass >= 1:
+            raise InputError(f"the bypass is {self.bypass!r}; give a share from 0 to below 1.")
+
+    def __call__(self, sizes: Tensor) -> Tensor:
+        cut = positive_size(self.cut_size, "the cut size")
         return 1 - (1 - self.bypass) * 0.5 ** ((sizes / cut) ** self.sharpness)
 
 
@@ -57,6 +60,11 @@ class Product:
     densities: Tensor
     result: SpectraResult
     trajectory: Extended
+
+    @property
+    def explains_data(self) -> bool | None:
+        """The verdict of the fit that this rests on."""
+        return self.result.explains_data
 
     def percentile(self, name: str) -> Interval:
         """By volume and in nm, such as "d50" or "p80"."""
@@ -75,19 +83,27 @@ class Product:
         return Curve(view.size_of(edges), *curves)
 
 
-def _ages(residence_time: float, mixers: int) -> tuple[Tensor, Tensor]:
-    """Times, and the share of the mill's content that has each age."""
-    oldest = residence_time * (1 + _OLDEST / math.sqrt(mixers))
-    ages, weights = cell_quadrature(oldest * torch.linspace(0, 1, 13, dtype=torch.float64) ** 3, 2)
-    staying = torch.special.gammaincc(ages.new_tensor(mixers), mixers * ages / residence_time)
-    return ages, weights * staying / (weights @ staying)
+def _stays(residence_time: float, mixers: int) -> tuple[Tensor, Tensor]:
+    """Rising times, and the share of the feed that stays for each. Some only divide long steps."""
+    from scipy.special import gammaincinv  # slow to import
+
+    points, weights = np.polynomial.legendre.leggauss(_STAYS)
+    stays = torch.from_numpy(gammaincinv(mixers, (points + 1) / 2) * residence_time / mixers)
+    between = stays[-1] * torch.linspace(0, 1, _STEPS + 1, dtype=torch.float64)[1:-1] ** 3
+    times, order = torch.cat([stays, between]).sort()
+    return times, torch.cat([torch.from_numpy(weights / 2), 0 * between])[order]
 
 
 def _returned(classifier: Callable[[Tensor], Tensor], sizes: Tensor) -> Tensor:
     """[node]: the classifier's mean over each node's cell."""
     ratios = (sizes[1] / sizes[0]) ** torch.linspace(-0.475, 0.475, 20, dtype=sizes.dtype)
     points = (sizes[:, None] * ratios).flatten()
-    shares = torch.as_tensor(classifier(points), dtype=sizes.dtype)
+    try:
+        shares = torch.as_tensor(classifier(points), dtype=sizes.dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"a classifier must take a tensor of sizes in nm ({error}); correct it."
+        ) from error
     if shares.shape != points.shape or not ((shares >= 0) & (shares <= 1)).all():
         raise InputError("a classifier must give a share from 0 to 1 for each size; correct it.")
     return shares.view(len(sizes), -1).mean(1)
@@ -100,17 +116,18 @@ def continuous(
     classifier: Callable[[Tensor], Tensor] | float | str | None,
 ) -> Product:
     """See `PowderResult.continuous`."""
-    if isinstance(residence_time, str):
-        residence_time = seconds_of(residence_time, "the residence time")
-    require_positive("the residence time", residence_time)
+    residence_time = positive_time(residence_time, "the residence time")
     require_count("mixers", mixers, 1, 1000)
-    ages, shares = _ages(residence_time, mixers)
-    first = result.answers.required_trajectory().setting.times[:1]
-    mill = LinearMill.of(result, float(first + ages[-1]))
+    stays, shares = _stays(residence_time, mixers)
+    mill, first = LinearMill.of(result, float(stays[-1])), stays.new_zeros(1)
     trajectory, identity = mill.trajectory, torch.eye(len(mill.sizes), dtype=torch.float64)
-    rates = mill.rates(first + ages, shares[:, None])
-    one_mixer = torch.linalg.inv(identity - residence_time / mixers * rates)
-    through = torch.linalg.matrix_power(one_mixer, mixers)
+    through = mill.mean_batch(stays, shares)
+    report_verdict(result)
+    if (lag := float(result.answers.required_trajectory().setting.times[0])) > 0:
+        notify(
+            f"The feed is the distribution that the fit recovered at the origin, {lag:.4g} s before "
+            "the first sample. If that sample is the feed, fit with data.origin at its time."
+        )
 
     feed = trajectory.moved(trajectory.densities(first), trajectory.tangents(first)) * mill.masses
     returned = torch.zeros_like(mill.sizes)

@@ -1,5 +1,6 @@
 """A fitted mill as a matrix, at the estimate and with each unknown nudged."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -34,22 +35,46 @@ class LinearMill:
         """[node]: the mass at each node, for f = 1."""
         return self.trajectory.unknowns.mesh.grid.weights * self.sizes
 
+    @property
+    def _moving(self) -> Tensor:
+        """Of the points of `nudged`, the estimate and those at which a rate differs from it."""
+        driving = self.trajectory.unknowns.driving
+        return torch.tensor([0, *range(1 + driving.start, 1 + driving.stop)])
+
+    def _rates_at(self, times: Tensor) -> Iterator[Tensor]:
+        """[moving, from, to] for each time: how fast mass moves between nodes."""
+        trajectory = self.trajectory
+        right_side = RightSide(trajectory.unknowns, trajectory.dynamics.right_side.terms, times)
+        equation = right_side(nudged(trajectory.run.x)[self._moving])
+        for stage in range(len(times)):
+            yield equation.jacobian(stage, self.sizes) * self.masses / self.masses[:, None]
+
+    def _at_all_points(self, values: Tensor) -> Tensor:
+        everywhere = values[:1].repeat(1 + self.trajectory.unknowns.count, 1, 1)
+        return everywhere.index_copy(0, self._moving, values)
+
     def rates(self, times: Tensor, weights: Tensor) -> Tensor:
         """[1 + unknown, from, to]: how fast mass moves between nodes, summed over the `times`.
 
-        `weights` are [time, from], or [time, 1].
+        `weights` are [time, from].
         """
-        trajectory = self.trajectory
-        unknowns, x = trajectory.unknowns, nudged(trajectory.run.x)
-        moving = torch.tensor([0, *range(1 + unknowns.driving.start, 1 + unknowns.driving.stop)])
-        equation = RightSide(unknowns, trajectory.dynamics.right_side.terms, times)(x[moving])
         total = sum(
-            weights[stage, :, None] * equation.jacobian(stage, self.sizes)
-            for stage in range(len(times))
+            x[:, None] * rates for x, rates in zip(weights, self._rates_at(times), strict=True)
         )
         assert isinstance(total, Tensor)
-        rates = total[:1].repeat(len(x), 1, 1).index_copy(0, moving, total)
-        return rates * self.masses / self.masses[:, None]
+        return self._at_all_points(total)
+
+    def mean_batch(self, times: Tensor, shares: Tensor) -> Tensor:
+        """[1 + unknown, from, to]: where mass ends, if these `shares` are ground for these `times`."""
+        steps = times.diff(prepend=times.new_zeros(1))
+        so_far = torch.eye(len(self.sizes), dtype=times.dtype)
+        mean = times.new_zeros(len(self._moving), *so_far.shape)
+        for step, share, rates in zip(
+            steps, shares, self._rates_at(times - steps / 2), strict=True
+        ):
+            so_far = so_far @ torch.linalg.matrix_exp(step * rates)
+            mean += share * so_far
+        return self._at_all_points(mean)
 
     def below(self, volumes: Tensor) -> Tensor:
         """[node, size]: the share of each node's cell that lies below each of these sizes."""

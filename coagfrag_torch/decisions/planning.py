@@ -9,12 +9,12 @@ from typing import Any
 import torch
 
 from coagfrag_torch.calibration.calibration import Calibration
-from coagfrag_torch.data.amounts import seconds_of
+from coagfrag_torch.decisions.basis import listed, positive_time, report_verdict
 from coagfrag_torch.decisions.further_runs import with_run
 from coagfrag_torch.decisions.further_samples import FurtherSamples
 from coagfrag_torch.decisions.further_series import with_longer_record, with_sensor
 from coagfrag_torch.door import figure_of
-from coagfrag_torch.errors import InputError, collected_notices, require_positive
+from coagfrag_torch.errors import InputError, collected_notices
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.result import Result
@@ -22,6 +22,7 @@ from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.threads import threads
 
 _USUAL_TIMES = (1.25, 1.5, 2.0, 3.0, 4.0)  # lengths of the record
+_MOST_TIMES = 200
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,14 @@ class Plan:
     widths: for each choice, the expected upper end of the interval over its lower end.
     now: the same, with no further sample.
     is_ratio: false if the interval reaches below zero. Widths are then differences of its ends.
+        explains_data: the verdict of the fit that the plan rests on.
     """
 
     choices: list[Any]
     widths: list[float]
     now: float
     is_ratio: bool = True
+    explains_data: bool = True
 
     @property
     def best(self) -> Any:
@@ -63,17 +66,23 @@ def _choices(
     if isinstance(fit, Calibration):
         if conditions is None or times is not None or sensors is not None:
             raise InputError("a calibration is planned by its next run; give only conditions.")
-        return list(conditions), partial(with_run, fit)
+        runs = listed(conditions, "conditions")
+        if not all(isinstance(run, Mapping) for run in runs):
+            raise InputError(
+                "each entry of conditions must name those of one run, as in {speed: 900}."
+            )
+        return runs, partial(with_run, fit)
     is_of_spectra = isinstance(fit, SpectraResult)
     if conditions is not None or (sensors is not None and (is_of_spectra or times is not None)):
         raise InputError("a fit is planned by times, or for series by sensors; give only one.")
     if sensors is not None:
-        return list(sensors), partial(with_sensor, fit)
+        return listed(sensors, "sensors"), partial(with_sensor, fit)
     if times is None:
         times = [multiple * fit.observations.horizon for multiple in _USUAL_TIMES]
-    times = [seconds_of(t, "a time") if isinstance(t, str) else float(t) for t in times]
-    for t in times:
-        require_positive("the time of a further sample", t)
+    times = [
+        positive_time(t, "the time of a further sample")
+        for t in listed(times, "times", _MOST_TIMES)
+    ]
     if isinstance(fit, SpectraResult) and times:
         return times, FurtherSamples(fit, times).with_sample
     return times, partial(with_longer_record, fit)
@@ -97,11 +106,17 @@ def plan(
         sensors: for series, a further sensor each, such as "f@0.5".
         conditions: for a calibration, those of the next run each.
     """
+    if not (isinstance(fit, Result | Calibration) and callable(ask)):
+        raise InputError(
+            "a plan needs a fit and a function that gives an interval from it, as in "
+            "plan(result, lambda fit: fit.percentile('d50', 600))."
+        )
     choices, after = _choices(fit, times, sensors, conditions)
     if not choices:
         raise InputError("the list of choices is empty; give at least one.")
-    now = ask(fit)
+    if not isinstance(now := ask(fit), Interval):
+        raise InputError(f"ask gave {type(now).__name__}; let it return one interval of the fit.")
     is_ratio = now.lower is not None and now.lower >= 0
     with collected_notices(repeat=False):
         widths = [_width(ask(after(choice)), is_ratio=is_ratio) for choice in choices]
-    return Plan(choices, widths, _width(now, is_ratio=is_ratio), is_ratio)
+    return Plan(choices, widths, _width(now, is_ratio=is_ratio), is_ratio, report_verdict(fit))

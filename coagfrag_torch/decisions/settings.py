@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from coagfrag_torch.calibration.calibration import Calibration
-from coagfrag_torch.data.amounts import seconds_of, size_of
-from coagfrag_torch.data.spectra import Spectra, pair
-from coagfrag_torch.errors import InputError, collected_notices, notify, require_positive
+from coagfrag_torch.data.spectra import Spectra
+from coagfrag_torch.decisions.basis import positive_size, positive_time, report_verdict
+from coagfrag_torch.errors import InputError, collected_notices, notify
 from coagfrag_torch.inverse.results.answers import Recommendation
 from coagfrag_torch.inverse.results.distributions import level_of
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.model.coefficient import is_plain_number
+from coagfrag_torch.processes.mill import Mill
 
 _ONE_SIDED_90 = 1.2816
 _POINTS = 5  # across the runs
@@ -61,6 +64,32 @@ def _crossings(gaps_at: Callable[[int], np.ndarray]) -> list[float]:
         known |= {place: gaps_at(place) for place in wanted}
 
 
+def _as_feed(samples: Spectra) -> Spectra:
+    """The first of them, as the moment at which grinding begins."""
+    if not isinstance(samples, Spectra):
+        raise InputError(
+            f"the feed is a {type(samples).__name__}; give a sample from read_spectra."
+        )
+    time = float(samples.times[0])
+    if len(samples.times) > 1 or time + samples.offset:
+        notify(
+            f"The sample at {samples.moment(time)} is taken as the feed, and the time counts from it."
+        )
+    return replace(samples.scans(torch.tensor([0])), origin=time)
+
+
+def _require_something_to_do(
+    calibration: Calibration, feed: Spectra, percentile: str, size: float
+) -> None:
+    """A mill cannot make a feed coarser."""
+    now = float(feed.percentile_sizes([level_of(percentile)]))
+    if isinstance(calibration.process, Mill) and now <= size:
+        raise InputError(
+            f"the feed's {percentile} is {now:.4g} nm, so it meets the target of {size:.4g} nm already; "
+            "give a finer target. A bare size is in nm."
+        )
+
+
 def setting_for(
     calibration: Calibration,
     feed: Spectra,
@@ -70,14 +99,16 @@ def setting_for(
     conditions: Mapping[str, Any],
 ) -> Recommendation:
     """See `Calibration.setting_for`."""
-    pair(target, "target")
-    percentile, size = target
-    size = size_of(size, "the target") if isinstance(size, str) else size
-    time = seconds_of(time, "time") if isinstance(time, str) else time
-    level_of(percentile)
-    require_positive("the target", size)
-    require_positive("time", time)
-    if name in conditions:
+    if not (isinstance(target, list | tuple) and len(target) == 2):
+        raise InputError(
+            f"the target is {target!r}; give a percentile and its size, as in (d50, 100um)."
+        )
+    if not isinstance(conditions, Mapping):
+        raise InputError(f"the conditions are {conditions!r}; give each by its name.")
+    percentile, size = target[0], positive_size(target[1], "the target")
+    time, feed = positive_time(time, "time"), _as_feed(feed)
+    _require_something_to_do(calibration, feed, percentile, size)
+    if not isinstance(name, str) or name in conditions:
         raise InputError(f"{name} is what is sought; drop it from the conditions.")
     low, *_, high = _run_values(calibration, name)
 
@@ -89,7 +120,7 @@ def setting_for(
         """ln of the product's size over the target: the estimate, its band, and the sure side."""
         with collected_notices(repeat=place == _POINTS // 2):
             run = calibration.predict(feed, {**conditions, name: setting(place)})
-            first, product = run.answers.statistics([0.0, time], names=[percentile])
+            first, product = run.statistics_at([0.0, time], names=[percentile])
         value, lower, upper = np.log(np.array(product[percentile], dtype=float) / size)
         short = upper if first[percentile].value > size else lower
         return np.array(
@@ -100,6 +131,7 @@ def setting_for(
     *ends, certain = (float(setting(place)) for place in places)
     answer = Recommendation(ends[0], min(ends), max(ends))
     answer.certain, answer.reached = certain, math.isfinite(places[0])
+    answer.explains_data = report_verdict(calibration)
     answer.outside = not low <= answer.value <= high
     if not answer.reached:
         first, last = setting(-_FURTHEST), setting(_POINTS - 1 + _FURTHEST)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagfrag_torch.data.amounts import size_of
+from coagfrag_torch.decisions.basis import listed, positive_size, report_verdict
 from coagfrag_torch.decisions.linear_mill import LinearMill
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.inverse.results.spectra import SpectraResult
@@ -22,6 +22,7 @@ from coagfrag_torch.model.grid import cell_quadrature
 
 _EMPTY = 1e-9  # of all mass: an empty class counts as evenly filled
 _OVERSIZE = 0.01
+_MOST_SIEVES = 100  # the memory goes as their square, and the fit resolves far fewer
 _REFINEMENT = 2  # a class between sieves would hold only two or three of the fit's own cells
 
 
@@ -42,8 +43,8 @@ class SieveRates(NamedTuple):
 
 def sieve_sizes(sieves: Sequence[float | str]) -> Tensor:
     """In nm, the coarsest first."""
-    sizes = [size_of(x, "a sieve") if isinstance(x, str) else float(x) for x in sieves]
-    if len(sizes) < 2 or len(set(sizes)) < len(sizes) or not all(0 < x < np.inf for x in sizes):
+    sizes = [positive_size(x, "a sieve") for x in listed(sieves, "sieves", _MOST_SIEVES)]
+    if len(sizes) < 2 or len(set(sizes)) < len(sizes):
         raise InputError("give two or more sieves, each a different positive size.")
     return torch.tensor(sorted(sizes, reverse=True), dtype=torch.float64)
 
@@ -52,6 +53,7 @@ def sieve_rates(result: SpectraResult, sieves: Sequence[float | str]) -> SieveRa
     """See `PowderResult.sieve_rates`."""
     view, sizes = result.answers.view, sieve_sizes(sieves)
     mill = LinearMill.of(result, result.answers.horizon, _REFINEMENT)
+    report_verdict(result)
     low, high = view.size_of(mill.sizes[[1, -1]]).tolist()
     covered = f"fit covers {low:.3g} to {high:.3g} nm"
     if not ((sizes > low) & (sizes < high)).any():

@@ -10,6 +10,7 @@ from coagfrag_torch.inverse.inference.identifiability import report_findings
 from coagfrag_torch.inverse.inference.prediction import is_missed
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.result import Result
+from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.series.stage import FitStage
 from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.outcomes import MOST_UNEXPLAINED
@@ -21,6 +22,7 @@ from coagfrag_torch.processes.rates import GAIN
 _FAR_BACK = 0.75  # of the record's length
 _OUTLYING = 0.7  # of the variance of a sample
 _A_GAP = 0.05  # of the record
+_MOST_YIELD = 1.5  # added oxygen can take the products above the precursor's mass, but not far
 _CLEARLY = 4.0  # standard deviations
 _BARELY_KNOWN = 0.75  # the band's half-width over f0
 
@@ -106,16 +108,33 @@ def _report_quotes(result: AerosolResult) -> None:
             "assumed, and the intervals allow for its range. Scan on after the source or the "
             "growth ends, or give model.dilution."
         )
-    if not setting.accounting.has_unexplained:
-        return
-    for name, check in result.cross_checks.items():
-        if not check.is_accounted_for:
-            notify(
-                f"The simple method gives {check.simple:.3g} {check.unit} for the "
-                f"{name.replace('_', ' ')}, where the model's terms would make it give "
-                f"{check.expected:.3g}. No term accounts for that; look at the fit before you "
-                "quote either number."
-            )
+    if (quote := result.quotes.get("yield")) and quote.value > _MOST_YIELD:
+        notify(
+            f"The mass yield is {quote.value:.3g}, so far more mass appeared than the precursor had. "
+            "Check that model.reacted is in ug/m3, and check model.density and the data's units.",
+            grave=True,
+        )
+
+
+def report_disputes(result: SpectraResult) -> bool:
+    """Whether the simple method disputes any of the quoted numbers."""
+    disputed = [quote for quote in result.quotes.values() if quote.verdict == "disputed"]
+    if not disputed:
+        return False
+    first, *others = disputed
+    assert first.simple and first.expected is not None
+    measured, expected = (
+        f"{x:.3g} {first.unit}".strip() for x in (first.simple.value, first.expected)
+    )
+    also = f" It disputes {len(others)} more of the quoted numbers." if others else ""
+    notify(
+        f"The simple method disputes the {first.label}. It gives {measured} on the measured data "
+        f"({first.method}), but {expected} on data that are simulated from the fit.{also} A "
+        "disputed number is quoted from the simple method, with an interval that covers both. Look "
+        "at the figure of the fit before you use its other results.",
+        grave=True,
+    )
+    return True
 
 
 def report_on(

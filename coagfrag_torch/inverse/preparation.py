@@ -53,9 +53,19 @@ def prepared_scans(
             f"The total rises {record.named()}, and this model has no source. Fit a stretch "
             "without that rise, with data.times; or let model=chamber fit it as an emission."
         )
+    for on, off in record.unlisted_rises:
+        objections.append(
+            f"The total rises from {spectra.rough_moment(on)} to {spectra.rough_moment(off)}, but "
+            "model.emission has no period there. Add one, or drop model.emission."
+        )
+    for step in record.unlisted_steps:
+        objections.append(
+            f"The loss rate steps at {spectra.rough_moment(step)}, but model.changes has no time "
+            "near that. Its times are in s unless they have a unit, as in 30min; correct or drop it."
+        )
     if record.changes and process.change_setting() is None:
         notify(
-            f"The loss rate steps at {', '.join(map(spectra.moment, record.changes))}, and is "
+            f"The loss rate steps at {', '.join(map(spectra.rough_moment, record.changes))}, and is "
             "fitted so. If you know when a cleaner, a fan or a window changed, set model.changes."
         )
     fitted = spectra.scans(used)
@@ -68,6 +78,7 @@ def prepared_scans(
         ],
         "episodes": [[t - spectra.zero for t in episode] for episode in record.episodes],
         "changes": [t - spectra.zero for t in record.changes],
+        "found changes": [t - spectra.zero for t in record.unlisted_steps],
     }
     context = {**observations.context, **{name: x for name, x in events.items() if x}}
     observations = replace(observations, context=context)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, overload
 
 import torch
@@ -17,10 +18,16 @@ from coagfrag_torch.data.unrelated import Unrelated
 from coagfrag_torch.devices import resolve_device
 from coagfrag_torch.errors import InputError, collected_notices, notify, require_count
 from coagfrag_torch.ignored import report_ignored
-from coagfrag_torch.inverse.advice import report_carleman_failures, report_on, report_on_rows
+from coagfrag_torch.inverse.advice import (
+    report_carleman_failures,
+    report_disputes,
+    report_on,
+    report_on_rows,
+)
 from coagfrag_torch.inverse.chunks import ChunkStore, solve_chunks
 from coagfrag_torch.inverse.heeded import report_unheeded
 from coagfrag_torch.inverse.inference.history import Listener
+from coagfrag_torch.inverse.laws import largest_miss, with_best_law
 from coagfrag_torch.inverse.pipeline import Pipeline, Request
 from coagfrag_torch.inverse.preparation import prepared_scans, with_given_periods
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
@@ -172,11 +179,21 @@ def reconstruct(
                 "realization is the same. Set noise.level, or drop noise.realizations."
             )
         span = range(count * index // parts, count * (index + 1) // parts)
-        result = pipeline.result(solve_chunks(pipeline, span, store, progress), len(span), span[0])
-        if spectra:
-            if noise.level or noise.additive:
-                spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
-            result = with_scans(result, spectra, used)
+        if spectra and (noise.level or noise.additive):
+            spectra = spectra.with_readings(replace(noise, realizations=1).apply(data), used)
+        first = None
+        if spectra and not cavity_prior and process.alternatives():
+            first = with_scans(pipeline.result([pipeline.solve(0, 1)]), process, spectra, used)
+            if largest_miss(first):
+                pipeline = with_best_law(pipeline, partial(set_up, heard=None))
+                process, first = pipeline.request.process, None
+        if first and count == 1 and not store:
+            result = first
+        else:
+            result = pipeline.result(
+                solve_chunks(pipeline, span, store, progress), len(span), span[0]
+            )
+            result = with_scans(result, process, spectra, used) if spectra else result
         if agreement:
             agreement.report()
         if agreement and replicates > 1 and agreement.has_majority:
@@ -189,7 +206,8 @@ def reconstruct(
             if objections or not agreement.has_majority:
                 result = unexplained(result)
         report_carleman_failures(result)
-    return replace(result, notices=tuple(notices))
+        result = before_its_witness(result)
+    return with_notices(result, notices)
 
 
 def work_of(observations: Observations | Spectra, solver: Solver, pool: bool) -> str:
@@ -208,16 +226,35 @@ def _of_rows(request: Request) -> Request:
     return replace(request, observations=observations, anchor=rows.anchor, lacking=rows.lacking)
 
 
-def with_scans(result: Result, spectra: Spectra, used: Tensor) -> Result:
+def with_scans(result: Result, process: Process, spectra: Spectra, used: Tensor) -> Result:
     """With the scans that it was made from, which of them were `used`, and their fit."""
     scans = {"fitted_spectra": fitted_scans(result.trajectory, spectra), "used": used}
-    return replace(result, spectra=spectra, fields={**result.fields, **scans})
+    return replace(result, process=process, spectra=spectra, fields={**result.fields, **scans})
 
 
 def unexplained(result: AnyResult) -> AnyResult:
     return replace(
         result, each={**result.each, "explains": torch.zeros_like(result.each["explains"])}
     )
+
+
+def with_notices(result: AnyResult, notices: Sequence[str]) -> AnyResult:
+    return _keeping_quotes(result, replace(result, notices=tuple(notices)))
+
+
+def _keeping_quotes(result: AnyResult, copy: AnyResult) -> AnyResult:
+    """They take a simulation, and depend on neither the verdict nor the notices."""
+    vars(copy).update(
+        {name: x for name, x in vars(result).items() if name in ("quotes", "answers")}
+    )
+    return copy
+
+
+def before_its_witness(result: AnyResult) -> AnyResult:
+    """A disputed number fails the verdict."""
+    if isinstance(result, SpectraResult) and report_disputes(result):
+        return _keeping_quotes(result, unexplained(result))
+    return result
 
 
 def _pooled(

@@ -27,6 +27,12 @@ _NEVER_ZERO = ("reference_size", "reference_shear", "rollover_size", "density", 
 _NO_RATES = ("daughters", "shear_rate", "selection", "parameters", "pivots")
 
 
+class UsualLaw(str):
+    """The name of a law of fragments that the user has not chosen."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Breaking(Process):
     """Breakage at the rate S = breakage_rate (d / reference_size)^size_exponent. None is fitted.
@@ -35,7 +41,8 @@ class Breaking(Process):
         breakage_rate: S at the reference size, in 1/s.
         size_exponent: the power of the size in S.
         daughters: a law of fragments. The parameters of a bare name such as "austin" are fitted,
-            and those of "austin(0.4, 1, 4)" are held.
+            and those of "austin(0.4, 1, 4)" are held. If none is named and the usual law misses
+            a measured percentile, the other laws are tried, and the most probable is taken.
         reference_size: a diameter in nm, or a length or molar mass like the data's. By default
             it is the median size of the first sample. It changes no prediction of a fitted rate.
         density: of the particles, in g/cm^3. It only turns volumes into masses.
@@ -49,7 +56,7 @@ class Breaking(Process):
 
     breakage_rate: float | None = None
     size_exponent: float | None = None
-    daughters: str = "power"
+    daughters: str = UsualLaw("power")
     reference_size: float | None = None
     density: float | None = None
     selection: str | float = 0.0
@@ -116,6 +123,21 @@ class Breaking(Process):
             )
         return spectra.as_shares() if spectra.density else spectra
 
+    def alternatives(self) -> list[Process]:
+        if not isinstance(self.daughters, UsualLaw):
+            return []
+        return [replace(self, daughters=name) for name in LAWS if name != self.daughters]
+
+    def with_law_of(self, other: Process) -> "Breaking":
+        assert isinstance(other, Breaking)
+        return replace(self, daughters=other.daughters)
+
+    def law_remark(self) -> str:
+        return (
+            "The usual law of fragments misses a measured percentile, so the other laws were tried. "
+            f"The most probable is {self.daughters}, and is used. To choose one, set kernel.daughters."
+        )
+
     def for_runs(self, summaries: Sequence[DataSummary]) -> "Breaking":
         pivots = {"volume": statistics.median(summary.typical_size for summary in summaries)}
         reference = self.reference_size or summaries[0].size_of(pivots["volume"])
@@ -124,7 +146,8 @@ class Breaking(Process):
     def as_calibrated(self, calibrated: Process) -> "Breaking":
         assert isinstance(calibrated, Breaking)
         reference = self.reference_size or calibrated.reference_size
-        return replace(self, reference_size=reference, pivots=calibrated.pivots)
+        named = self.with_law_of(calibrated) if isinstance(self.daughters, UsualLaw) else self
+        return replace(named, reference_size=reference, pivots=calibrated.pivots)
 
     def given(self) -> Model:
         """The equation, for a simulation. It has no stable size and does not slow, unless given."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from coagfrag_torch.data.loss_steps import listed_steps
-from coagfrag_torch.data.modes import separate_modes
+from coagfrag_torch.data.modes import modes_with_their_mass
 from coagfrag_torch.data.periods import periods_of
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.summary import DataSummary
@@ -14,7 +14,7 @@ from coagfrag_torch.errors import InputError, notify, require_positive
 from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.model.coefficient import Definition, is_plain_number
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.priors import ChamberPriors
+from coagfrag_torch.priors import Amplitude, ChamberPriors
 from coagfrag_torch.processes.aerosol_terms import (
     HOUR,
     Part,
@@ -25,6 +25,7 @@ from coagfrag_torch.processes.aerosol_terms import (
     total,
 )
 from coagfrag_torch.processes.formula_rates import fractal_dimension
+from coagfrag_torch.processes.physics import Rung
 from coagfrag_torch.processes.process import NO_TERMS, Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 
@@ -45,6 +46,7 @@ SIMULATED_WALL_EXPONENT = 0.74
 # In 1/s: a change of air every 10 s; and ten times the wall loss of a small, stirred vessel.
 _PLAUSIBLE_LOSSES = {"dilution": 0.1, "wall_loss": 0.003}
 _MOST_USUAL = {"wall_loss": 3e-4}  # a decay that is faster still is that of a flow or a cleaner
+_FEW_EMISSIONS = 3  # more get fewer unknowns each, so that the cost grows only with their number
 _USUAL_PRESSURE = 500.0  # in kPa, at most
 _GROWING_FROM = 0.6  # a shift of the mode in ln v, from which growth is worth a start of its own
 
@@ -231,7 +233,9 @@ class Chamber(Process):
         ]
         of_background, of_last_scan = ChamberPriors.first_level_of_outside_air
         level = of_background if _has_background(summary) else of_last_scan
-        outside = Rate("outside_air", 0.0, 1.0, linear=True, start=level, may_vanish=True)
+        outside = Rate(
+            "outside_air", 0.0, summary.sustained, linear=True, start=level, may_vanish=True
+        )
         outside = replace(outside, one_sided=True, shared=False)
         if self.outside_air:
             outside = outside.with_prior(ChamberPriors.spread_of_given_outside_air)
@@ -304,7 +308,7 @@ class Chamber(Process):
         steady, sources = "", []
         if self.outside_air or (self.outside_air is None and not condenses):
             modes = tuple(
-                separate_modes(summary.first if _has_background(summary) else summary.last)
+                modes_with_their_mass(summary.first if _has_background(summary) else summary.last)
             )
             fields.append(
                 Field(
@@ -318,8 +322,9 @@ class Chamber(Process):
             steady = f"outside_air * exp(outside(v)) / v**{1 + summary.last.weight}"
             sources.append(f"{steady} * ({loss})")
         is_wanted = self.emission or (self.emission is None and not self.source)
+        are_few = len(summary.emissions) <= _FEW_EMISSIONS
         emitted = [
-            emission_part(emission, number, is_given=bool(self.emission))
+            emission_part(emission, number, is_given=bool(self.emission), is_detailed=are_few)
             for number, emission in enumerate(summary.emissions if is_wanted else (), 1)
         ]
         episodes = list(enumerate(summary.episodes if self.may_condense else (), 1))
@@ -364,7 +369,12 @@ class Chamber(Process):
             if condenses
             else ChamberPriors.process_noise,
             has_edges=False,
+            has_plumes=bool(emitted),
+            has_knots_at_corners=are_few,
             early_speedup=ChamberPriors.early_speedup,
+            rungs=()
+            if condenses
+            else (_steady([*fields, *(x for e in emitted for x in e.fields)]),),
         )
 
     def prepared(self, spectra: Spectra) -> Spectra:
@@ -407,6 +417,23 @@ class Chamber(Process):
 
     def emission_setting(self) -> Any:
         return self.emission
+
+
+def _steady(fields: list[Field]) -> Rung:
+    """The model with constant rates. Outside the record they may wander as much as ever."""
+
+    def held(amplitude: Amplitude, size: float) -> Amplitude:
+        return Amplitude(size, size, size, amplitude.unseen)
+
+    of_rates, of_noise = ChamberPriors.steady_rates
+    amplitudes = [
+        (f"field {x.name}", held(x.amplitude, of_rates))
+        for x in fields
+        if x.over == "time" and x.name != "growth_wander"
+    ]
+    amplitudes.append(("process noise", held(ChamberPriors.process_noise, of_noise)))
+    head_start = ChamberPriors.head_start_of_steady_rates
+    return Rung("steady rates", tuple(amplitudes), is_precise=False, head_start=head_start)
 
 
 def _corners(summary: DataSummary) -> tuple[float, ...]:

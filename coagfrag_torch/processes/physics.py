@@ -60,11 +60,15 @@ class Rung(NamedTuple):
     Attributes:
         amplitudes: in place of those of the blocks of unknowns with these names.
         pinned: rates that it does without, each with the z at which it has no effect.
+        is_precise: whether it also takes the samples to be more precise than usual.
+        head_start: the logarithm of the evidence by which the usual model must beat it.
     """
 
     name: str
     amplitudes: tuple[tuple[str, Amplitude], ...]
     pinned: tuple[tuple[str, float], ...] = ()
+    is_precise: bool = True
+    head_start: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,12 @@ class Physics:
             reported as unexplained.
         ahead: after the record, the `unseen` sizes of the random errors are so many times larger.
         other_minima: z of some rates, which lead from the best fit towards another minimum.
-        rungs: plainer models, for samples that are precise and follow the law.
+        rungs: plainer models, which the evidence may prefer.
         sample_tails: if not 0, whole samples may be far off, as by Student's t with so many degrees
             of freedom.
+        has_knots_at_corners: false if the `corners` are too many for each to get a knot.
+        has_plumes: whether the sizer may draw unmixed air while a source is on. That makes the
+            scans scatter, and shifts them all by about as much, as a share of what is emitted.
     """
 
     equation: Model = NO_TERMS
@@ -127,6 +134,8 @@ class Physics:
     other_minima: tuple[dict[str, float], ...] = ()
     rungs: tuple[Rung, ...] = ()
     sample_tails: float = 0.0
+    has_plumes: bool = False
+    has_knots_at_corners: bool = True
 
     @property
     def models(self) -> list[Model]:
@@ -158,6 +167,11 @@ class Physics:
         """For each emission, the times at which its source may change."""
         names = self.formula(self.emitted).names if self.emitted else set()
         return list(dict.fromkeys(x.knots for x in self.fields if x.knots and x.name in names))
+
+    @property
+    def natural_stretch(self) -> int:
+        """Which of the `extra_losses` is none."""
+        return next((i for i, (_, text) in enumerate(self.extra_losses) if text == "0"), 0)
 
     def offered(self, summary: DataSummary) -> dict[str, Rate]:
         """Every rate that could be fitted, with its default prior."""

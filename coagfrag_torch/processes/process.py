@@ -130,6 +130,18 @@ class Process:
         """With what `for_runs` fixed in a `calibrated` process of this kind."""
         return self
 
+    def alternatives(self) -> list["Process"]:
+        """The same with other laws, to try if it misses a measured percentile."""
+        return []
+
+    def with_law_of(self, other: "Process") -> "Process":
+        """With the law of one of the `alternatives`."""
+        return self
+
+    def law_remark(self) -> str:
+        """What to tell the user, if this was chosen among the `alternatives`."""
+        return ""
+
     def clock(self, summary: DataSummary, elapsed: Tensor) -> Tensor:
         """The time by which errors gather, in any unit; `elapsed` counts from the fit's start."""
         return elapsed

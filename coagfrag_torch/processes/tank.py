@@ -14,7 +14,7 @@ from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.model.coefficient import Coefficient, is_plain_number
 from coagfrag_torch.priors import TankPriors
-from coagfrag_torch.processes.breaking import Breaking
+from coagfrag_torch.processes.breaking import Breaking, UsualLaw
 from coagfrag_torch.processes.process import Field, Physics, Process
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.readers.sources import names_table
@@ -49,7 +49,7 @@ class Tank(Breaking):
         reference_shear: G0 in 1/s; by default the first shear rate that is not zero.
     """
 
-    daughters: str = "bell"
+    daughters: str = UsualLaw("bell")
     shear_rate: float | str = 1.0
     merging: float | None = None
     shear_exponent: float | None = None

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from coagfrag_torch.calibration.calibration import Calibration
 from coagfrag_torch.calibration.effects import SHOWN, is_logarithmic
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
+from coagfrag_torch.inverse.results.powder import PowderResult
+from coagfrag_torch.inverse.witness.powders import PERCENTILES
 from coagfrag_torch.processes.rates import Rate
 from coagfrag_torch.python_terms import in_python_terms
 from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
@@ -46,6 +48,23 @@ def _effect_records(calibration: Calibration, rate: Rate) -> dict[str, Record]:
     return records
 
 
+def _effects_on_the_product(calibration: Calibration) -> dict[str, dict[str, Record]]:
+    if not all(isinstance(run, PowderResult) for run in calibration.runs):
+        return {}
+    linear = {column.name for column in calibration.conditions.columns if column.linear}
+
+    def kind(name: str) -> str:
+        return "factor" if "=" in name else "change of ln for a unit" if name in linear else "power"
+
+    return {
+        percentile: {
+            name: effect._asdict() | {"note": kind(name)}
+            for name, effect in calibration.effects_on(percentile).items()
+        }
+        for percentile in PERCENTILES
+    }
+
+
 def calibration_metrics(calibration: Calibration) -> dict[str, Any]:
     """Its part of metrics.json."""
     rates, conditions = calibration.cavity_prior.rates, calibration.conditions
@@ -64,6 +83,7 @@ def calibration_metrics(calibration: Calibration) -> dict[str, Any]:
     ]
     return {
         "usual": conditions.usual,
+        "effects_on": _effects_on_the_product(calibration),
         "rates": {
             x.name: calibration.parameters[x.name]._asdict()
             | {

@@ -11,6 +11,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from coagfrag_torch.report.files import write_bytes
 
+HEADROOM = 1.5
+"""An axis shows a band up to so many times the highest value."""
+
 COLOURS = {
     "tikhonov": "#7a5195",
     "refined": "#0072B2",
@@ -69,6 +72,16 @@ def draw_band(axis: Axes, at: Any, curves: Any, colour: Any, label: str | None) 
     """`curves` are the values, and the lower and upper ends of their band."""
     axis.fill_between(at, curves[1], curves[2], color=colour, alpha=0.22, lw=0)
     axis.plot(at, curves[0], color=colour, lw=1.8, label=label)
+
+
+def limit_height(axis: Axes, *bands: Any) -> None:
+    """To the values of these `bands`, as `draw_band` takes them. A wide one is cut off."""
+    values, uppers = (
+        max(float(band[row].nan_to_num(0.0).max()) for band in bands) for row in (0, 2)
+    )
+    lowest = min(0.0, *(float(band[0].nan_to_num(0.0).min()) for band in bands))
+    if values > 0:
+        axis.set_ylim(1.1 * lowest, 1.08 * min(max(uppers, values), HEADROOM * values))
 
 
 def log_axis(axis: Axes, which: str = "x") -> None:

@@ -6,7 +6,7 @@ from coagfrag_torch.compat.modules import names_moved_from
 from coagfrag_torch.inverse.results.result import Result, quantiles
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.settings import PRIOR_FAMILIES, Solver
-from coagfrag_torch.report.quotes import quote_metrics
+from coagfrag_torch.report.quotes import quote_metrics, quote_records
 from coagfrag_torch.report.statistics import spectra_metrics
 from coagfrag_torch.simulation import Truth
 
@@ -40,6 +40,8 @@ def result_metrics(result: Result, truth: Truth | None) -> dict[str, Any]:
             if gradients.isfinite().any()
             else float("nan"),
         }
+    if isinstance(result, SpectraResult) and result.quotes:
+        metrics["quotes"] = quote_records(result.quotes, result.spectra)
     if not result.converged.any():
         return metrics
     metrics["iterations"] = _median(result, "iterations")

@@ -17,7 +17,7 @@ from coagfrag_torch.report.headlines import (
     rows_text,
     verdict_text,
 )
-from coagfrag_torch.report.wording import label_of, readable
+from coagfrag_torch.report.wording import interval_text, label_of, readable
 
 REPORT_FILE = "report.html"
 
@@ -106,6 +106,8 @@ def _banner(metrics: Metrics) -> tuple[bool, str]:
     if "fit" in metrics:
         verdict = verdict_text(metrics)
         return metrics["fit"]["explains_data"], f"{verdict[0].upper()}{verdict[1:]}."
+    if "rests_on" in metrics:
+        return metrics["rests_on"]["explains_data"], metrics["rests_on"]["text"]
     if "check_verdict" in metrics:
         return metrics["check_verdict"]["holds"], metrics["check_verdict"]["text"]
     if "calibration" in metrics:
@@ -156,8 +158,13 @@ def _calibration_tables(calibration: Metrics) -> Iterator[str]:
         | dict(loss_lines(run))
         for number, run in enumerate(calibration["runs"], 1)
     ]
+    for name, effects in calibration.get("effects_on", {}).items():
+        yield _table(f"Effects on the product's {label_of(name)}", _intervals(effects, "condition"))
     yield _table("Runs", rows)
-    yield _table("Effects of the conditions", _intervals(calibration["effects"], "rate:condition"))
+    yield _table(
+        "Effects of the conditions on the rates",
+        _intervals(calibration["effects"], "rate:condition"),
+    )
     yield _table("How much runs differ", _intervals(calibration["spreads"], "rate"))
     notices = [
         {"file": run["name"], "notice": notice}
@@ -167,7 +174,21 @@ def _calibration_tables(calibration: Metrics) -> Iterator[str]:
     yield _table("Notes on single runs", notices)
 
 
+def _quote_rows(quotes: Metrics) -> list[dict[str, object]]:
+    def text(quote: Metrics, side: str) -> str:
+        return interval_text(quote[side] | {"unit": quote["unit"]}, "90 %") if quote[side] else ""
+
+    return [
+        {"number": quote["label"], "verdict": quote["verdict"], "fit": text(quote, "fit")}
+        | {"simple method": text(quote, "simple"), "which is": quote["method"]}
+        for quote in quotes.values()
+    ]
+
+
 def _tables(metrics: Metrics) -> Iterator[str]:
+    yield _table(
+        "Each quoted number beside its simple method", _quote_rows(metrics.get("quotes", {}))
+    )
     if sizes := metrics.get("measured_sizes"):
         yield _table("At the origin", _intervals(metrics["statistics"], "quantity"), sizes["text"])
         for number, emitted in enumerate(metrics.get("emission", {}).get("each", ()), 1):
@@ -232,7 +253,7 @@ def _write(folder: Path, title: str, parts: Iterable[str]) -> None:
 def write_report(folder: Path, metrics: Metrics) -> None:
     """From the `metrics` of a run, and the figures in its `folder`."""
     config = metrics["config"]
-    paths = config["data"]["path"] or []
+    paths = metrics.get("rests_on", {}).get("data") or config["data"]["path"] or []
     names = [Path(str(path)).name for path in (paths if isinstance(paths, list) else [paths])]
     captions, files = metrics.get("captions", {}), _figures(folder)
     images = {file.stem: _image(file, captions.get(file.stem, "")) for file in files}

@@ -1,15 +1,19 @@
-"""The numbers that people quote of a chamber, as records for metrics.json and as tables."""
+"""The numbers that people quote, as records for metrics.json and as tables."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.answers import Interval
 from coagfrag_torch.inverse.results.budget import QUANTITIES
 from coagfrag_torch.inverse.results.rates import HOUR
 from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.witness.powders import size_unit_of
+from coagfrag_torch.inverse.witness.quotes import Quote
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.exports import clocks, with_band
 from coagfrag_torch.report.files import write_columns, write_rows
@@ -27,7 +31,7 @@ def _step_record(result: AerosolResult, volume: float | None) -> dict[str, Any]:
     rates = [result.total_loss_rate(stretch) for stretch in range(len(result.changes) + 1)]
     record: dict[str, Any] = {
         "times": [t + spectra.zero + spectra.offset for t in result.changes],
-        "texts": [spectra.moment(t + spectra.zero) for t in result.changes],
+        "texts": [spectra.rough_moment(t + spectra.zero) for t in result.changes],
         "loss_rates": [_record(rate.times(HOUR), "1/h") for rate in rates if rate],
     }
     if volume:
@@ -46,6 +50,25 @@ def _condensation_record(result: SpectraResult) -> dict[str, Any]:
         "periods": [[t + spectra.offset for t in period] for period in periods],
         "text": "; ".join(f"{spectra.moment(on)} to {spectra.moment(off)}" for on, off in periods),
     }
+
+
+def quote_records(quotes: Mapping[str, Quote], spectra: Spectra | None) -> dict[str, Any]:
+    """For metrics.json. Sizes are in the unit of the data's file."""
+    display, records = Display.of(spectra), {}
+    for name, quote in quotes.items():
+        unit, factor = quote.unit, 1.0
+        if unit == size_unit_of(spectra):
+            unit, factor = display.size_unit, 1 / display.size_factor
+        records[name] = (
+            vars(quote)
+            | _record(quote.interval.times(factor), unit)
+            | {
+                "fit": quote.fit and quote.fit.times(factor)._asdict(),
+                "simple": quote.simple and quote.simple.times(factor)._asdict(),
+                "expected": quote.expected and quote.expected * factor,
+            }
+        )
+    return records
 
 
 def quote_metrics(result: SpectraResult) -> dict[str, Any]:

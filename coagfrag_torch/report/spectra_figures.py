@@ -13,12 +13,22 @@ from coagfrag_torch.inverse.holdout import HeldOut
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
 from coagfrag_torch.inverse.results.distributions import Spectrum
 from coagfrag_torch.inverse.results.spectra import SpectraResult
-from coagfrag_torch.report.canvas import COLOURS, draw_band, labelled, log_axis, panels, plain_text
+from coagfrag_torch.report.canvas import (
+    COLOURS,
+    HEADROOM,
+    draw_band,
+    labelled,
+    limit_height,
+    log_axis,
+    panels,
+    plain_text,
+)
 from coagfrag_torch.report.display import Display
 from coagfrag_torch.simulation import Truth
 
 BLUE, ORANGE = COLOURS["refined"], COLOURS["carleman"]
 _MOST_CURVES = 6
+_MARGIN = 1.25  # by which an axis goes past the measured sizes
 
 
 def shades(count: int) -> list[tuple[float, ...]]:
@@ -49,11 +59,13 @@ def frame(axis: Axes, result: SpectraResult, spectra: Sequence[Spectrum]) -> flo
     low, high = result.answers.view.measured_sizes
     inside = (sizes >= low) & (sizes <= high)
     peak, top = (float(max(x[k][inside].nan_to_num(0.0).max() for x in spectra)) for k in (1, 3))
-    everywhere = float(max(x.values.max() for x in spectra))
-    top = max(min(top, 2.5 * peak), min(everywhere, 2.5 * peak))
-    first, low, high, last = display.sizes(
-        sizes.new_tensor([sizes[0], low, high, sizes[-1]])
-    ).tolist()
+    top, (first, last) = min(max(top, peak), HEADROOM * peak), sizes[[0, -1]].tolist()
+    if any(sensor.is_total for sensor in result.observations.sensors):
+        # A counter tells of the sizes that the sizer missed, and those are then the answer.
+        top = max(top, float(max(x.values.max() for x in spectra)))
+    else:
+        first, last = max(first, low / _MARGIN), min(last, high * _MARGIN)
+    first, low, high, last = display.sizes(sizes.new_tensor([first, low, high, last])).tolist()
     axis.axvspan(first, low, color="0.92", lw=0, zorder=0, label="not measured")
     axis.axvspan(high, last, color="0.92", lw=0, zorder=0)
     axis.set(xlim=(first, last), ylim=(0, 1.08 * top * display.amount_factor))
@@ -143,8 +155,8 @@ def loss_figure(result: AerosolResult) -> Figure | None:
         assert curve is not None
         at, values = scaled(curve.at), per * torch.stack(curve[1:])
         draw_band(axis, at, values, BLUE, None)
-        top = min(float(values[2].max()), 2.5 * float(values[0].max()))
-        axis.set(ylabel=labelled("loss rate", unit), ylim=(0, 1.1 * top if top > 0 else None))
+        axis.set(ylabel=labelled("loss rate", unit))
+        limit_height(axis, values)
     axes[0].set(xlabel=labelled(display.size_label, None), title="Mean over the record")
     log_axis(axes[0])
     if in_time:

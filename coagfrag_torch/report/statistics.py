@@ -29,7 +29,7 @@ def _records(result: SpectraResult, intervals: Mapping[str, Interval]) -> Record
 
 def statistics_over_time(result: SpectraResult, times: Sequence[float]) -> list[Records]:
     """Over the measured sizes, at each of the `times` from the origin."""
-    return [_records(result, at_time) for at_time in result.answers.statistics(times, "measured")]
+    return [_records(result, at_time) for at_time in result.statistics_at(times)]
 
 
 def origin_record(result: SpectraResult) -> dict[str, Any]:
@@ -81,7 +81,8 @@ def _emission_record(result: AerosolResult) -> dict[str, Any]:
     periods = [[t + spectra.zero for t in period] for period in result.emission_periods]
     record: dict[str, Any] = {
         "periods": [[t + spectra.offset for t in period] for period in periods],
-        "text": "; ".join(f"{spectra.moment(on)} to {spectra.moment(off)}" for on, off in periods),
+        "text": "; ".join(" to ".join(map(spectra.rough_moment, period)) for period in periods),
+        "duration": sum(off - on for on, off in periods),
         "statistics": _records(result, result.emitted()),
         "each": [_records(result, result.emitted(period=i)) for i in range(len(periods))],
     }

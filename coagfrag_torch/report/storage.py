@@ -90,6 +90,7 @@ def result_record(result: Result) -> tuple[Header, Batch]:
         "spectra": _spectra_record(result.spectra, arrays),
         "context": result.observations.context,
         "pooled": None,
+        "process": record_of(result.process, arrays, "process"),
         "trajectory": record_of(result.trajectory, arrays, "trajectory"),
     }
     if result.pooled:
@@ -267,4 +268,5 @@ def rebuilt_result(
         pooled=header["pooled"]
         and rebuilt_result(header["pooled"], under_prefix("pooled", arrays), given, version),
         trajectory=trajectory,
+        process=restored(header.get("process"), arrays),
     )

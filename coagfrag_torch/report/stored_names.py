@@ -54,7 +54,7 @@ KINDS = (
     ),
     _kind("measured distribution", MeasuredCurve, "spans heights weight"),
     _kind("condensation", Condensation, "knots speeds formed"),
-    _kind("rung", Rung, "name amplitudes pinned"),
+    _kind("rung", Rung, "name amplitudes pinned is_precise head_start"),
     _kind("regime", Regime, "on off extra"),
     _kind("emission", Emission, "knots added"),
     _kind(
@@ -78,7 +78,7 @@ KINDS = (
         DataSummary,
         "start horizon first_step first last is_relative has_totals dimension origin "
         "temperature pressure below emissions brightest "
-        "episodes regimes quiet_decay shows_decay scan_time density swept",
+        "episodes regimes quiet_decay shows_decay scan_time density swept sustained",
     ),
     _kind(
         "physics",
@@ -86,7 +86,7 @@ KINDS = (
         "equation rates given terms fields starts process_noise has_edges further steady "
         "emitted detected scatter early_speedup volume "
         "formed corners extra_losses scan_time noise_is_loss ahead other_minima rungs "
-        "sample_tails",
+        "sample_tails has_plumes has_knots_at_corners",
     ),
     _kind(
         "rate",

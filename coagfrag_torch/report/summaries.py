@@ -10,7 +10,6 @@ from coagfrag_torch.report.display import Display
 from coagfrag_torch.report.headlines import (
     Line,
     Metrics,
-    cross_check_lines,
     headlines,
     quote_lines,
     rate_text,
@@ -57,8 +56,9 @@ def _fit_lines(metrics: Metrics) -> list[Line]:
         if metrics["fit"].get("prediction"):
             lines.append(("log evidence", f"{metrics['log_evidence']:.1f}"))
         if gap := metrics.get("model_gap"):
-            size = f"up to {gap:.1%}" if gap < 1 else "far"
-            lines.append(("random errors", f"take the fit {size} from its equation"))
+            size = f"up to {gap:.1%}" if gap < 1 else "more than 100%"
+            text = f"without them, the fitted spectra would change by {size} (relative L2)"
+            lines.append(("random errors", text))
         levels = [
             f"{name} {level['relative']:.1%} + {level['absolute']:.1g}"
             for name, level in metrics["noise"].items()
@@ -90,6 +90,8 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
             for name, x in shown.items()
         )
         lines.append((f"mode {index}", ", ".join(facts)))
+    if below := metrics.get("emission", {}).get("below"):
+        lines.append((f"emitted below {sizes['from']:.3g} {sizes['unit']}", interval_text(below)))
     for side, of_side in metrics["extrapolation"].items():
         edge, amount = sizes["from" if side == "below" else "to"], of_side[metrics["weight"]]
         text = f"an extrapolation: {metrics['weight']} {interval_text(amount)}"
@@ -99,7 +101,7 @@ def _statistic_lines(metrics: Metrics) -> list[Line]:
 
 def summary_text(metrics: Metrics) -> str:
     """What a run prints, from its `result_metrics`."""
-    lines = [*_fit_lines(metrics), *quote_lines(metrics), *cross_check_lines(metrics)]
+    lines = [*_fit_lines(metrics), *quote_lines(metrics)]
     lines += _statistic_lines(metrics) if "statistics" in metrics else _moment_lines(metrics)
     lines += [(name, rate_text(rate)) for name, rate in metrics.get("parameters", {}).items()]
     return aligned(lines)

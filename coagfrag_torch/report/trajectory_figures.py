@@ -14,7 +14,7 @@ from coagfrag_torch.data.periods import Period
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.units import CUBIC_CENTIMETRES
 from coagfrag_torch.inverse.results.aerosol import AerosolResult
-from coagfrag_torch.inverse.results.distributions import PERCENTILES
+from coagfrag_torch.inverse.results.distributions import CUBIC_MICROMETRES, PERCENTILES
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.report.canvas import draw_band, labelled, log_axis, panels, plain_text
 from coagfrag_torch.report.display import Display
@@ -22,6 +22,8 @@ from coagfrag_torch.report.spectra_figures import BLUE, ORANGE, label_spectrum, 
 
 _FEW_SCANS = 12  # so many are drawn as curves, and more as a map
 _DRAWN_TIMES = 40
+_ROOM = 1.25  # above and below the measured totals
+GREEN = "#009E73"
 _MAPPED_SCANS = 2000  # a map has fewer pixels than this across
 
 
@@ -106,8 +108,7 @@ def _draw_totals(
     axis.set(xlabel=time_label(spectra), ylabel=name)
     axis.set_title(title, fontsize=10)
     if values.nan_to_num(0.0).max() > 0:
-        axis.set_yscale("log")
-        log_axis(axis, "y")
+        _limit_to(axis, torch.cat([values.flatten(), *([air * totals.values] if totals else [])]))
 
 
 def _draw_fitted_totals(axis: Axes, result: SpectraResult, spectra: Spectra) -> None:
@@ -124,12 +125,37 @@ def _draw_fitted_totals(axis: Axes, result: SpectraResult, spectra: Spectra) -> 
         return
     air = CUBIC_CENTIMETRES[spectra.units[1]]
     number = air * result.fields["fitted_spectra"] @ spectra.log_widths
-    axis.plot(clock_of(spectra, spectra.times), number, color=BLUE, label="fitted")
+    axis.plot(clock_of(spectra, spectra.times), number, color=BLUE, label="fitted number")
     for row, sensor in enumerate(result.observations.sensors):
         if sensor.is_total:
             counted = result.fields["predicted"][row]
             times = result.observations.times[counted.isfinite()] + spectra.zero
             axis.plot(clock_of(spectra, times), air * counted[counted.isfinite()], color=BLUE)
+
+
+def _draw_masses(axis: Axes, result: SpectraResult, spectra: Spectra) -> None:
+    """Measured and fitted, on an axis of their own. Without a density they are volumes."""
+    density = result.trajectory.setting.particle_density if result.trajectory else None
+    weights = spectra.log_widths * spectra.volumes(spectra.diameters) * CUBIC_MICROMETRES
+    weights, times = weights * (density or 1.0), clock_of(spectra, spectra.times)
+    measured, name = spectra.values.nan_to_num(0.0) @ weights, "mass" if density else "volume"
+    if not measured.max() > 0:
+        return
+    beside = axis.twinx()
+    beside.plot(times, measured, "x", color=GREEN, ms=3, mew=0.6, alpha=0.6)
+    beside.plot(times, result.fields["fitted_spectra"] @ weights, color=GREEN)
+    axis.plot([], [], "x-", color=GREEN, ms=3, label=f"{name}, measured and fitted")
+    beside.set_ylabel(labelled(name, "ug/m3" if density else "um3/cm3"), color=GREEN)
+    beside.spines[["top", "left"]].set_visible(False)
+    _limit_to(beside, measured)
+
+
+def _limit_to(axis: Axes, measured: Tensor) -> None:
+    """A logarithmic axis over the `measured` values, whatever else is drawn."""
+    positive = measured[measured > 0]
+    axis.set_yscale("log")
+    axis.set_ylim(float(positive.min()) / _ROOM, float(positive.max()) * _ROOM)
+    log_axis(axis, "y")
 
 
 def maps_figure(result: SpectraResult, name: str = "the data") -> Figure:
@@ -153,6 +179,9 @@ def maps_figure(result: SpectraResult, name: str = "the data") -> Figure:
     _draw_totals(axes[-1], spectra, {"left out": ~used}, emissions)
     if result.converged.any():
         _draw_fitted_totals(axes[-1], result, spectra)
+    if not spectra.relative and spectra.dimension == 3:
+        figure.subplots_adjust(right=0.93)
+        _draw_masses(axes[-1], result, spectra)
     axes[-1].legend(frameon=False, fontsize=8)
     verdict = "explains" if result.explains_data else "does not explain"
     figure.suptitle(plain_text(f"The model {verdict} {name}"), fontsize=11, y=0.995)

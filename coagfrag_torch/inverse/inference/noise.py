@@ -78,7 +78,7 @@ class NoiseModel(nn.Module):
 
     def _parts(self, data: Data, signal: Tensor) -> Tensor:
         """[batch, component, sample]: the variance for a component of 1."""
-        size, peaks = torch.broadcast_tensors(signal.abs(), data.peaks)
+        size, peaks = torch.broadcast_tensors(signal.abs(), data.scales)
         bases = torch.stack([torch.ones_like(size), size, size**2, peaks**2], dim=1)
         return bases.index_select(1, self.bases) * self.shapes
 

@@ -9,6 +9,7 @@ from coagfrag_torch.data.instruments import grouped
 from coagfrag_torch.data.observations import Observations
 
 _LEAST_PEAK = 0.01  # of the largest: a series or a scan that is nearly empty still has this size
+_OF_VOLUME_PEAK = 30.0  # errors that go with a scan's peak count so many times more in its volume
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,15 @@ class Data:
         present: false there.
         stated: standard deviations, NaN where none is stated.
         peaks: the size of a sample's whole series, or for a sizer's channel that of its scan.
+        scales: the same, for the errors that go with the peak. It is less for a channel whose
+            particles are so large that such an error would hide much of the scan's volume.
     """
 
     values: Tensor
     present: Tensor
     stated: Tensor
     peaks: Tensor
+    scales: Tensor
 
 
 class Samples(nn.Module):
@@ -36,6 +40,7 @@ class Samples(nn.Module):
     follows: whether the sample before it is of the same sensor.
     place: where its size lies among those of its instrument, in ln v, from 0 to 1.
     repeats: how many readings it is the mean of.
+    volume: of a particle in its channel, if that counts particles; else 0.
     """
 
     sensor: Tensor
@@ -45,6 +50,7 @@ class Samples(nn.Module):
     follows: Tensor
     place: Tensor
     repeats: Tensor
+    volume: Tensor
     rows: Tensor
 
     def __init__(self, observations: Observations, *, diffuses: bool = False) -> None:
@@ -57,12 +63,16 @@ class Samples(nn.Module):
         used = observations.series.isfinite().any(0)
         rows = torch.zeros(len(groups), len(sensors), dtype=torch.bool)
         places = torch.zeros(len(sensors), dtype=torch.float64)
+        volumes = torch.zeros_like(places)
         for index, (instrument, channels) in enumerate(groups.values()):
             rows[index, channels] = True
             if diffuses and not instrument.integrates:
                 used[channels] &= observations.times > 0
             logs = places.new_tensor([(sensors[row].log_span or (0, 0))[1] for row in channels])
             places[channels] = (logs - logs.min()) / (logs.max() - logs.min()).clamp(min=1e-9)
+            for row in channels if instrument.has_channels and not instrument.is_relative else ():
+                lower, upper = sensors[row].size or 0.0, sensors[row].upper or 0.0
+                volumes[row] = 0.0 if sensors[row].weight else (lower * upper) ** 0.5
         sensor, column = used.nonzero().T
         repeats = torch.ones(self.shape) if observations.repeats is None else observations.repeats
         for name, value in {
@@ -73,6 +83,7 @@ class Samples(nn.Module):
             "follows": sensor.diff(prepend=sensor[:1] - 1) == 0,
             "place": places[sensor],
             "repeats": repeats[sensor, column].double(),
+            "volume": volumes[sensor],
             "rows": rows,
         }.items():
             self.register_buffer(name, value.contiguous())
@@ -109,7 +120,11 @@ class Samples(nn.Module):
                 by_scan = (sizes * rows[:, None]).amax(-2)
                 of_scan = by_scan[:, self.column] + _LEAST_PEAK * by_scan.amax(1, keepdim=True)
                 peaks = of_scan.where(member > 0, peaks)
-        return Data(values, present, self.flat(stated.to(series)), peaks)
+        by_scan = self.spread(values.abs() * self.volume, 0.0).amax(-2)
+        of_volume = by_scan[:, self.column] + _LEAST_PEAK * by_scan.amax(1, keepdim=True)
+        scales = peaks.minimum(_OF_VOLUME_PEAK * of_volume / self.volume)
+        stated = self.flat(stated.to(series))
+        return Data(values, present, stated, peaks, scales.where(self.volume > 0, peaks))
 
     def by_instrument(self, values: Tensor) -> Tensor:
         """Sums [..., instrument] of values [..., sample]."""

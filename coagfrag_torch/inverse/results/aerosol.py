@@ -1,5 +1,6 @@
 """What can be asked of an aerosol, beyond its spectra: losses, growth and emissions."""
 
+import math
 from functools import cached_property
 
 from coagfrag_torch.errors import InputError
@@ -7,9 +8,10 @@ from coagfrag_torch.inverse.results.answers import Curve, Interval, Sizes
 from coagfrag_torch.inverse.results.cross_checks import CrossCheck, cross_checks
 from coagfrag_torch.inverse.results.distributions import Spectrum
 from coagfrag_torch.inverse.results.emissions import Emissions
-from coagfrag_torch.inverse.results.rates import AerosolRates
-from coagfrag_torch.inverse.results.simple_methods import ScanTotals
+from coagfrag_torch.inverse.results.rates import HOUR, AerosolRates
 from coagfrag_torch.inverse.results.spectra import SpectraResult
+from coagfrag_torch.inverse.witness.aerosols import stretch_name
+from coagfrag_torch.inverse.witness.experiment import Experiment
 
 
 class AerosolResult(SpectraResult):
@@ -43,13 +45,19 @@ class AerosolResult(SpectraResult):
         extras = self.trajectory.setting.physics.extra_losses if self.trajectory else ()
         return [t for t, _ in extras[1:]]
 
-    def clean_air_delivery_rate(self) -> Curve:
-        """The largest step of the loss times the room's volume, in m^3/h, against diameter."""
-        return self._rates.delivery_rates()[0]
+    def clean_air_delivery_rate(self, stretch: int | None = None) -> Curve:
+        """The loss beyond the natural decay, times the room's volume, in m^3/h against diameter.
 
-    def total_clean_air_delivery_rate(self) -> Interval:
-        """The same for all particles that were in the air at that step."""
-        return self._rates.delivery_rates()[1]
+        The natural decay is that of the slowest of the times between `changes`.
+
+        Args:
+            stretch: one of those times, counted from 0; by default that with the fastest loss.
+        """
+        return self._rates.delivery_rates(stretch)[0]
+
+    def total_clean_air_delivery_rate(self, stretch: int | None = None) -> Interval:
+        """`clean_air_delivery_rate` for all particles that were in the air when the stretch began."""
+        return self._rates.delivery_rates(stretch)[1]
 
     def growth_history(self) -> Curve:
         """The growth of a typical particle's diameter in nm/h against time, without coagulation."""
@@ -79,7 +87,7 @@ class AerosolResult(SpectraResult):
     def emission_totals(self, period: int | None = None) -> dict[str, Interval]:
         """The `number` of particles and the `mass` in ug that entered the whole room.
 
-        "number per minute" and "mass per minute" are their means while the source was on.
+        "number per minute" and "mass per minute" are those totals over the length of the period.
         """
         return self._emissions.totals(period)
 
@@ -103,10 +111,46 @@ class AerosolResult(SpectraResult):
 
     @cached_property
     def cross_checks(self) -> dict[str, CrossCheck]:
-        """By name, the fit's number and the simple method's; empty unless the scans are counts."""
-        spectra, trajectory = self.spectra, self._valid_trajectory
-        if not (spectra and trajectory and "mass" in self.answers.view.statistic_units()):
+        """The main `quotes` that both the fit and the simple method give, under their former names."""
+        return cross_checks(self.quotes)
+
+    def _fitted_quotes(self, experiment: Experiment) -> dict[str, Interval]:
+        answers = super()._fitted_quotes(experiment)
+        if "mass" not in answers:
+            return answers
+        answers |= self._quoted_losses(experiment) | self._quoted_emissions(experiment)
+        if experiment.reacted or experiment.episodes:
+            corrected = self.mass_balance().corrected
+            answers["corrected mass"] = Interval(*(float(x[-1]) for x in corrected[1:]))
+        if experiment.reacted:
+            answers["yield"] = self._budget.mass_gained().times(1 / experiment.reacted)
+        if experiment.episodes:
+            answers["growth rate"] = self._rates.mean_growth()
+        return answers
+
+    def _quoted_losses(self, experiment: Experiment) -> dict[str, Interval]:
+        natural = self._rates.physics.natural_stretch
+        if not (loss := self.total_loss_rate(natural if self.changes else None)):
             return {}
-        emitted = self.emitted()["number"] if self.emission_periods else None
-        measured = ScanTotals.of(spectra.scans(self.fields["used"]))
-        return cross_checks(self._budget, self._rates, emitted, measured)
+        answers = {
+            "loss rate": loss.times(HOUR),
+            "loss flow": loss.times(HOUR * (experiment.volume or 0)),
+        }
+        for stretch, start in enumerate([-math.inf, *self.changes] if self.changes else ()):
+            if rate := self.total_loss_rate(stretch):
+                answers[stretch_name("loss rate", experiment, start)] = rate.times(HOUR)
+            if experiment.volume and len(self.changes) > 1 and stretch != natural:
+                name = stretch_name("clean air delivery rate", experiment, start)
+                answers[name] = self.total_clean_air_delivery_rate(stretch)
+        if experiment.volume and self.changes:
+            answers["clean air delivery rate"] = self.total_clean_air_delivery_rate()
+        return answers
+
+    def _quoted_emissions(self, experiment: Experiment) -> dict[str, Interval]:
+        if not self.emission_periods:
+            return {}
+        answers = {f"emitted {name}": interval for name, interval in self.emitted().items()}
+        if experiment.volume:
+            answers |= {f"total {name}": x for name, x in self.emission_totals().items()}
+            answers["emission rate"] = answers["total number per minute"].times(1 / 60)
+        return answers

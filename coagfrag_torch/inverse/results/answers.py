@@ -13,6 +13,7 @@ from torch import Tensor
 from coagfrag_torch.data.modes import valleys
 from coagfrag_torch.data.summary import MeasuredCurve
 from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.interval import Interval
 from coagfrag_torch.inverse.results.distributions import PERCENTILES, SizeView, Spectrum, level_of
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
 from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
@@ -28,18 +29,6 @@ _TIMES_A_DECADE = 10
 
 Times = Sequence[float] | Tensor
 Sizes = Sequence[float | None] | str
-
-
-class Interval(NamedTuple):
-    """An estimate with its 90 % interval; the ends are None where there is none."""
-
-    value: float
-    lower: float | None
-    upper: float | None
-
-    def times(self, factor: float) -> "Interval":
-        """In another unit."""
-        return Interval(self.value * factor, *(end and end * factor for end in self[1:]))
 
 
 class Arrival(Interval):
@@ -60,11 +49,13 @@ class Recommendation(Interval):
         certain: the setting that reaches it with 90 % certainty.
         outside: whether the estimate lies outside the runs.
         reached: false if no setting was found.
+        explains_data: whether the calibration explains all of its runs.
     """
 
     certain: float = math.nan
     outside: bool = False
     reached: bool = True
+    explains_data: bool = True
 
 
 class Curve(NamedTuple):
@@ -221,15 +212,21 @@ class Answers:
             for ends in pairwise(cuts)
         ]
 
-    def time_to(self, name: str, size: float, stable_size: float) -> Arrival:
-        """See `Result.time_to`. The interval is where the ends of the percentile's band cross."""
+    def time_to(
+        self,
+        name: str,
+        size: float,
+        stable_size: float,
+        sizes_at: Callable[[Tensor], list[Interval]],
+    ) -> Arrival:
+        """See `Result.time_to`. The interval is where the ends of the band of `sizes_at` cross."""
         if name != "gmd":
             level_of(name)
         for until in (*_SOUGHT_UNTIL, *[_SOUGHT_IN_POWDERS] * self.view.relative):
             decades = math.log10(until)
             later = torch.logspace(-4, decades, round(_TIMES_A_DECADE * (4 + decades)) + 1).double()
             times = self.horizon * torch.cat([later.new_zeros(1), later])
-            sizes = [moment[name] for moment in self.statistics(times, names=[name])]
+            sizes = sizes_at(times)
             curves = times.new_tensor(
                 [[math.nan if x is None else x for x in row] for row in sizes]
             )

@@ -66,11 +66,14 @@ class Budget:
         )
 
     def mass_gained(self) -> Interval:
-        """The corrected mass at the end, less that at the origin and all that was emitted since."""
+        """The corrected mass at the end, less that at the origin and all that was emitted since.
+
+        Merging adds none, though the sum of d^3 rises if the agglomerates are not compact.
+        """
         added = {line: values[:, -1, 1] for line, values in self.added.items()}
         airborne = self.flows.airborne[..., 1]
         gained = airborne[:, -1] - airborne[:, 0] - added["lost"]
-        for line in added.keys() & {"emitted", "from outside", "other sources"}:
+        for line in added.keys() & {"emitted", "from outside", "other sources", "coagulated"}:
             gained = gained - added[line]
         return Interval(*either_sign(self._measured(gained, -added["unexplained"][0])).tolist())
 

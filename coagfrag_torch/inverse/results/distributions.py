@@ -14,6 +14,7 @@ from coagfrag_torch.data.spectra import Spectra, pair
 from coagfrag_torch.errors import InputError, require_choice
 from coagfrag_torch.forward.sensors import Sensor
 from coagfrag_torch.inverse.trajectory.trajectory import Measure, Seen
+from coagfrag_torch.inverse.witness.powders import PERCENTILES
 from coagfrag_torch.model import laws
 from coagfrag_torch.model.grid import DUST_NODES, LogGrid, cell_quadrature
 from coagfrag_torch.model.stencils import crossing, interpolate
@@ -22,14 +23,18 @@ WEIGHTS = ("number", "volume")
 CUBIC_MICROMETRES = 1e-9  # in one nm^3
 _CURVE_POINTS = 3  # of a spectrum, for each node of the grid
 _STRIPS = 300  # into which a range of sizes is cut for its statistics
+_PERCENTILE = re.compile(r"[dp](\d+(?:\.\d+)?)")
 PM_CUTS = {"pm1": 1e3, "pm2.5": 2.5e3, "pm10": 1e4}
 """Aerodynamic diameters in nm, taken as d times the root of the density; each cut is sharp."""
-PERCENTILES = {"d10": 0.1, "d50": 0.5, "d90": 0.9}
+
+
+def is_percentile(name: str) -> bool:
+    return bool(_PERCENTILE.fullmatch(name.lower()))
 
 
 def level_of(name: object) -> float:
     """The share of the volume below the percentile of this `name`, such as d50 or P80."""
-    match = re.fullmatch(r"[dp](\d+(?:\.\d+)?)", str(name).lower())
+    match = _PERCENTILE.fullmatch(str(name).lower())
     if not (match and 0 < float(match[1]) < 100):
         raise InputError(
             f"the size to reach is {name!r}; give gmd, or a percentile such as d50 or p80."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from coagfrag_torch.errors import InputError, require_count
 from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval, Sizes, intervals
 from coagfrag_torch.inverse.results.distributions import PM_CUTS, SizeView, Spectrum
 from coagfrag_torch.inverse.spaces.logarithmic import factor_band
+from coagfrag_torch.inverse.spaces.space import BAND_QUANTILE
 from coagfrag_torch.inverse.trajectory.equation import RightSide
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
 from coagfrag_torch.inverse.trajectory.measured import Measured, widened
@@ -19,7 +21,7 @@ from coagfrag_torch.model.stencils import interpolate
 from coagfrag_torch.threads import threads
 
 CUBIC_CENTIMETRES_A_M3 = 1e6
-_FULLY_ON = 0.9  # of the typical rate
+_SWITCHING = 0.25  # of the outer intervals: the standard deviation of a time that was found
 _AMOUNTS = ("number", "surface", "volume", "mass", *PM_CUTS)
 
 
@@ -74,27 +76,10 @@ class Emissions:
         require_count("period", period, 0, int(self.periods[-1]))
         return durations * (self.periods == period)
 
+    @cached_property
     def _numbers(self) -> Tensor:
         """[1 + unknown, interval]: the measured particles that are added in a second."""
-        return self.view.statistics(self.view.measured, ["number"])(self.rates)[..., 0]
-
-    def _filled(self) -> Tensor:
-        """[1 + unknown, interval]: the share of each interval in which the source was on.
-
-        It was switched somewhere within the first and the last intervals, so those look weaker.
-        """
-        parts, counts = [], self.periods.bincount().tolist()
-        for numbers, lasts in zip(
-            self._numbers().split(counts, dim=1), self._durations(None).split(counts), strict=True
-        ):
-            typical = numbers[0] ** 2 @ lasts / (numbers[0] @ lasts)
-            first, last = (numbers[0] >= _FULLY_ON * typical).nonzero()[[0, -1], 0].tolist()
-            inner = slice(first, last + 1)
-            usual = numbers[:, inner] @ lasts[inner] / lasts[inner].sum()
-            shares = (numbers / usual[:, None]).clamp(max=1)
-            shares[:, inner] = 1.0
-            parts.append(shares)
-        return torch.cat(parts, dim=1)
+        return self.rates @ self.view.budget_weights()[:, 0]
 
     def _measured(self, values: Tensor, is_amount: Tensor | float = 1.0) -> Measured:
         """Amounts are as this sizer counts them, unless the fit is one that allowed for drift."""
@@ -105,7 +90,7 @@ class Emissions:
     def _amounts(self, values: Tensor, names: Sequence[str], period: int | None) -> Measured:
         """What no term explains while a source was on could have been emitted, or not."""
         values, deviations = self._measured(values, torch.tensor([x in _AMOUNTS for x in names]))
-        each = self.periods.bincount(self._durations(period) * self._numbers()[0])
+        each = self.periods.bincount(self._durations(period) * self._numbers[0])
         number, volume = each @ self.unexplained / each.sum()
         shares = [(number if x == "number" else volume) * (x in _AMOUNTS) for x in names]
         return widened(Measured(values, deviations), values * torch.stack(shares))
@@ -125,14 +110,27 @@ class Emissions:
         factors = {"number": volume * CUBIC_CENTIMETRES_A_M3, "mass": volume}
         measure = self.view.statistics(self.view.measured, list(factors))
         amounts = measure(self._durations(period) @ self.rates)
-        minutes = self._filled() @ self._durations(period) / 60
-        return {
-            name + suffix: interval.times(factors[name])
-            for suffix, values in (("", amounts), (" per minute", amounts / minutes[:, None]))
-            for name, interval in intervals(
-                list(factors), self._amounts(values, list(factors), period)
-            ).items()
+        minutes = float(self._durations(period).sum()) / 60
+        totals = intervals(list(factors), self._amounts(amounts, list(factors), period))
+        totals = {name: total.times(factors[name]) for name, total in totals.items()}
+        doubt = self._doubt_of_duration(period)
+        rates = {
+            f"{name} per minute": x.times(1 / minutes).widened(doubt) for name, x in totals.items()
         }
+        return totals | rates
+
+    def _doubt_of_duration(self, period: int | None) -> float:
+        """Relative. The ends of a period that was found are known to a part of an interval."""
+        fields = self.trajectory.setting.physics.fields
+        durations, found = (
+            self._durations(period),
+            {x.knots for x in fields if x.loose == (1, 1) and x.amplitude.unseen},
+        )
+        variance = 0.0
+        for index, knots in enumerate(self.trajectory.setting.physics.emission_knots):
+            if knots in found and period in (None, index):
+                variance += (knots[1] - knots[0]) ** 2 + (knots[-1] - knots[-2]) ** 2
+        return BAND_QUANTILE * _SWITCHING * variance**0.5 / float(durations.sum())
 
     def spectrum(self, weight: str, period: int | None) -> Spectrum:
         """See `AerosolResult.emission_spectrum`."""
@@ -143,5 +141,5 @@ class Emissions:
 
     def history(self) -> Curve:
         """See `AerosolResult.emission_history`."""
-        values, deviations = self._measured(self._numbers())
+        values, deviations = self._measured(self._numbers)
         return Curve(self.spans.mean(1), values, *factor_band(values, deviations))

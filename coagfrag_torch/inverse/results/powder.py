@@ -13,7 +13,7 @@ class PowderResult(SpectraResult):
     def continuous(
         self, residence_time: float | str, mixers: int = 1, classifier: Any = None
     ) -> Any:
-        """The steady `Product` of this mill, when it is fed with the first sample.
+        """The steady `Product` of this mill, when it is fed with the distribution at the origin.
 
         Args:
             residence_time: the mean time of one pass through the mill, in s.

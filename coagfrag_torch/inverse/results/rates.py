@@ -1,7 +1,6 @@
 """The loss rate, its steps, and the growth rate, as people quote them."""
 
 import math
-from functools import cached_property
 from itertools import pairwise
 
 from coagfrag_torch.errors import InputError, require_count
@@ -9,11 +8,11 @@ from coagfrag_torch.inverse.results.answers import Answers, Curve, Interval
 from coagfrag_torch.inverse.trajectory.losses import (
     WHOLE_RECORD,
     Losses,
+    extra_loss,
     growth_rates,
-    largest_step,
     loss_rates,
 )
-from coagfrag_torch.inverse.trajectory.measured import Measured, either_sign
+from coagfrag_torch.inverse.trajectory.measured import either_sign
 
 HOUR = 3600.0
 
@@ -54,23 +53,27 @@ class AerosolRates:
             return None
         return Curve(losses.times, *self._ends(losses.in_time))
 
-    @cached_property
-    def step(self) -> tuple[int, Measured, Measured]:
+    def delivery_rates(self, stretch: int | None) -> tuple[Curve, Interval]:
+        """In m^3/h: against size, and for all particles."""
         if not self.changes:
             raise InputError(
                 "the loss does not step in this record; if a cleaner was switched, say when with "
                 "model.changes=[t]. Separate runs are compared by task=calibrate."
             )
-        return largest_step(self.trajectory, self.inside)
-
-    def delivery_rates(self) -> tuple[Curve, Interval]:
-        """In m^3/h: against size, and for all particles."""
-        _, by_size, overall = self.step
+        if stretch is not None:
+            require_count("stretch", stretch, 0, len(self.changes))
+        by_size, overall = extra_loss(self.trajectory, self.inside, stretch)
         if self.physics.volume is None:
             raise InputError("a flow needs the volume of the room; give model.volume, in m3.")
         to_flow = HOUR * self.physics.volume
         curve = Curve(self.sizes, *to_flow * either_sign(by_size)[:, self.inside].clamp(min=0))
         return curve, Interval(*(to_flow * either_sign(overall).clamp(min=0)).tolist())
+
+    def mean_growth(self) -> Interval:
+        """In nm/h, over the episodes of condensation."""
+        spans = [(x.knots[0], x.knots[-1]) for x in self.trajectory.setting.summary.episodes]
+        speed = growth_rates(self.trajectory, self.inside, spans)[1]
+        return Interval(*(HOUR * either_sign(speed)).tolist())
 
     def growth_history(self) -> Curve:
         times, speeds = growth_rates(self.trajectory, self.inside)

@@ -27,6 +27,7 @@ from coagfrag_torch.inverse.status import Status
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.stencils import interpolate, interpolate_density
+from coagfrag_torch.processes.process import Process
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +66,7 @@ class Result:
             rates then come from it, while `each` and `densities` keep one row a replicate.
         trajectory: from a fit on a logarithmic grid, the posterior of the whole trajectory.
         resident: `each["density"]` on the GPU that solved it, for the statistics. It is not stored.
+        process: the one that `spectra` were fitted with, whether or not that fit converged.
     """
 
     model: Model | None
@@ -83,6 +85,7 @@ class Result:
     pooled: Self | None = None
     trajectory: Trajectory | None = None
     resident: Tensor | None = None
+    process: Process | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must open on a machine without a GPU."""

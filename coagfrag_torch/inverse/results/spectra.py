@@ -1,7 +1,7 @@
 """The result of a fit on a logarithmic grid: spectra at any moment, and the field's numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,23 +9,32 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from coagfrag_torch.errors import InputError, require_positive
+from coagfrag_torch.errors import InputError, collected_notices, require_positive
 from coagfrag_torch.forward.sensors import BOUNDARY, Sensor
 from coagfrag_torch.forward.solver import Evolution, evolve
+from coagfrag_torch.inverse.inference.identifiability import FIXED
 from coagfrag_torch.inverse.inference.prediction import worst_block
 from coagfrag_torch.inverse.results.answers import (
     Answers,
     Arrival,
     Curve,
     Interval,
+    Sizes,
+    Times,
     intervals,
 )
 from coagfrag_torch.inverse.results.budget import Budget, MassBalance
-from coagfrag_torch.inverse.results.distributions import SizeView, Spectrum, level_of
+from coagfrag_torch.inverse.results.cross_checks import witnessed
+from coagfrag_torch.inverse.results.distributions import SizeView, Spectrum, is_percentile, level_of
 from coagfrag_torch.inverse.results.result import MOMENTS, Result
+from coagfrag_torch.inverse.results.stand_ins import RegressedSizes, on_the_trend
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace, factor_band
 from coagfrag_torch.inverse.trajectory.forecast import evolution
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
+from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.powders import PERCENTILES, size_unit_of
+from coagfrag_torch.inverse.witness.quotes import Question, Quote, judged, without_a_fit
+from coagfrag_torch.inverse.witness.table import questions_of
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.model.stencils import interpolate, interpolate_density
 
@@ -137,9 +146,49 @@ class SpectraResult(Result):
             sizes: "measured", "all", or diameters (from, to) in nm, with None for an open end.
                 Whatever lies outside the measured sizes is an extrapolation.
         """
-        statistics = self.answers.statistics([t], sizes)[0]
+        statistics = self.statistics_at([t], sizes)[0]
         self.answers.report_extrapolated(statistics)
         return statistics
+
+    def statistics_at(
+        self, times: Times, sizes: Sizes = "measured", names: Sequence[str] | None = None
+    ) -> list[dict[str, Interval]]:
+        """`statistics` for many times at once.
+
+        Args:
+            times: from the origin.
+            sizes: as for `statistics`.
+            names: of the statistics, which may be any percentiles; by default the usual ones.
+        """
+        rows = self.answers.statistics(times, sizes, names)
+        if sizes != "measured":
+            return rows
+        return [
+            {
+                name: self._quoted_size(name, float(t), x) if is_percentile(name) else x
+                for name, x in row.items()
+            }
+            for t, row in zip(times, rows, strict=True)
+        ]
+
+    def _quoted_size(self, name: str, t: float, fit: Interval) -> Interval:
+        """A percentile. Beyond the samples, a simple method may be quoted in place of the `fit`."""
+        if regression := RegressedSizes.in_fields(self.fields):
+            return regression.quote(Question(name, ""), level_of(name), t, fit).interval
+        experiment = self._experiment
+        if (
+            experiment
+            and experiment.is_powder
+            and t > experiment.times[-1]
+            and self._forecast_is_disputed
+        ):
+            return on_the_trend(experiment.scans, level_of(name), t, fit)
+        return fit
+
+    @property
+    def _forecast_is_disputed(self) -> bool:
+        quote = self.quotes.get("forecast d50")
+        return quote is not None and quote.verdict == "disputed"
 
     def percentile(self, name: str, t: float = 0.0) -> Interval:
         """Any percentile by volume, in nm.
@@ -149,7 +198,7 @@ class SpectraResult(Result):
             t: counts from the origin.
         """
         level_of(name)
-        statistics = self.answers.statistics([t], names=[name])[0]
+        statistics = self.statistics_at([t], names=[name])[0]
         self.answers.report_extrapolated(statistics)
         return statistics[name]
 
@@ -175,7 +224,69 @@ class SpectraResult(Result):
         """
         require_positive(name, size)
         stable = self.model.parameters.get("stable_size", 0.0) if self.model else 0.0
-        return self.answers.time_to(name, size, float(stable))
+
+        def sizes_at(times: Tensor) -> list[Interval]:
+            return [row[name] for row in self.statistics_at(times, names=[name])]
+
+        return self.answers.time_to(name, size, float(stable), sizes_at)
+
+    @cached_property
+    def _experiment(self) -> Experiment | None:
+        if self.spectra is None:
+            return None
+        process = self.process or (self.trajectory.setting.process if self.trajectory else None)
+        scans = self.spectra.scans(self.fields["used"])
+        experiment = Experiment.of(process, scans, self.observations.context)
+        if not self.trajectory:
+            return experiment
+        setting = self.trajectory.setting
+        return replace(experiment, density=setting.particle_density, volume=setting.physics.volume)
+
+    @cached_property
+    def quotes(self) -> dict[str, Quote]:
+        """The numbers to quote by name, each checked against a simple method that needs no fit.
+
+        If the fit did not converge, they are the simple methods' own. Empty unless the data were
+        `Spectra`.
+        """
+        if not (experiment := self._experiment):
+            return {}
+        questions, trajectory = questions_of(experiment), self._valid_trajectory
+        if not (trajectory and self.converged.any()):
+            return without_a_fit(questions, experiment.scans)
+        with collected_notices(repeat=False):
+            answers = self._fitted_quotes(experiment) | self._fitted_percentiles(questions)
+            quotes = witnessed(questions, answers, experiment.scans, trajectory)
+            return quotes | self._predicted_quotes() | self._quoted_rates(experiment)
+
+    def _fitted_percentiles(self, questions: Mapping[str, Question]) -> dict[str, Interval]:
+        wanted = {name: x.percentile for name, x in questions.items() if x.percentile}
+        times = sorted({t for _, t in wanted.values()})
+        rows = self.answers.statistics(times, names=list(PERCENTILES)) if times else []
+        return {name: rows[times.index(t)][percentile] for name, (percentile, t) in wanted.items()}
+
+    def _predicted_quotes(self) -> dict[str, Quote]:
+        """Of a prediction from a calibration: the product, at the last time that all runs reached."""
+        if not (regression := RegressedSizes.in_fields(self.fields)):
+            return {}
+        t, unit, quotes = float(regression.times[-1]), size_unit_of(self.spectra), {}
+        for name, fit in self.answers.statistics([t], names=list(PERCENTILES))[0].items():
+            question = Question(f"{name.upper()} after {t:.4g} s", unit)
+            quotes[f"final {name}"] = regression.quote(question, PERCENTILES[name], t, fit)
+        return quotes
+
+    def _quoted_rates(self, experiment: Experiment) -> dict[str, Quote]:
+        """A mill or a tank is run for its rates too. No short method gives them."""
+        quotes = {}
+        for name, fit in self.parameters.items() if experiment.is_powder else ():
+            question = Question(name, self.rates[name].unit, is_headline=False)
+            if self.rates[name].verdict == FIXED and (quote := judged(question, fit, None)):
+                quotes[name] = quote
+        return quotes
+
+    def _fitted_quotes(self, experiment: Experiment) -> dict[str, Interval]:
+        """The fit's answers, by the names of the `quotes`."""
+        return {} if experiment.is_powder else self.answers.statistics([0.0])[0]
 
     @cached_property
     def _budget(self) -> Budget:

@@ -22,6 +22,7 @@ _NODES_A_WIDTH = 3  # in one standard deviation of the highest mode
 _MARGIN, _OPEN_MARGIN = 3 * math.log(1.6), 3 * math.log(6)
 _COUNTED_BELOW = 3 * math.log(15)  # the whole mode may lie below a sizer that sees only its tail
 _EMPTY, _CUT_OFF = 1e-3, 0.1  # of the peak: no particles to speak of; a distribution that goes on
+_MOST_VOLUME = 0.97  # the grid holds at least this share of the volume of all scans
 _WIDTHS_BELOW = 4.5  # small particles may have gone before the first reading
 _LINEAR_UP_TO = 2.0  # in ln f; past it, the linearisation behind a deviation no longer holds
 
@@ -79,16 +80,14 @@ def factor_band(values: Tensor, deviations: Tensor) -> Tensor:
 
 
 def _filled(curves: list[MeasuredCurve]) -> tuple[float, float]:
-    """The sizes that hold particles in any scan which is not itself nearly empty."""
+    """The sizes that hold particles in any scan which is not itself nearly empty, or much volume."""
     brightest = max(float(curve.amounts.sum()) for curve in curves)
-    spans = torch.cat(
-        [
-            curve.spans[curve.heights > _EMPTY * curve.heights.max()]
-            for curve in curves
-            if curve.amounts.sum() > 0.05 * brightest
-        ]
-    )
-    return float(spans.min()), float(spans.max())
+    bright = [curve for curve in curves if curve.amounts.sum() > 0.05 * brightest]
+    spans = torch.cat([x.spans[x.heights > _EMPTY * x.heights.max()] for x in bright])
+    tops, order = torch.cat([x.spans[:, 1] for x in bright]).sort()
+    volumes = torch.cat([x.amounts * ((1 - x.weight) * x.logs).exp() for x in bright])[order]
+    coarsest = tops[volumes.cumsum(0) >= _MOST_VOLUME * volumes.sum()][0]
+    return float(spans.min()), float(spans.max().maximum(coarsest))
 
 
 def _needed(observations: Observations) -> tuple[float, float, float]:

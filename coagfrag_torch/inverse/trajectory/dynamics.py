@@ -82,9 +82,14 @@ class Dynamics:
         self.amounts = unknowns.mesh.sizes ** (1 + unknowns.setting.summary.first.weight)
         self._scale = self.amounts / self.amounts[:, None]
 
-    def run(self, x: Tensor, like: Integration | None = None) -> Integration:
-        """For x [batch, unknown]. A run `like` it lends its matrices, as a W-method allows."""
-        equation, state = self.right_side(x), self.unknowns.initial_density(x)
+    def run(
+        self, x: Tensor, like: Integration | None = None, equation: EvaluatedTerms | None = None
+    ) -> Integration:
+        """For x [batch, unknown], under its own `equation` unless another is given.
+
+        A run `like` it lends its matrices, as a W-method allows.
+        """
+        equation, state = equation or self.right_side(x), self.unknowns.initial_density(x)
         rows, trials, inverses = [], [], []
 
         def rate(first: int, stage: int, trial: Tensor) -> Tensor:

@@ -131,6 +131,14 @@ def _blur(samples: Samples, data: Data) -> Tensor:
     return blur * samples.by_sample(has_channels)
 
 
+def _half_a_count(samples: Samples, data: Data) -> Tensor:
+    """[batch, sample]. A reading of zero is known no better, however many there are of it."""
+    counts = data.present & (samples.volume > 0)
+    least = (data.values * samples.repeats).where(counts & (data.values > 0), torch.inf).amin()
+    has_zeros = (counts & (data.values == 0)).any()
+    return least.nan_to_num(posinf=0.0) * has_zeros * counts / samples.repeats / 2
+
+
 Observer = Callable[["Estimator", Point], object]
 
 
@@ -142,12 +150,12 @@ class Estimator:
         self.unknowns = Unknowns(setting, data.values.device)
         self.readings = Readings(self.unknowns, samples)
         self.noise = NoiseModel(setting.observations, samples, setting.settings)
-        if setting.rung:
+        if setting.rung and setting.rung.is_precise:
             self.noise.least *= BreakagePriors.least_noise_of_a_careful_test**2
         self.noise.to(data.values.device)
-        rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.peaks)
+        rough = torch.hypot(_ROUGH_RELATIVE * data.values, _ROUGH_OF_PEAK * data.scales)
         self.rough_variance = torch.fmax(rough, data.stated) ** 2
-        self.floor = (_SOLVER_ERROR * data.peaks) ** 2
+        self.floor = (_SOLVER_ERROR * data.scales) ** 2 + _half_a_count(samples, data) ** 2
         if episodes := setting.summary.episodes:
             self.floor = self.floor + _blur(samples, data) ** 2 * (
                 samples.times > episodes[0].knots[0]

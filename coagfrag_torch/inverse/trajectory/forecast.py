@@ -1,5 +1,6 @@
 """A trajectory in the form that the forward solver gives, and as the scans that it predicts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from coagfrag_torch.ignored import report_ignored
 from coagfrag_torch.inverse.trajectory.dynamics import STEP_TOLERANCE
 from coagfrag_torch.inverse.trajectory.readings import Background
 from coagfrag_torch.inverse.trajectory.sweep import Sweep
-from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
+from coagfrag_torch.inverse.trajectory.trajectory import Extended, Trajectory
 from coagfrag_torch.model.grid import DUST_NODES
 from coagfrag_torch.processes.rates import GAIN
 
@@ -63,17 +64,21 @@ def evolution(
     return replace(solution, fines=whole.to(place) - solution.mass)
 
 
-def fitted_scans(trajectory: Trajectory | None, spectra: Spectra) -> Tensor:
-    """What the fit gives for `spectra.values`; NaN where it has no answer."""
+def fitted_scans(
+    trajectory: Trajectory | None, spectra: Spectra, variant: Extended | None = None
+) -> Tensor:
+    """What the fit gives for `spectra.values`, or what a `variant` of it does; NaN for no answer."""
     fitted, times = torch.full_like(spectra.values, torch.nan), spectra.times - spectra.zero
     if trajectory is None:
         return fitted
-    known = (times >= 0) & (times <= _PAST_THE_RECORD * trajectory.setting.observations.horizon)
+    last = math.inf if variant else _PAST_THE_RECORD * trajectory.setting.observations.horizon
+    known = (times >= 0) & (times <= last)
     unknowns, sensors = trajectory.unknowns, list(spectra.sensors())
     sweep = Sweep(sensors, trajectory.setting, unknowns.device)
-    densities = trajectory.densities(sweep.moments(times[known])) * unknowns.detected(
-        trajectory.x, unknowns.mesh.sizes
+    densities = (variant.with_gains if variant else trajectory.densities)(
+        sweep.moments(times[known])
     )
+    densities = densities * unknowns.detected(trajectory.x, unknowns.mesh.sizes)
     amounts = (densities @ sensor_matrix(sensors, unknowns.mesh.grid)).clamp(min=0)
     name = sensors[0].instrument
     amounts = amounts * unknowns.rates(trajectory.x).get(GAIN + name, 1.0)

@@ -22,10 +22,12 @@ from coagfrag_torch.processes.physics import Rung
 _PINNED = 0.02  # the spread of z of a rate that a rung does without
 _NEGLIGIBLE = 0.03  # a weight
 _ELSEWHERE = 1.0  # in z: two minima that are nearer than this are one
+_ALIKE = 2.0  # amplitudes that differ by less than this factor make one model
+_HOPELESS = 60.0  # in -2 ln of the evidence: the other errors could not make up for so much
 
 
 class Candidate(NamedTuple):
-    """`score` is -2 ln of its evidence."""
+    """`score` is -2 ln of its evidence, with any head start."""
 
     score: float
     estimator: Estimator
@@ -53,7 +55,9 @@ def _with_rates(estimator: Estimator, x: Tensor, changes: dict[str, float]) -> T
 
 
 def _weighed(estimator: Estimator, estimate: Estimate) -> Candidate:
-    return Candidate(estimate.posterior.score, estimator, estimate)
+    rung = estimator.setting.rung
+    head_start = 2 * rung.head_start if rung else 0.0
+    return Candidate(estimate.posterior.score - head_start, estimator, estimate)
 
 
 def _with_other_minima(first: Candidate, observer: Observer) -> list[Candidate]:
@@ -97,10 +101,36 @@ def on_rung(estimator: Estimator, point: Point, rung: Rung, observer: Observer) 
     plainer = Estimator(setting, estimator.samples, estimator.data)
     x = _with_rates(plainer, point.x, dict(rung.pinned))
     x[:, plainer.unknowns.places(lambda block: block.is_error)] = 0.0
+    for name in (
+        dict(rung.amplitudes).keys() & plainer.unknowns.at.keys() if not rung.is_precise else ()
+    ):
+        x[:, plainer.unknowns.at[name]] = 0.0
     estimate = plainer.fit_from(x, point, observer)
-    if estimate.status != Status.CONVERGED or not _follows_its_law(plainer, estimate):
+    is_lawless = rung.is_precise and not _follows_its_law(plainer, estimate)
+    if estimate.status != Status.CONVERGED or is_lawless:
         return None
     return _weighed(plainer, estimate)
+
+
+def _is_worth_a_fit(usual: Candidate, rung: Rung) -> bool:
+    """A `rung` that only holds amplitudes may be what was found already, or far less probable.
+
+    The linearised `usual` model tells both.
+    """
+    if rung.is_precise or rung.pinned:
+        return True
+    point, posterior = usual.estimate.point, usual.estimate.posterior
+    held = {name: x.first for name, x in rung.amplitudes if name in point.amplitudes}
+    if all(point.amplitudes[name] < _ALIKE * size for name, size in held.items()):
+        return False
+    unknowns = usual.estimator.unknowns
+    amplitudes = {
+        name: held.get(name, size)
+        for name, size in point.amplitudes.items()
+        if name in unknowns.blocks
+    }
+    plainer = usual.estimator.posterior(replace(point, amplitudes=amplitudes), posterior.jacobian)
+    return plainer.score < posterior.score + _HOPELESS
 
 
 def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
@@ -111,6 +141,8 @@ def _rungs(usual: Candidate, observer: Observer) -> Iterator[Candidate]:
     estimator, point = usual.estimator, usual.estimate.point
     for rung in estimator.setting.physics.rungs:
         if not dict(rung.pinned).keys() <= estimator.unknowns.fitted.keys():
+            continue
+        if not _is_worth_a_fit(usual, rung):
             continue
         if not (first := on_rung(estimator, point, rung, observer)):
             return

@@ -1,7 +1,7 @@
 """The rates at which a trajectory loses particles and lets them grow, with their spreads."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -108,10 +108,13 @@ def loss_rates(
 
 @torch.no_grad()
 @threads(pay=False)
-def largest_step(fitted: Trajectory, counted: Tensor) -> tuple[int, Measured, Measured]:
-    """Its place among the steps; and by how much the loss changes, by size and for all particles.
+def extra_loss(
+    fitted: Trajectory, counted: Tensor, stretch: int | None
+) -> tuple[Measured, Measured]:
+    """The loss of a `stretch` beyond the natural one, by size and for all particles.
 
-    All particles are those at the nodes that are `counted`, at the time of the step.
+    All particles are those at the nodes that are `counted`, when the stretch begins. With None, the
+    stretch is that in which the loss is fastest.
     """
     extended, stretches = fitted.extended(), fitted.setting.physics.extra_losses
     unknowns, starts = extended.unknowns, [*(t for t, _ in stretches), math.inf]
@@ -121,31 +124,34 @@ def largest_step(fitted: Trajectory, counted: Tensor) -> tuple[int, Measured, Me
     def extra(text: str, x: Tensor) -> Tensor:
         return right_side.formula(text, x)[:, 0] * one.expand(len(x), -1)
 
-    extras = [_at_nudged(extended, partial(extra, text), unknowns.driving) for _, text in stretches]
-    numbers = extended.densities(one.new_tensor(starts[1:-1])) * unknowns.mesh.sizes * counted
-    shares = numbers.clamp(min=0) / numbers.clamp(min=0).sum(1, keepdim=True)
-    jumps = (torch.stack(extras)[:, 0].diff(dim=0) * shares).sum(1)
-    index = int(jumps.abs().argmax())
-    sign, noise = jumps[index].sign(), extended.dynamics.right_side.noise_rates(extended.run.x)[0]
-    before, after = (
+    begins = one.new_tensor(starts[:-1]).clamp(min=float(fitted.setting.times[0]))
+    numbers = (extended.densities(begins) * unknowns.mesh.sizes * counted).clamp(min=0)
+    shares = numbers / numbers.sum(1, keepdim=True)
+    if stretch is None:
+        extras = torch.cat([extra(text, extended.run.x) for _, text in stretches])
+        stretch = int((extras * shares).sum(1).argmax())
+    noise = extended.dynamics.right_side.noise_rates(extended.run.x)[0]
+    natural, within = (
         _Stretch(extended, (starts[i], starts[i + 1]), counted).shares @ noise
-        for i in (index, index + 1)
+        for i in (fitted.setting.physics.natural_stretch, stretch)
     )
-    change, unexplained = (
-        sign * (extras[index + 1] - extras[index]),
-        sign * (before - after).nan_to_num(0.0),
-    )
+    change = _at_nudged(extended, partial(extra, stretches[stretch][1]), unknowns.driving)
+    unexplained = (natural - within).nan_to_num(0.0)
     return (
-        index,
         widened(extended.measured(change), unexplained),
-        widened(extended.measured(change @ shares[index]), unexplained @ shares[index]),
+        widened(extended.measured(change @ shares[stretch]), unexplained @ shares[stretch]),
     )
 
 
 @torch.no_grad()
 @threads(pay=False)
-def growth_rates(fitted: Trajectory, counted: Tensor) -> tuple[Tensor, Measured]:
-    """Times; and how fast the diameter of a typical particle grows then, in the data's units."""
+def growth_rates(
+    fitted: Trajectory, counted: Tensor, spans: Sequence[tuple[float, float]] = ()
+) -> tuple[Tensor, Measured]:
+    """Times; and how fast the diameter of a typical particle grows then, in the data's units.
+
+    With `spans` of time, the second is the mean over those.
+    """
     extended = fitted.extended()
     unknowns, ends = extended.unknowns, extended.dynamics.breakpoints
     times = (ends[1:] + ends[:-1]) / 2
@@ -156,4 +162,8 @@ def growth_rates(fitted: Trajectory, counted: Tensor) -> tuple[Tensor, Measured]
     speeds = _at_nudged(
         extended, lambda x: (right_side.speeds(x) * weights).sum(-1), unknowns.driving
     )
+    if spans:
+        within = torch.stack([(times > on) & (times < off) for on, off in spans]).any(0)
+        lengths = ends.diff()[: len(times)] * within
+        speeds = speeds @ lengths / lengths.sum()
     return times, extended.measured(speeds)

@@ -10,6 +10,7 @@ from coagfrag_torch.forward.sensors import Sensor, sensor_matrix
 from coagfrag_torch.inverse.inference.samples import Samples
 from coagfrag_torch.inverse.trajectory.dynamics import Dynamics, Integration
 from coagfrag_torch.inverse.trajectory.gains import ChannelGains
+from coagfrag_torch.inverse.trajectory.setting import Setting
 from coagfrag_torch.inverse.trajectory.sweep import Sweep
 from coagfrag_torch.inverse.trajectory.unknowns import MOST_SCATTER, NUDGE, Unknowns, nudged
 from coagfrag_torch.priors import InstrumentPriors
@@ -43,6 +44,16 @@ class Background:
         return (densities @ self.cause)[..., None] * shape[:, None]
 
 
+def _plumes(setting: Setting, rows: list[int], times: Tensor, by_channel: Tensor) -> Tensor:
+    """[emission, sample]: roughly all that it adds to the channels in these `rows`, while it lasts."""
+    spans = times.new_tensor([setting.observations.sensors[row].log_span for row in rows])
+    plumes = []
+    for knots, added in setting.summary.emissions:
+        amounts = added.heights_at(spans.mean(1)) * spans.diff()[:, 0]
+        plumes.append(amounts @ by_channel * (times > knots[0]) * (times <= knots[-1]))
+    return torch.stack(plumes)
+
+
 class Readings:
     """Attributes: `samples`, the order in which all that was measured is listed."""
 
@@ -66,9 +77,14 @@ class Readings:
         sensor, column = samples.sensor.cpu(), samples.column.cpu()
         self._gains: dict[str, Tensor] = {}
         self._backgrounds: list[tuple[Background, Tensor]] = []
+        self._plumes: dict[str, Tensor] = {}
         for name, (_, rows) in grouped(sensors).items():
             by_channel = (sensor == torch.tensor([*rows, -1, -1])[:, None]).double()
             by_scan = (column == present[rows].any(0).nonzero()) * by_channel.sum(0)
+            if unknowns.setting.physics.has_plumes and f"scan gains {name}" in unknowns.blocks:
+                plumes = _plumes(unknowns.setting, rows, samples.times.cpu(), by_channel[:-2])
+                self._plumes[f"scan gains {name}"] = torch.cat([0 * by_scan, plumes]).to(device)
+                by_scan = torch.cat([by_scan, 0 * plumes])
             for kind, matrix in {"channel gains": by_channel, "scan gains": by_scan}.items():
                 if f"{kind} {name}" in unknowns.blocks:
                     self._gains[f"{kind} {name}"] = matrix.to(device)
@@ -97,6 +113,8 @@ class Readings:
     def __call__(self, densities: Tensor, x: Tensor, present: Tensor) -> Tensor:
         """Samples [batch, sample], from `densities` [batch, time, node]."""
         unknowns, samples, linear = self.unknowns, self.samples, self._linear(densities, x)
+        for name, matrix in self._plumes.items():
+            linear = linear + x[:, unknowns.at[name]] @ matrix
         logged = torch.zeros_like(linear)
         for name, matrix in self._gains.items():
             logged = logged + x[:, unknowns.at[name]] @ matrix

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.instruments import Fractions
-from coagfrag_torch.data.modes import Mode, separate_modes
+from coagfrag_torch.data.modes import Mode, modes_with_their_mass, separate_modes
 from coagfrag_torch.data.observations import Observations
 from coagfrag_torch.data.summary import DataSummary
 from coagfrag_torch.inverse.settings import Refinement
@@ -150,10 +150,8 @@ def clock_times(observations: Observations) -> Tensor:
 
 def _fields_of_f0(summary: DataSummary, span: float, settings: Refinement) -> tuple[Field, Field]:
     """Lognormal modes times a smooth factor; and a finer factor, which follows sharp edges."""
-    modes, amplitude = (
-        separate_modes(summary.first, summary.below),
-        CommonPriors.smooth_factor_of_f0,
-    )
+    modes_of = separate_modes if summary.is_relative else modes_with_their_mass
+    modes, amplitude = modes_of(summary.first, summary.below), CommonPriors.smooth_factor_of_f0
     if summary.is_relative and not summary.first.weight:
         # The samples could not refute a mode below their noise, yet it would rule the volume.
         highest = max(mode.height for mode in modes)

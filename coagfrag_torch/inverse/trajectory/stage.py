@@ -97,12 +97,14 @@ class TrajectoryStage:
     def adopt(self, candidate: Candidate) -> None:
         _, self.estimator, self.estimate = candidate
         self.setting = self.estimator.setting
+        vars(self).pop("first", None)
 
     def inform(self, cavity_prior: CavityPrior) -> None:
         """Go on from the present estimate, with what other runs now say of the rates."""
         if self.estimate.status == Status.REFINEMENT_DIVERGED:
             return
         self.estimator.message = cavity_prior.message(self.setting.rates)
+        vars(self).pop("first", None)
         estimate = self.estimator.fit(self._record, self.estimate)
         self.estimate = replace(estimate, iterations=len(self.history.rows))
 

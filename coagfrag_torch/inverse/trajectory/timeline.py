@@ -55,7 +55,8 @@ class Timeline:
         if len(times) > intervals + 1:
             inner = time_at(torch.linspace(begin, end, intervals + 1, dtype=torch.float64)[1:-1])
             within = torch.cat([times[:1], inner, times[-1:]])
-        if corners := [t for t in setting.physics.corners if times[0] < t < times[-1]]:
+        corners = [t for t in setting.physics.corners if times[0] < t < times[-1]]
+        if corners and setting.physics.has_knots_at_corners:
             apart = (within[:, None] - times.new_tensor(corners)).abs().amin(1)
             kept = apart > _CLOSE * within.diff().median()
             kept[[0, -1]] = True

@@ -52,6 +52,18 @@ class Extended:
         """[time, node]."""
         return self.dynamics.sampler(times) @ self.run.rows[0]
 
+    def with_gains(self, times: Tensor) -> Tensor:
+        """[time, node], with the sizer's gains."""
+        densities, sizes, setting = (
+            self.densities(times),
+            self.unknowns.mesh.sizes,
+            self.unknowns.setting,
+        )
+        gained = densities * ChannelGains(self.unknowns).factors(self.run.x, sizes)
+        if setting.summary.is_relative and setting.conventions.keeps_mass:
+            gained = gained * (densities @ sizes**2 / (gained @ sizes**2))[:, None]
+        return gained
+
     def tangents(self, times: Tensor) -> Tensor:
         """[unknown, time, node], for the unknowns that move f."""
         return self.dynamics.tangents(self.run, self.dynamics.sampler(times))
@@ -193,13 +205,8 @@ class Trajectory:
     ) -> Tensor:
         """f [time, node], at `times` from the start of the fit on, with the sizer's gains."""
         trajectory = self.extended(float(times.max()), tolerance, refinement)
-        densities, unknowns = trajectory.densities(times), trajectory.unknowns
-        self._check_reach(trajectory, densities)
-        sizes = unknowns.mesh.sizes
-        gained = densities * ChannelGains(unknowns).factors(trajectory.run.x, sizes)
-        if self.setting.summary.is_relative and self.setting.conventions.keeps_mass:
-            gained = gained * (densities @ sizes**2 / (gained @ sizes**2))[:, None]
-        return gained
+        self._check_reach(trajectory, trajectory.densities(times))
+        return trajectory.with_gains(times)
 
     def _check_reach(self, trajectory: Extended, densities: Tensor) -> None:
         grid, fitted = trajectory.unknowns.mesh.grid, ROWS_A_STEP * (len(self.breakpoints) - 1)

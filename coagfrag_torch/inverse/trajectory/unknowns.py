@@ -164,10 +164,10 @@ class Unknowns:
                 yield f"channel gains {name}", Block(len(rows) + 2, conventions.channel_gain)
             if instrument.is_relative:
                 continue
-            yield (
-                f"scan gains {name}",
-                Block(int(present[rows].any(0).sum()), conventions.scan_gain),
-            )
+            # After the gain of each scan comes the shift of each emission's scans.
+            plumes = len(setting.summary.emissions) if setting.physics.has_plumes else 0
+            scans = int(present[rows].any(0).sum())
+            yield f"scan gains {name}", Block(scans + plumes, conventions.scan_gain)
             if read_again and conventions.background:
                 yield f"background {name}", Block(1, conventions.background, one_sided=True)
                 yield f"steepness {name}", Block(1, _STANDARD)

@@ -22,7 +22,7 @@ template: |
 
   == Main settings ==
     task=      reconstruct, calibrate, inspect, check, simulate, plan, circuit,
-               verify, reproduce, benchmark
+               setting_for, verify, reproduce, benchmark
     model=     equation; or chamber, mill or tank, whose rates are fitted
     solver=    refined (with error bands), carleman (fast), paper (as printed)
                or tikhonov (a baseline)
