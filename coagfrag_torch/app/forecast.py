@@ -79,7 +79,7 @@ def times_to_sizes(config: Settings, result: Result) -> dict[str, dict[str, Any]
 
 
 def as_quotes(targets: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """The `times_to_sizes` as rows of the table of quoted numbers. They share the forecast's verdict."""
+    """The `times_to_sizes` as quoted numbers, which share the forecast's verdict."""
     quotes = {}
     for name, target in targets.items():
         interval = {end: target[end] for end in Interval._fields}

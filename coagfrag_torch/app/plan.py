@@ -23,8 +23,8 @@ from coagfrag_torch.report.files import table_text, write_rows
 def _moment(name: str, at: Any) -> float:
     if at is None:
         notify(
-            f"plan.at is not set, so the plan is for the {name} at the origin, t = 0. For that of a "
-            "later product, set plan.at, as in plan.at=10min."
+            f"plan.at is not set, so the plan is for the {name} at the origin, t = 0. For that "
+            "of a later product, set plan.at, as in plan.at=10min."
         )
     t = seconds_of(at, "plan.at") if isinstance(at, str) else at or 0.0
     if not is_plain_number(t):

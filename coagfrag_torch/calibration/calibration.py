@@ -249,7 +249,8 @@ class Calibration:
             ):
                 notify(
                     "A regression on the calibration's runs gives the product's percentiles more "
-                    "precisely than the fit does, so they are quoted from it. Spectra are the fit's."
+                    "precisely than the fit does, so they are quoted from it. "
+                    "The spectra are still the fit's."
                 )
         return with_notices(result, [*notices, *result.notices])
 
@@ -264,7 +265,7 @@ class Calibration:
             percentile: such as "d50" or "p80".
 
         Returns:
-            For a number such as "speed", its power: -0.5 means that the size goes as 1 / sqrt(speed).
+            For a number such as "speed", its power: at -0.5 the size goes as 1 / sqrt(speed).
             For a label such as "screen=fine", the factor over the first label. For a number that is
             not always positive, the change of the size's logarithm for a unit of it. The intervals
             have no ends if there are too few runs.

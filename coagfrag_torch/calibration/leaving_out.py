@@ -43,8 +43,8 @@ def leave_out(
 ) -> list[HeldOut]:
     """Some later scans of one run, as the other runs and its own first scan predict them.
 
-    The rule of thumb beside them is the regression of a powder's percentiles on the conditions. Where
-    there is none, it is that nothing changes. `options` are those of `calibrate`.
+    The rule of thumb beside them is the regression of a powder's percentiles on the conditions.
+    Where there is none, it is that nothing changes. `options` are those of `calibrate`.
     """
     if len(runs) < 3:
         raise InputError("leaving out a run needs three runs or more; check each run by itself.")

@@ -1,4 +1,4 @@
-"""The simple method for several runs of a powder: ln of a percentile, regressed on the conditions."""
+"""The simple method for runs of a powder: ln of a percentile, regressed on the conditions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ def _feed_size(run: Spectra) -> float:
 
 @dataclass(frozen=True)
 class RunRegression:
-    """Attributes: the samples of the `runs`, and their `conditions` with any settings that differ."""
+    """The samples of the `runs`, and their `conditions` with any settings that differ."""
 
     runs: tuple[Spectra, ...]
     conditions: Conditions
@@ -69,11 +69,14 @@ class RunRegression:
         return np.array([_feed_size(run) for run in self.runs])
 
     @cached_property
+    def _has_feeds(self) -> bool:
+        return all(run.times_from_origin[0] == 0 for run in self.runs)
+
+    @cached_property
     def _has_feed_column(self) -> bool:
         """Whether the feeds differ, and there are runs to spare for their effect."""
-        were_sampled = all(run.times_from_origin[0] == 0 for run in self.runs)
         spare = len(self.runs) - self.conditions.rows.shape[1]
-        return bool(were_sampled and np.ptp(self._feeds) > _SAME_FEED and spare > 1)
+        return bool(self._has_feeds and np.ptp(self._feeds) > _SAME_FEED and spare > 1)
 
     def _fits(self, levels: np.ndarray, t: float) -> list[Regression]:
         design = self.conditions.rows
@@ -97,7 +100,7 @@ class RunRegression:
         return effects
 
     def predicted(self, feed: Spectra, conditions: Mapping[str, Any]) -> RegressedSizes | None:
-        """None for a feed or a setting unlike the runs', or if no run is left to tell the scatter."""
+        """None for a feed or a setting unlike the runs', or if no run is left for the scatter."""
         known = {}
         for name, values in self.conditions.values.items():
             value = conditions.get(name, values[0])
@@ -110,9 +113,9 @@ class RunRegression:
             if is_new and value <= 0 and not self.conditions.is_linear(name):
                 return None
         row, size = self.conditions.row(known), _feed_size(feed)
-        if all(run.times_from_origin[0] == 0 for run in self.runs):
-            if not self._feeds.min() - _SAME_FEED < size < self._feeds.max() + _SAME_FEED:
-                return None
+        is_alike = self._feeds.min() - _SAME_FEED < size < self._feeds.max() + _SAME_FEED
+        if self._has_feeds and not is_alike:
+            return None
         if self._has_feed_column:
             row = np.r_[row, size - self._feeds.mean()]
         fits = [self._fits(_LEVELS, float(t)) for t in self.times]

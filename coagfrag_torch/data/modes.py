@@ -109,7 +109,7 @@ def _mode_of_tail(curve: MeasuredCurve, tail: Tensor, below: float) -> Mode:
 def modes_with_their_mass(curve: MeasuredCurve, below: float = 0.0) -> list[Mode]:
     """The `separate_modes`, and further ones for any volume that those leave out.
 
-    A coarse tail has no valley before it and hardly any particles, yet it may hold most of the mass.
+    A coarse tail has no valley before it and few particles, yet it may hold most of the mass.
     """
     modes, heights, widths = separate_modes(curve, below), smoothed(curve), curve.spans.diff()[:, 0]
     power, logs = 1 - curve.weight, curve.logs - curve.logs[-1]

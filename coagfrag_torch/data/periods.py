@@ -78,7 +78,7 @@ def _settled(logs: Tensor, first: int, level: float, usual: Tensor) -> int:
 
 
 def _foot(times: Tensor, number: Tensor, rows: Tensor) -> float:
-    """The time from which a level total rises in a straight line, by least squares in these `rows`."""
+    """The time from which a level total rises in a straight line, fitted to these `rows`."""
     times, number = times[rows], number[rows]
     ramps = (times - times[:-1, None]).clamp(min=0)
     ramps = ramps - ramps.mean(1, keepdim=True)

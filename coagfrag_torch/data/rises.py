@@ -62,7 +62,7 @@ def dispersion_of(totals: Tensor) -> float:
 
 
 def blocks_of(totals: Tensor, dispersion: float) -> Tensor:
-    """[point]: a block for each. Points are joined until a block holds enough counts to be judged."""
+    """[point]: a block for each. Points are joined until a block holds enough counts."""
     enough, blocks, held, count = _ENOUGH_COUNTS * dispersion, [-1], math.inf, 1
     for total in totals.clamp(min=0).tolist():
         is_new = held >= enough or total >= min(enough, _JUMP * (held / count + dispersion))

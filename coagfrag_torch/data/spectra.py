@@ -1,7 +1,7 @@
 """A sizer's scans, and the part of them that a fit is given."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
@@ -118,6 +118,8 @@ class Spectra:
         scan_time: in s, from the smallest size to the largest, if the file states it.
         particle_density: in g/cm^3, if the file states it.
         swept: the sizes that a scan runs between, if `select` has left some of them out.
+        own_classes: [scan, bin], if each sample had sieves of its own: which of its classes holds
+            each bin. A fit uses those classes, and `values` are interpolated within them.
     """
 
     times: Tensor
@@ -145,6 +147,7 @@ class Spectra:
     scan_time: float | None = None
     particle_density: float | None = None
     swept: tuple[float, float] | None = None
+    own_classes: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name in ("times", "diameters", "values"):
@@ -206,7 +209,11 @@ class Spectra:
         """Only the scans that a mask or a list of indices has `kept`."""
         percentiles = None if self.percentiles is None else self.percentiles[kept]
         return replace(
-            self, times=self.times[kept], values=self.values[kept], percentiles=percentiles
+            self,
+            times=self.times[kept],
+            values=self.values[kept],
+            percentiles=percentiles,
+            own_classes=None if self.own_classes is None else self.own_classes[kept],
         )
 
     def seconds(self, moment: Moment, name: str, *, in_file: bool = False) -> float:
@@ -276,6 +283,7 @@ class Spectra:
             diameters=self.diameters[kept],
             values=self.values[:, kept],
             edges=self.edges[kept],
+            own_classes=None if self.own_classes is None else self.own_classes[:, kept],
             open_bins=int(kept[: self.open_bins].sum()),
             open_ends=(self.open_ends[0] and bool(kept[0]), self.open_ends[1] and bool(kept[-1])),
         )
@@ -410,9 +418,9 @@ class Spectra:
     def with_readings(self, readings: Observations, scans: Tensor) -> "Spectra":
         """With `readings` in place of the chosen `scans` and of the totals.
 
-        They are laid out as `observations` gives those scans. Percentiles stay as they are.
+        They are laid out as `observations` gives those scans. Samples keep their own classes.
         """
-        if self.percentiles is not None:
+        if self.has_own_classes:
             return self
         bins, series = len(self.diameters), readings.series[0]
         amounts = series[:bins, series[:bins].isfinite().any(0)].T
@@ -427,15 +435,29 @@ class Spectra:
             )
         return replace(self, values=values, totals=totals)
 
-    def _between_percentiles(self, label: str | None) -> Observations:
-        """Each sample has classes of its own, whose shares are known from the levels."""
-        assert self.percentiles is not None
-        shares = self.times.new_tensor([0.0, *self.levels, 1.0]).diff()
+    @property
+    def has_own_classes(self) -> bool:
+        """Whether each sample has other classes, so that `values` are only a picture of them."""
+        return self.percentiles is not None or self.own_classes is not None
+
+    def _classes_of(self, scan: int) -> Iterator[tuple[float, float | None, float]]:
+        """The edges in v and the share of each class that this sample has for itself."""
+        if self.percentiles is not None:
+            sizes = self.volumes(self.percentiles[scan]).tolist()
+            shares = self.times.new_tensor([0.0, *self.levels, 1.0]).diff().tolist()
+            yield from zip([0.0, *sizes], [*sizes, None], shares, strict=True)
+            return
+        assert self.own_classes is not None
+        sensors = self.sensors()
+        for number in self.own_classes[scan].unique():
+            bins = (self.own_classes[scan] == number).nonzero()[:, 0]
+            share = float(self.counts[scan, bins].sum())
+            yield sensors[bins[0]].size or 0.0, sensors[bins[-1]].upper, share
+
+    def _in_own_classes(self, label: str | None) -> Observations:
         series: dict[Sensor, Tensor] = {}
-        for scan, sizes in enumerate(self.volumes(self.percentiles).tolist()):
-            if math.isnan(sizes[0]):
-                continue
-            for lower, upper, share in zip([0.0, *sizes], [*sizes, None], shares, strict=True):
+        for scan in self.values.isfinite().any(1).nonzero()[:, 0].tolist():
+            for lower, upper, share in self._classes_of(scan):
                 sensor = self._class_sensor(lower, upper, label)
                 series.setdefault(sensor, torch.full_like(self.times, torch.nan))[scan] = share
         table = torch.stack(list(series.values()))
@@ -448,12 +470,12 @@ class Spectra:
             label: a name for this sizer. Two sizers with labels of their own can go through
                 `Observations.combine` into one fit, where each has its own noise and gain.
         """
-        if self.percentiles is None:
+        if not self.has_own_classes:
             observed = Observations(
                 self.times - self.zero, self.amounts.T, sensors=self.sensors(label)
             )
         else:
-            observed = self._between_percentiles(label)
+            observed = self._in_own_classes(label)
         if self.totals is not None and (kept := self.totals.times >= self.zero).any():
             times, values = self.totals.times[kept] - self.zero, self.totals.values[kept]
             ends = (x and float(self.volumes(times.new_tensor(x))) for x in self.totals.sizes)

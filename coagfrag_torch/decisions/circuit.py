@@ -125,8 +125,8 @@ def continuous(
     report_verdict(result)
     if (lag := float(result.answers.required_trajectory().setting.times[0])) > 0:
         notify(
-            f"The feed is the distribution that the fit recovered at the origin, {lag:.4g} s before "
-            "the first sample. If that sample is the feed, fit with data.origin at its time."
+            f"The feed is the distribution that the fit recovered at the origin, {lag:.4g} s "
+            "before the first sample. If that sample is the feed, fit with data.origin at its time."
         )
 
     feed = trajectory.moved(trajectory.densities(first), trajectory.tangents(first)) * mill.masses

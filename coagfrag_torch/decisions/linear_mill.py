@@ -65,7 +65,7 @@ class LinearMill:
         return self._at_all_points(total)
 
     def mean_batch(self, times: Tensor, shares: Tensor) -> Tensor:
-        """[1 + unknown, from, to]: where mass ends, if these `shares` are ground for these `times`."""
+        """[1 + unknown, from, to]: where mass ends, if `shares` of it are ground for `times`."""
         steps = times.diff(prepend=times.new_zeros(1))
         so_far = torch.eye(len(self.sizes), dtype=times.dtype)
         mean = times.new_zeros(len(self._moving), *so_far.shape)

@@ -73,7 +73,8 @@ def _as_feed(samples: Spectra) -> Spectra:
     time = float(samples.times[0])
     if len(samples.times) > 1 or time + samples.offset:
         notify(
-            f"The sample at {samples.moment(time)} is taken as the feed, and the time counts from it."
+            f"The sample at {samples.moment(time)} is taken as the feed, "
+            "and the time counts from it."
         )
     return replace(samples.scans(torch.tensor([0])), origin=time)
 
@@ -85,8 +86,8 @@ def _require_something_to_do(
     now = float(feed.percentile_sizes([level_of(percentile)]))
     if isinstance(calibration.process, Mill) and now <= size:
         raise InputError(
-            f"the feed's {percentile} is {now:.4g} nm, so it meets the target of {size:.4g} nm already; "
-            "give a finer target. A bare size is in nm."
+            f"the feed's {percentile} is {now:.4g} nm, so it meets the target of {size:.4g} nm "
+            "already; give a finer target. A bare size is in nm."
         )
 
 

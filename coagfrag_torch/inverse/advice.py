@@ -110,7 +110,8 @@ def _report_quotes(result: AerosolResult) -> None:
         )
     if (quote := result.quotes.get("yield")) and quote.value > _MOST_YIELD:
         notify(
-            f"The mass yield is {quote.value:.3g}, so far more mass appeared than the precursor had. "
+            f"The mass yield is {quote.value:.3g}, so far more mass appeared than the "
+            "precursor had. "
             "Check that model.reacted is in ug/m3, and check model.density and the data's units.",
             grave=True,
         )

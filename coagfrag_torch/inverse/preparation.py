@@ -61,12 +61,14 @@ def prepared_scans(
     for step in record.unlisted_steps:
         objections.append(
             f"The loss rate steps at {spectra.rough_moment(step)}, but model.changes has no time "
-            "near that. Its times are in s unless they have a unit, as in 30min; correct or drop it."
+            "near that. Its times are in s unless they have a unit, as in 30min; "
+            "correct or drop it."
         )
     if record.changes and process.change_setting() is None:
         notify(
-            f"The loss rate steps at {', '.join(map(spectra.rough_moment, record.changes))}, and is "
-            "fitted so. If you know when a cleaner, a fan or a window changed, set model.changes."
+            f"The loss rate steps at {', '.join(map(spectra.rough_moment, record.changes))}, "
+            "and is fitted so. If you know when a cleaner, a fan or a window changed, "
+            "set model.changes."
         )
     fitted = spectra.scans(used)
     if len(fitted.times) == 1 and spectra.zero + reach > fitted.times[-1]:

@@ -73,7 +73,7 @@ def emission_part(emission: Emission, number: int, *, is_given: bool, is_detaile
 
 
 def growth_part(episode: Condensation, number: int, summary: DataSummary) -> Part:
-    """The growth of the diameter in nm/h. It fades as its vapour is used up, unless it is sustained.
+    """The growth of the diameter in nm/h. It fades with its vapour, unless it is sustained.
 
     It may differ with size, and depart from that course from scan to scan.
     """

@@ -134,8 +134,9 @@ class Breaking(Process):
 
     def law_remark(self) -> str:
         return (
-            "The usual law of fragments misses a measured percentile, so the other laws were tried. "
-            f"The most probable is {self.daughters}, and is used. To choose one, set kernel.daughters."
+            "The usual law of fragments misses a measured percentile, so the other laws were "
+            f"tried. The most probable is {self.daughters}, and is used. "
+            "To choose one, set kernel.daughters."
         )
 
     def for_runs(self, summaries: Sequence[DataSummary]) -> "Breaking":

@@ -12,12 +12,13 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError, collected_notices, notify
 from coagfrag_torch.readers.bins import Bins
 from coagfrag_torch.readers.head import CENTRES, LOWER, UPPER, is_setting, row_text, unknown_words
-from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import number_or_nan
+from coagfrag_torch.readers.one_sample import RUNNING_SUM
 from coagfrag_torch.readers.quantities import Quantity
 from coagfrag_torch.readers.size_labels import SizeLabel
 from coagfrag_torch.readers.wide import Wide
+from coagfrag_torch.readers.words import CENTRE_WORDS, SIEVE_WORDS, split_unit, words_of
 
 _PERCENTILE = re.compile(r"(?:d[xv]?|x|p) ?\(? ?(\d\d|0[.,]\d+) ?\)?(?: ?[\[(][a-z]+[\])])?")
 _TOTAL = re.compile(r"(?:total|sum)\b")
@@ -44,16 +45,43 @@ def _beside(table: Wide) -> Iterator[tuple[int, str, Tensor]]:
                 yield position, label, values
 
 
-def _stated_median(table: Wide, spectra: Spectra) -> Tensor | None:
-    """[scan] in nm, in the order of the file."""
-    stated = [(label, values) for _, label, values in _beside(table)]
+def _stated_percentiles(table: Wide, spectra: Spectra) -> dict[float, Tensor]:
+    """By level, [scan] in nm, in the order of the file."""
+    stated, percentiles = [(label, values) for _, label, values in _beside(table)], {}
     if len(table.scans) == 1:
         stated += [(str(x.cells[0]), _numbers(x.cells[1:2])) for x in table.above if x.cells[1:]]
     for label, values in stated:
-        match = _PERCENTILE.fullmatch(units.plain(label).strip())
-        if match and match[1].replace(",", ".").rstrip("0") in ("5", "0.5") and values.gt(0).all():
+        if (match := _PERCENTILE.fullmatch(units.plain(label).strip())) and values.gt(0).all():
             unit = units.size_units(split_unit(label)[1]) or {spectra.units[0]}
-            return values * units.SIZE_UNITS[unit.pop()]
+            level = float(match[1].replace(",", "."))
+            percentiles[level if level < 1 else level / 100] = values * units.SIZE_UNITS[unit.pop()]
+    return percentiles
+
+
+def _meaning_by_running_sum(table: Wide, bins: Bins, layout: TableFormat) -> str | None:
+    """Which edges a cumulative column beside the amounts belongs to. It must agree with one."""
+    row = next((x for x in table.above if str(x.cells[0]).startswith(RUNNING_SUM)), None)
+    if row is None or bins.quantity(layout).per not in ("bin", "retained"):
+        return None
+    heading, count = str(row.cells[0]).removeprefix(RUNNING_SUM), len(table.bins)
+    order = torch.tensor([x.size for x in table.sizes]).argsort(stable=True)
+    amounts, sums = (
+        _numbers(x)[order].nan_to_num(0.0)
+        for x in (table.scans[0][table.bins.start :][:count], row.cells[2:][:count])
+    )
+    sums, shares = sums / (100 if sums.max() > 1.5 else 1), amounts / amounts.sum()
+    named = Quantity.named(heading)
+    is_passing = bool(named and named.per == "passing" and sums[-1] >= sums[0])
+    passing = sums if is_passing else 1 - sums
+    gaps = {UPPER: passing - shares.cumsum(0), LOWER: passing - (shares.cumsum(0) - shares)}
+    meaning = min(gaps, key=lambda x: float(gaps[x].abs().max()))
+    if (gap := float(gaps[meaning].abs().max())) <= _AGREES:
+        return meaning
+    notify(
+        f"The classes of {table.path} miss its own {heading!r} by {100 * gap:.0f} points. Check "
+        "that no class or pan is missing, and that both columns have the same weighting.",
+        grave=True,
+    )
     return None
 
 
@@ -70,6 +98,17 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
     is_plain = is_plain and not bins.meaning
     is_open = is_plain and bins.quantity(layout).per == "bin" and not bins.export.kind
     meaning = _usual_meaning(table, bins) if is_open else CENTRES
+    if is_plain and table.instrument:
+        meaning = table.instrument.sizes_are
+    by_sum = _meaning_by_running_sum(table, bins, layout)
+    if (
+        is_open
+        and by_sum
+        and meaning == CENTRES
+        and not words_of(" ".join(bins.size_texts)) & (CENTRE_WORDS | SIEVE_WORDS)
+    ):
+        notify(f"The sizes of {table.path} are taken as {by_sum}, as its cumulative column shows.")
+        meaning = by_sum
     spectra = bins.with_meaning(meaning).spectra(layout, times)
     if bins.export.kind:  # the layout of an instrument knows its own columns
         return spectra
@@ -77,12 +116,14 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
     if unheeded := unheeded_words(table, bins):
         shown = ", ".join(repr(text[:40]) for text in unheeded[:8])
         notify(f"In the head of {table.path}, these have no effect: {shown}.")
-    stated = _stated_median(table, spectra) if spectra.weight == "volume" else None
-    if stated is None:
+    stated = _stated_percentiles(table, spectra) if spectra.weight == "volume" else {}
+    if not stated:
         return spectra
+    middle = min(stated, key=lambda level: abs(level - 0.5))
+    name = f"D{100 * middle:g}"
 
-    def miss(reading: Spectra) -> float:
-        ratios = reading.percentile_sizes([0.5])[:, 0] / stated[times.argsort(stable=True)]
+    def miss(reading: Spectra, level: float = middle) -> float:
+        ratios = reading.percentile_sizes([level])[:, 0] / stated[level][times.argsort(stable=True)]
         return float(ratios.log().abs().nanmedian())
 
     gap = miss(spectra)
@@ -90,14 +131,20 @@ def checked_spectra(table: Wide, bins: Bins, layout: TableFormat, times: Tensor)
         with collected_notices(repeat=False):
             trial = bins.with_meaning(other).spectra(layout, times)
         if other != meaning and miss(trial) < _AGREES / 2:
-            notify(f"The sizes of {table.path} are taken as {other}: only then is its D50 right.")
+            notify(
+                f"The sizes of {table.path} are taken as {other}: only then is its {name} right."
+            )
             return trial
-    fault = f"The classes of {table.path} give a D50 that is {math.expm1(gap):.0%} off"
+    fault = f"The classes of {table.path} give a {name} that is {math.expm1(gap):.0%} off"
     remedy = "Check the weighting, the unit and that no class is missing"
     if gap > _CONTRADICTS:
-        raise InputError(f"{fault} the one that it states. {remedy}; or delete that D50.")
+        raise InputError(f"{fault} the one that it states. {remedy}; or delete that {name}.")
     if gap > 2 * _AGREES:
         notify(f"{fault} the one that it states. {remedy}.", grave=True)
+    elif far := [f"D{100 * x:g}" for x in stated if miss(spectra, x) > _CONTRADICTS]:
+        notify(
+            f"The classes of {table.path} miss its own {' and '.join(far)}. {remedy}.", grave=True
+        )
     return spectra
 
 

@@ -19,12 +19,13 @@ from coagfrag_torch.readers import classes
 from coagfrag_torch.readers.classes import Classes
 from coagfrag_torch.readers.columns import Table
 from coagfrag_torch.readers.fill_values import without_fills
-from coagfrag_torch.readers.head import CENTRES, LOWER, stated_meaning
-from coagfrag_torch.readers.headers import split_unit
+from coagfrag_torch.readers.head import CENTRES, LOWER, UPPER, stated_meaning
 from coagfrag_torch.readers.instruments import Export
 from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.own_sieves import one_after_another
 from coagfrag_torch.readers.quantities import CUMULATIVE, EXAMPLES, Quantity
 from coagfrag_torch.readers.value_units import ValueUnit, stated_unit
+from coagfrag_torch.readers.words import CENTRE_WORDS, SIEVE_WORDS, split_unit, words_of
 
 _MOST_CELLS = 2 * 10**7
 _KIND_WORDS = {
@@ -37,6 +38,7 @@ _KIND_WORDS = {
 _OTHER_SCALE = re.compile(r"\b(?:phi|mesh|log(?:10)?|ln|lg)\b(?! ?(?:-|spac|scale))|\u03c6")
 _IN_EACH_CLASS = re.compile(r"(?:per|each) (?:size )?(?:bin|class|channel)|\bdn\b|\bcounts?\b")
 _OPEN_CHANNELS = 8  # an APS gives its open first channel the width of so many others
+_MOST_CLASSES = 0.8  # a sample that has fewer of all classes has classes of its own
 _WHOLE_WITHIN = 0.1  # shares that add up to 1 or 100 within this are taken to be complete
 
 
@@ -158,8 +160,7 @@ class Bins:
     def classes(self, layout: TableFormat) -> Classes:
         """In the file's own units, with diameters in place of radii."""
         path, quantity = self.path, self.quantity(layout)
-        are_sieves = quantity.per in CUMULATIVE or self._has_pan(layout)
-        are_sieves |= (quantity.per, self.meaning) == ("retained", LOWER)
+        are_sieves = self._are_sieves(layout)
         if self.meaning and not are_sieves and not self.open_first:
             return self.with_meaning(self.meaning).classes(layout)
         sizes = self.sizes * (2 if self.kind(layout) == "radius" else 1)
@@ -168,7 +169,7 @@ class Bins:
         values = without_fills(path, self.values)
         if sizes.ndim == 2:
             from_edges = classes.from_edges(path, sizes, values, quantity)
-        elif quantity.per in ("retained", *CUMULATIVE) or self._has_pan(layout):
+        elif are_sieves or quantity.per == "retained":
             return self._sieves(sizes, values, quantity)
         else:
             first = int(self.open_first)
@@ -305,8 +306,46 @@ class Bins:
             "density": 1.0 if is_provisional else None,
         }
 
+    def _has_own_sieves(self, layout: TableFormat) -> bool:
+        """On sieves, an empty cell is a sieve that was not used. Elsewhere it is a gap, if rare."""
+        present = self.values.isfinite()
+        if (
+            present.all()
+            or self.open_first
+            or (present.sum(1) < 2).any()
+            or not self._is_relative(layout)
+        ):
+            return False
+        is_sparse = present.double().mean(1).median() < _MOST_CLASSES
+        return bool(len(present) > 1 and is_sparse) or (
+            self.sizes.ndim == 1 and self._are_sieves(layout)
+        )
+
+    def _sample(self, scan: int) -> "Bins":
+        """With the sizes that it has."""
+        kept, rows = self.values[scan].isfinite(), slice(scan, scan + 1)
+        below, above = (
+            None if x is None else x[rows].nan_to_num(0.0) for x in (self.below, self.above)
+        )
+        return replace(
+            self, sizes=self.sizes[kept], values=self.values[rows, kept], below=below, above=above
+        )
+
+    def _are_sieves(self, layout: TableFormat) -> bool:
+        """Whether each amount lay on the sieve of its size, or is a running sum up to it."""
+        per, words = self.quantity(layout).per, words_of(" ".join(self.size_texts[:2]))
+        if per in CUMULATIVE or self._has_pan(layout):
+            return True
+        is_said = bool(
+            words & SIEVE_WORDS and not words & CENTRE_WORDS and self._is_relative(layout)
+        )
+        return self.meaning != UPPER and (per == "retained" or (per == "bin" and is_said))
+
     def spectra(self, layout: TableFormat, times: Tensor) -> Spectra:
         path, export, quantity = self.path, self.export, self.quantity(layout)
+        if self._has_own_sieves(layout):
+            samples = [self._sample(scan).spectra(layout, t[None]) for scan, t in enumerate(times)]
+            return one_after_another(samples)
         size_classes, size_unit = self.classes(layout), self._size_unit(layout)
         kind = self.kind(layout)
         if self.density_by_custom == "log10" and not layout.quantity:
@@ -395,10 +434,10 @@ def bins_of(table: Table, rows: Tensor | None = None, scans: int = 1) -> Bins:
         sizes = table.columns[name]
         table.refuse(name, sizes.isnan(), "the cell is empty; fill in the size, or delete the row")
         table.refuse(name, sizes < 0 if may_be_zero else sizes <= 0, "a diameter must be positive")
-    lower, column = table.columns[names[0]].unique(return_inverse=True)
-    sizes = lower
-    if edged:
-        sizes = torch.stack([lower, lower.scatter(0, column, table.columns["Dp_upper"])], dim=1)
+    both = torch.stack([table.columns[name] for name in names], dim=1)
+    sizes, column = (both if edged else both[:, 0]).unique(
+        dim=0 if edged else None, return_inverse=True
+    )
     if scans * len(sizes) > min(_MOST_CELLS, 20 * len(column)):
         raise InputError(
             f"{table.path}: the scans do not share their diameters; put them on one set of bins."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from coagfrag_torch.data.clock import DATE, DAY, Clock, clock_of, time_parts
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers.cells import Cell
 from coagfrag_torch.readers.clock_jumps import counted_on
 from coagfrag_torch.readers.layout import TableFormat
@@ -17,6 +17,7 @@ from coagfrag_torch.readers.numerals import is_missing, is_number, to_numbers
 
 Place = Callable[[str, int], str]
 
+_STOPWATCH = 6  # a record that begins so early is more likely on a stopwatch than on a clock
 _EXCEL, _EPOCH = datetime(1899, 12, 30), datetime(1970, 1, 1)
 
 
@@ -42,7 +43,7 @@ def read_clock(
         if name != "date" and "date" in columns and not DATE.match(first.lower()):
             dates = [_day_text(columns["date"][row]) for row in filled]
             texts = [f"{date} {text}" for date, text in zip(dates, texts, strict=True)]
-        elif re.fullmatch(r"m+:s+", units.get(name, "").lower()):
+        elif _are_minutes_and_seconds(texts, units.get(name, ""), layout, path):
             texts = [
                 f"{int(x) // 60}:{int(x) % 60:02}:{y}" if x.isdecimal() else x
                 for x, _, y in (t.partition(":") for t in texts)
@@ -87,6 +88,23 @@ def read_clock(
     )
     elapsed = ((numbers - low) * (DAY if excel else 1)).round(3)
     return _in_order(Clock(start), elapsed, path)
+
+
+def _are_minutes_and_seconds(
+    texts: Sequence[str], unit: str, layout: TableFormat, path: object
+) -> bool:
+    """Times such as 0:15 are hours and minutes, unless a unit says otherwise."""
+    if not all(re.fullmatch(r"\d+:\d\d", text.strip()) for text in texts):
+        return bool(re.fullmatch(r"m+:s+", unit.lower()))
+    if re.fullmatch(r"m+:s+|min:s(?:ec)?", unit.lower()) or layout.time_unit in ("min", "s"):
+        return True
+    if not (unit or layout.time_unit) and min(int(x.partition(":")[0]) for x in texts) < _STOPWATCH:
+        notify(
+            f"{path} has times such as {texts[-1]}. They are taken as hours and minutes; if they "
+            "are minutes and seconds, set data.time_unit=min.",
+            grave=True,
+        )
+    return False
 
 
 def _in_order(clock: Clock, times: np.ndarray, path: object) -> tuple[Clock, Tensor]:

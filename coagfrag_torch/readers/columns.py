@@ -15,11 +15,12 @@ from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.cells import Row
 from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.header_search import first_found, readings
-from coagfrag_torch.readers.headers import CLOCK_COLUMNS, Schema, bare_unit, split_unit
+from coagfrag_torch.readers.headers import CLOCK_COLUMNS, Schema, bare_unit
 from coagfrag_torch.readers.layout import HEADER_WITHIN, TableFormat
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row, to_numbers
 from coagfrag_torch.readers.size_labels import is_pan
 from coagfrag_torch.readers.sources import Source, Tabular, open_source
+from coagfrag_torch.readers.words import split_unit
 
 
 @dataclass(frozen=True)

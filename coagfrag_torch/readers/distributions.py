@@ -6,20 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from coagfrag_torch.data import units
 from coagfrag_torch.data.amounts import has_unit, seconds_of
 from coagfrag_torch.data.spectra import Spectra
-from coagfrag_torch.errors import InputError
+from coagfrag_torch.errors import InputError, collected_notices
 from coagfrag_torch.model.coefficient import is_plain_number
 from coagfrag_torch.readers import frames
 from coagfrag_torch.readers.columns import has_columns
 from coagfrag_torch.readers.laser_exports import require_volume_base, what_it_lacks
 from coagfrag_torch.readers.layout import TableFormat
+from coagfrag_torch.readers.own_sieves import one_after_another, share_their_classes
 from coagfrag_torch.readers.percentiles import has_averages, has_percentiles, percentiles_in
 from coagfrag_torch.readers.sources import Source, Tabular, open_source
-from coagfrag_torch.readers.spectra import SPECTRA_COLUMNS, SPECTRA_NEEDS, spectra_in, with_counter
+from coagfrag_torch.readers.spectra import (
+    SPECTRA_COLUMNS,
+    SPECTRA_NEEDS,
+    has_no_times,
+    not_read,
+    spectra_in,
+    with_counter,
+)
 from coagfrag_torch.readers.split_records import one_record
 from coagfrag_torch.readers.wide import find_wide, is_feed
 
@@ -57,6 +63,7 @@ def holds_spectra(source: Source, layout: TableFormat) -> bool:
     """Whether the file has sizes or percentiles among its headings."""
     return bool(
         source.dataset is not None
+        or layout.channels is not None
         or has_columns(source, SPECTRA_COLUMNS, SPECTRA_NEEDS[1:2], layout)
         or find_wide(source, layout)
         or has_percentiles(source, layout)
@@ -73,6 +80,8 @@ def spectra_of(sources: Sequence[Source], layout: TableFormat) -> Spectra:
     try:
         return _of_one_file(sources[0], layout)
     except InputError:
+        if has_no_times(sources[0]):
+            raise InputError(not_read(sources[0])) from None
         if _TIME_IN_NAME.search(sources[0].path.stem) or not (lack := what_it_lacks(sources[0])):
             raise
     raise InputError(f"{sources[0].path} {lack}")
@@ -130,9 +139,10 @@ def _time_in_name(path: Path) -> float:
 
 def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
     for source in sources:
-        timed = find_wide(source, layout) or has_columns(
-            source, SPECTRA_COLUMNS, SPECTRA_NEEDS, layout
-        )
+        with collected_notices(repeat=False):
+            timed = find_wide(source, layout) or has_columns(
+                source, SPECTRA_COLUMNS, SPECTRA_NEEDS, layout
+            )
         if timed and len(spectra_of([source], replace(layout, sample_times=None)).times) > 1:
             parts = [spectra_of([x], layout) for x in sources if layout.sample_times is None]
             if parts and (record := one_record(parts)):
@@ -147,19 +157,17 @@ def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
         if not (wide := find_wide(source, timeless, time)):
             if lack := what_it_lacks(source):
                 raise InputError(f"{source.path} {lack}")
-            raise InputError(
-                f"{source.path} holds no sample; give it the columns 'Size [um]' and 'Volume (%)', "
-                "or others like them."
-            )
+            raise InputError(not_read(source, is_one_sample=True))
         samples.append(spectra_in(source, timeless, wide))
         first, last = samples[0], samples[-1]
-        same = first.edges.shape == last.edges.shape and first.edges.allclose(last.edges, 1e-3)
-        if not same or (first.weight, first.relative) != (last.weight, last.relative):
+        is_alike = (first.weight, first.relative, first.kind) == (
+            last.weight,
+            last.relative,
+            last.kind,
+        )
+        if not (is_alike and (first.relative or share_their_classes([first, last]))):
             raise InputError(
                 f"{source.path} and {sources[0].path} differ in their classes or their weighting; "
                 "export all samples alike."
             )
-    samples.sort(key=lambda sample: sample.offset)
-    times = torch.tensor([sample.offset for sample in samples], dtype=torch.float64)
-    values = torch.cat([sample.values for sample in samples])
-    return replace(samples[0], times=times - times[0], values=values, flags={}, in_seconds=False)
+    return replace(one_after_another(samples), in_seconds=False)

@@ -156,8 +156,7 @@ def own_spectra(data: Any) -> "Spectra":
     stored = {name: tuple(x) if isinstance(x, list) else x for name, x in stored.items()}
     if "total" in data:
         stored["totals"] = Totals(tensor("total_time"), tensor("total"), sizes=tuple(counted))
-    if "percentiles" in data:
-        stored["percentiles"] = tensor("percentiles")
+    stored |= {name: tensor(name) for name in ("percentiles", "own_classes") if name in data}
     return Spectra(
         tensor("time"),
         tensor("diameter" if "diameter" in data.coords else "size"),

@@ -18,7 +18,7 @@ _LONE_NUMBER = re.compile(r"(?<![\w/.^-])(?<!to )\d+(?:\.\d+)?(?![\d./]| ?(?:-|t
 _KNOWN = re.compile(
     rf"{_EDGE}|lower|left|low|min|minimum|upper|right|high|max|maximum|mid|midpoints?|cent(?:re|er)s?"
     r"|sizes?|diam(?:eters?)?|radius|radii|particles?|aerosols?|bins?|channels?|class(?:es)?|sieves?"
-    r"|aperture|mobility|electrical|aerodynamic|optical|geometric|equivalent|mean|chain|length"
+    r"|aperture|opening|screen|grain|pct|diff|mobility|electrical|aerodynamic|optical|geometric|equivalent|mean|chain|length"
     r"|molar|molecular|columns?|rows?|headings?|headers?|units?|values?|given|are|is|the|an?|as|in"
     r"|of|by|per|and|each|on|at|for|with|air|water|ambient|time|times|elapsed|date|sample|scan"
     r"|number|counts?|conc|concentrations?|volume|vol|mass|weight|wt|surface|density|fractions?"

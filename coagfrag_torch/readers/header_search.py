@@ -4,12 +4,14 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import TypeVar
 
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers import cells
 from coagfrag_torch.readers.cells import Row
 from coagfrag_torch.readers.layout import HEADER_WITHIN
+from coagfrag_torch.readers.numerals import is_number
 from coagfrag_torch.readers.sources import Source
 
 _LONGEST_LINE = 100_000
@@ -45,6 +47,45 @@ def _head_lines(lines: list[str]) -> list[str]:
     return head
 
 
+def _head_rows(rows: list[Row]) -> list[Row]:
+    """Of a sheet. As in text, no header follows many rows of data."""
+    begin_as_data = (bool(_STARTS_AS_DATA.match(str(row.cells[0]))) for row in rows[:HEADER_WITHIN])
+    return [
+        row
+        for row, count in zip(rows, accumulate(begin_as_data), strict=False)
+        if count <= _DATA_ROWS
+    ]
+
+
+def headings_seen(source: Source) -> str:
+    """For a refusal: the row that looks most like a header, and its place."""
+
+    def likeness(row: Row) -> int:
+        return sum(bool(re.search(r"[^\W\d_]{2}", str(cell))) for cell in row.cells)
+
+    options = [
+        (
+            (
+                x.delimiter != " ",
+                len(row.cells) == len(below.cells) > 1,
+                is_number(below.cells[-1]),
+                likeness(row),
+            ),
+            row,
+        )
+        for x in readings(source)
+        for row, below in pairwise(x.head)
+        if likeness(row)
+    ]
+    if not options:
+        return "It has no headings."
+    _, row = max(options, key=lambda option: option[0])
+    shown = ", ".join(repr(str(cell)[:30]) for cell in row.cells[:12]) + ", ..." * (
+        len(row.cells) > 12
+    )
+    return f"Row {row.number} has the headings {shown}."
+
+
 def _rows_after(rows: list[Row], number: int) -> list[Row]:
     return [row for row in rows if row.number > number]
 
@@ -56,7 +97,7 @@ def _lines_after(source: Source, delimiter: str, number: int) -> list[Row]:
 def readings(source: Source) -> Iterator[Reading]:
     """The likelier ones come first."""
     for name, rows in (source.sheets or {}).items():
-        yield Reading(rows[:HEADER_WITHIN], partial(_rows_after, rows), sheet=name)
+        yield Reading(_head_rows(rows), partial(_rows_after, rows), sheet=name)
     lines = _head_lines(source.lines)
     used = [x for x in cells.DELIMITERS if any(x in line for line in lines)]
     for delimiter in (used or cells.DELIMITERS[:1]) if lines else ():

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
+from coagfrag_torch.data.units import size_units
 from coagfrag_torch.errors import InputError, notify
+from coagfrag_torch.readers.quantities import CUMULATIVE, Quantity
+from coagfrag_torch.readers.words import size_column, split_unit
 
-_UNIT = re.compile(
-    r"\[([^\[\]]*)\]\s*$|\(([^()]*)\)\s*$|\s/\s(.+)$|[_ ](nm|[u\u00b5\u03bc]m|s|sec|min|h|c?m-?3)$"
-)
 _LONGEST = 200
 _NUMERAL = re.compile(r"[-+\d.,eE\s]*\d[-+\d.,eE\s]*")
 _SENSOR = re.compile(r"(?:f|slope|bin)@\S+")
@@ -21,25 +21,19 @@ ANY_SENSOR = "another sensor"
 
 CLOCK_COLUMNS = {
     "date": ("day", "start date"),
-    "stamp": ("datetime", "timestamp", "start time", "clock", "epoch", "datetime sample start"),
+    "stamp": (
+        *("datetime", "date and time", "timestamp", "start time", "clock", "epoch", "epoch utc"),
+        *("datetime sample start", "local date time"),
+    ),
 }
 """Columns that tell the time where t does not, or not alone."""
+TIME_COLUMNS = {"t": ("time", "times", "elapsed", "elapsed time"), **CLOCK_COLUMNS}
 
 
 def report_left_out(path: Path, headings: Sequence[object]) -> None:
     """Name the columns that are not read, if there are any."""
     if headings:
         notify(f"{path}: the column(s) {', '.join(map(repr, headings[:8]))} are left out.")
-
-
-def split_unit(heading: str) -> tuple[str, str]:
-    """The headings "t [s]", "t (s)" and "t / s" all give ("t", "s")."""
-    match = _UNIT.search(heading[:_LONGEST])
-    if not match:
-        return heading.strip(), ""
-    unit = next(group for group in match.groups() if group is not None).strip()
-    # In "phi_L(t)" and "f0(v)" the brackets hold an argument.
-    return heading[: match.start()].strip(), "" if unit in ("t", "v") else unit
 
 
 def bare_unit(cell: object) -> str:
@@ -53,6 +47,19 @@ def heading_key(heading: str) -> str:
     text = unicodedata.normalize("NFKC", heading[:_LONGEST]).casefold()
     text = text.replace("\u03c6", "phi").replace("\u03c8", "psi")
     return "".join(character for character in text if character.isalnum())
+
+
+@lru_cache(maxsize=4096)
+def column_by_words(heading: str) -> str | None:
+    """The column of a table of sizes that this heading's words speak of. Sizes need their unit."""
+    quantity = Quantity.named(heading)
+    if quantity is None:
+        return size_column(heading) if size_units(split_unit(heading)[1]) else None
+    if quantity.per in CUMULATIVE:
+        return "cumulative"
+    return (
+        "share" if quantity.shares or (quantity.per, quantity.weight) == ("bin", "mass") else None
+    )
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,12 @@ class Schema:
             if name not in matches and places:
                 matches[name] = [i for i in named([name]) or named(aliases) if i not in claimed]
                 matches[name] = matches[name][: 1 if name in CLOCK_COLUMNS else None]
+        if "Dp" in self.aliases:
+            free = {i for found in places.values() for i in found}.difference(*matches.values())
+            by_words = {i: column_by_words(headings[i][:_LONGEST]) for i in free}
+            for name in self.aliases.keys() - self.chosen.keys():
+                found = [i for i, column in by_words.items() if column == name]
+                matches[name] = matches.get(name) or (found if len(found) == 1 else [])
         if any(ANY_SENSOR in group for group in self.needs):
             for i, heading in enumerate(headings):
                 if "@" in heading and _SENSOR.fullmatch(name := split_unit(heading)[0]):

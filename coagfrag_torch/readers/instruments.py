@@ -8,10 +8,10 @@ from torch import Tensor
 
 from coagfrag_torch.data.units import plain
 from coagfrag_torch.errors import InputError, notify
-from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layouts import Layout, top_text
 from coagfrag_torch.readers.quantities import WEIGHTS, Quantity
 from coagfrag_torch.readers.wide import Wide
+from coagfrag_torch.readers.words import split_unit
 
 _FLAGS = (
     *("Status Flag", "Status Flags", "Instrument Errors"),

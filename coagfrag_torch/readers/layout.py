@@ -36,6 +36,8 @@ class TableFormat:
         quantity: what spectra hold, such as dN/dlogDp, dN/dDp, counts, volume_fraction or passing.
         per: the volume of air that they count in: cm3, L or m3; "sample" if it is not known.
         sample_times: with one file a sample, the time of each, in `time_unit` or else in s.
+        channels, edges: for a table with a row for each scan, whose headings are no sizes: the
+            heading or the position from 1 of each channel, and their edges, one more than those.
     """
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
@@ -49,6 +51,8 @@ class TableFormat:
     quantity: str | None = None
     per: str | None = None
     sample_times: Sequence[float] | None = None
+    channels: Sequence[str | int] | None = None
+    edges: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -56,6 +60,24 @@ class TableFormat:
                 require_choice(f"data.{name}", getattr(self, name), choices)
         if not all(isinstance(column, str | int) for column in self.columns.values()):
             raise InputError("columns must map each name to a heading, or a position from 1.")
+        if self.channels is not None or self.edges is not None:
+            self._check_channels()
+
+    def _check_channels(self) -> None:
+        channels, edges = (
+            x if isinstance(x, list | tuple) else () for x in (self.channels, self.edges)
+        )
+        are_numbers = all(isinstance(x, int | float) for x in edges)
+        are_columns = all(isinstance(x, str | int) for x in channels)
+        if not (are_numbers and are_columns and len(edges) == len(channels) + 1 > 2):
+            raise InputError(
+                "data.channels needs the headings or the positions of two or more columns, and "
+                "data.edges their edges, one more than those."
+            )
+        if list(edges) != sorted(set(edges)):
+            raise InputError(
+                f"data.edges is {list(edges)}; give them rising, with data.channels in that order."
+            )
 
     @property
     def gives_air(self) -> bool:

@@ -5,7 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from coagfrag_torch.readers.cells import Cell, Row
+from coagfrag_torch.readers.head import CENTRES, LOWER
 from coagfrag_torch.readers.numerals import is_number
+
+_COUNTED = r"(?:npm|nc|numbconc)_?"
+_GRIMM_UNIT = r"unit:[^\n]*(\[1/(?:cm3|l|m3)\])"
 
 
 def _as_they_are(head: list[Row]) -> list[Row]:
@@ -26,6 +30,7 @@ class Layout:
     dates: the order of day and month, if the layout fixes it.
     lowest: the size from which its cumulative channels count.
     time_unit: of its times, where they are plain numbers under no unit.
+        sizes_are: what single sizes in its headings are to their classes.
     """
 
     name: str
@@ -41,6 +46,7 @@ class Layout:
     dates: str | None = None
     lowest: float | None = None
     time_unit: str | None = None
+    sizes_are: str = CENTRES
 
 
 def _named_by_cut_points(head: list[Row]) -> list[Row]:
@@ -56,21 +62,29 @@ def _day_and_total_first(head: list[Row]) -> list[Row]:
     return [Row(head[0].number, ["t [days]", "Total Conc.", *head[0].cells[2:]]), *head[1:]]
 
 
-def _time_and_total_first(head: list[Row]) -> list[Row]:
-    """The heading of the times is an example of their format."""
-    return [
-        Row(row.number, ["time", "Total Conc.", *row.cells[2:]])
-        if str(row.cells[0]).startswith("[d&t") and len(row.cells) > 3
-        else row
-        for row in head
-    ]
+def _with_time_and_title(head: list[Row]) -> list[Row]:
+    """The heading of the times is an example of their format, and the unit stands far above."""
+    unit = re.search(_GRIMM_UNIT, top_text(head))
+    headed = []
+    for row in head:
+        if str(row.cells[0]).startswith("[d&t") and len(row.cells) > 3:
+            labels = ["Total Conc." if x == "total counts" else x for x in row.cells[1:]]
+            headed += [
+                Row(row.number, [f"dN {unit[1] if unit else ''}"]),
+                Row(row.number, ["time", *labels]),
+            ]
+        else:
+            headed.append(row)
+    return headed
 
 
 def _counted_up_to(head: list[Row]) -> list[Row]:
     """The heading nPM2.5 stands for the number of all particles up to 2.5 um."""
 
     def renamed(cell: Cell) -> Cell:
-        channel = re.fullmatch(r"(?:npm|nc)_?(\d+(?:[._p]\d)?)", str(cell).lower())
+        channel = re.fullmatch(
+            rf"{_COUNTED}(\d+(?:[._p]\d(?![\da-z]))?)p?(?:[_ ].*)?", str(cell).lower()
+        )
         return f"<{re.sub('[_p]', '.', channel[1])} um" if channel else cell
 
     return [Row(row.number, list(map(renamed, row.cells))) for row in head]
@@ -111,14 +125,24 @@ LAYOUTS = (
         r"model:[ ,]*mini-wras",
         "mobility",
         "nm",
-        holds="dN [1/cm3]",
-        headed=_time_and_total_first,
-        needs=(r"unit:[ ,]*\[1/cm3\]", "counts per cm3"),
+        headed=_with_time_and_title,
+        needs=(_GRIMM_UNIT, "counts per cm3"),
         dates="day_first",
+        sizes_are=LOWER,
+    ),
+    Layout(
+        "Grimm 11-D or 1.109",
+        r"\[d&t31",
+        "optical",
+        "um",
+        headed=_with_time_and_title,
+        needs=(_GRIMM_UNIT, "counts per litre, in the file that ends in -C.dat"),
+        dates="day_first",
+        sizes_are=LOWER,
     ),
     Layout(
         "Sensirion SPS30",
-        r"\b(?:npm|nc)_?0[._p]5\b",
+        rf"\b{_COUNTED}0[._p]5(?![\da-z])",
         "optical",
         "um",
         holds="cumulative counts [1/cm3]",
@@ -141,7 +165,7 @@ def top_text(head: list[Row]) -> str:
     """The first row, and those that do not begin with a number, as one text in lower case."""
     rows = [row for row in head if row is head[0] or not is_number(row.cells[0])]
     return (
-        "\n".join(",".join(map(str, row.cells[:12])) for row in rows[:100])
+        "\n".join(",".join(map(str, row.cells[:24])) for row in rows[:100])
         .lower()
         .replace("\u00a0", " ")
     )

@@ -22,7 +22,7 @@ _COUNTS = re.compile(r"\b(?:counts?|dn|dw|n|number|conc|concentration)\b")
 _NO_AMOUNT = re.compile(
     r"\bnumber of (?!particles|drop|floc)\w+|\b(?:sample|serial|model|record|run|scan) number"
 )
-_SHARE = re.compile(r"%|fraction|percent|per cent|share|frequency")
+_SHARE = re.compile(r"%|fraction|percent|pct|per cent|share|frequency")
 _BY_WEIGHT = {
     "number": re.compile(r"\b(?:number|counts?|moles?)\b"),
     "volume": re.compile(r"\b(?:volume|vol)\b"),

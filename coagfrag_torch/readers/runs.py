@@ -9,9 +9,9 @@ from typing import NamedTuple
 from coagfrag_torch.data.units import plain
 from coagfrag_torch.errors import InputError, notify
 from coagfrag_torch.readers import cells
-from coagfrag_torch.readers.headers import split_unit
 from coagfrag_torch.readers.layout import PathLike, TableFormat
 from coagfrag_torch.readers.sources import Source, open_source
+from coagfrag_torch.readers.words import split_unit
 
 _FILE = "file"
 _MOST_TITLES = 5

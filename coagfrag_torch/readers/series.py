@@ -23,10 +23,10 @@ from coagfrag_torch.readers.layout import PathLike, TableFormat
 from coagfrag_torch.readers.profiles import read_drift, read_kernel, read_profile, read_truth
 from coagfrag_torch.readers.sources import Source, Tabular, is_one_table, open_source
 from coagfrag_torch.readers.spectra import (
-    NOT_READ,
     TIME_COLUMNS,
     TOTALS_COLUMNS,
     TOTALS_NEEDS,
+    not_read,
     totals_table,
     with_counter,
 )
@@ -107,7 +107,10 @@ def read_data(
         raise InputError("the list of data files is empty; name at least one.")
     sources = [open_source(path, layout) for path in paths]
     if not has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS, layout):
-        if holds_spectra(sources[0], layout):
+        if holds_spectra(sources[0], layout) or (
+            len(sources) > 1
+            and not has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS[:1], layout)
+        ):
             spectra = spectra_of(sources, layout)
             if totals_sizes is not None:
                 totals_sizes = [_in_nm(x, spectra) for x in pair(totals_sizes, "totals_sizes")]
@@ -119,7 +122,8 @@ def read_data(
             )
         if not (layout.columns or has_columns(sources[0], OBSERVATION_COLUMNS, _NEEDS[1:], layout)):
             raise InputError(
-                f"{paths[0]} {NOT_READ} For series of sensors, map your headings with data.columns."
+                f"{not_read(sources[0])} "
+                "For series of sensors, map your headings with data.columns."
             )
     series = _replicates(sources, layout, times, origin, totals)
     for name, given in {"sizes": sizes, "totals_sizes": totals_sizes}.items():

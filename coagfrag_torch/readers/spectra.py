@@ -26,22 +26,25 @@ from coagfrag_torch.readers.clocks import read_clock
 from coagfrag_torch.readers.columns import Table, has_columns, read_table
 from coagfrag_torch.readers.fill_values import without_fills
 from coagfrag_torch.readers.head import size_phrases, titles
-from coagfrag_torch.readers.headers import CLOCK_COLUMNS, report_left_out, split_unit
+from coagfrag_torch.readers.header_search import headings_seen
+from coagfrag_torch.readers.headers import TIME_COLUMNS, report_left_out
 from coagfrag_torch.readers.instruments import Export, read_export
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.numerals import to_numbers
+from coagfrag_torch.readers.rewritten import SIZE_HEADINGS
 from coagfrag_torch.readers.size_labels import is_pan
 from coagfrag_torch.readers.sources import Source, Tabular
 from coagfrag_torch.readers.value_units import stated_unit
-from coagfrag_torch.readers.wide import EDGE_HEADINGS, SIZE_HEADINGS, Wide, is_feed
+from coagfrag_torch.readers.wide import Wide, is_feed
+from coagfrag_torch.readers.words import split_unit
 
-TIME_COLUMNS = {"t": ("time", "times"), **CLOCK_COLUMNS}
 _TIME_WITH_UNIT = re.compile(r"(?:t ?= ?)?([\d.,]+(?:e[-+]?\d+)?) ?[\[(]?([a-z]+)[\])]?")
 _OF_OUR_EXPORTS = re.compile(r"time (?:in file|from origin)|(?:lower|upper) \[|$")
 _COUNT_HEADINGS = ("dN", "N", "count", "counts", "number", "concentration", "conc")
 SIZE_COLUMNS = {
     "Dp": SIZE_HEADINGS,
-    **EDGE_HEADINGS,
+    "Dp_lower": ("d_lower", "Dp_min", "r_lower", "lower diameter", "lower radius", "lower size"),
+    "Dp_upper": ("d_upper", "Dp_max", "r_upper", "upper diameter", "upper radius", "upper size"),
     "dNdlogDp": tuple(
         f"d{weight}/d{scale}{size}"
         for weight, scale, size in itertools.product(
@@ -54,11 +57,8 @@ SIZE_COLUMNS = {
 SPECTRA_COLUMNS = TIME_COLUMNS | SIZE_COLUMNS
 SPECTRA_NEEDS = (tuple(TIME_COLUMNS), ("Dp", "Dp_lower"), ("dNdlogDp", "count"))
 _SHARE_COLUMNS = SPECTRA_COLUMNS | {
-    "share": (
-        *(f"{x} {y}" for x in ("volume", "mass", "weight", "number") for y in ("", "fraction")),
-        *("q3", "p3", "retained", "mass retained", "volume density", "dw/dlogM"),
-    ),
-    "cumulative": ("passing", "cumulative passing", "undersize", "cumulative retained", "oversize"),
+    "share": (*("volume", "mass", "weight", "number", "volume density"),),
+    "cumulative": (),
 }
 _SHARE_NEEDS = (*SPECTRA_NEEDS[:2], ("share", "cumulative"))
 TOTALS_NEEDS = (tuple(TIME_COLUMNS), ("N",))
@@ -68,11 +68,36 @@ TOTALS_COLUMNS = {
 }
 
 
-NOT_READ = (
-    "holds no table of sizes that is known here. A table needs times, sizes with their unit, and a "
-    "title such as 'dN/dlogDp [1/cm3]' or 'Volume (%)'; docs/files.md shows the forms. Read any "
-    "other instrument with pandas or xarray, and give read_spectra the DataFrame or the Dataset."
-)
+_NO_TIME = re.compile(r"'pass ?\d|kwh|kj ?/|revolutions", re.IGNORECASE)
+_MEAN_ALONE = re.compile(r"'(?:d ?[\[(]?[34],? ?[23]|mean|sauter)", re.IGNORECASE)
+
+
+def has_no_times(source: Source) -> bool:
+    """Whether its samples are headed by passes or energies."""
+    return bool(_NO_TIME.search(headings_seen(source)))
+
+
+def not_read(source: Source, *, is_one_sample: bool = False) -> str:
+    """Why a file is refused, with the headings that it has and the settings that would read it."""
+    seen = headings_seen(source)
+    if has_no_times(source):
+        remedy = (
+            "Samples need times, and passes or energies are none. Give each a nominal time, "
+            "such as 1 min for a pass or for 1 kWh/t; rates are then per that unit."
+        )
+    elif _MEAN_ALONE.search(seen):
+        remedy = "A mean size alone says nothing of a distribution; give D50, or the classes."
+    else:
+        time = "" if is_one_sample else "data.columns.t, "
+        remedy = (
+            f"Name its columns by heading or by position from 1: {time}data.columns.Dp "
+            "(or Dp_lower and Dp_upper) and data.columns.count. "
+            + "If each size has a column, give data.channels and data.edges. "
+            * (not is_one_sample)
+            + "Set data.size_unit and data.quantity where the headings do not tell them. Or read "
+            "it with pandas or xarray, and give read_spectra the DataFrame or the Dataset."
+        )
+    return f"{source.path} holds no table of sizes that is known here. {seen} {remedy}"
 
 
 def seconds_of(table: Table, layout: TableFormat) -> Tensor:
@@ -88,11 +113,17 @@ def seconds_of(table: Table, layout: TableFormat) -> Tensor:
 def _from_long(source: Source, layout: TableFormat) -> tuple[Bins, Tensor, Clock, bool]:
     """The last is whether its times are written in s."""
     columns, needs = SPECTRA_COLUMNS, SPECTRA_NEEDS
+    if layout.channels is not None:
+        raise InputError(
+            f"{source.path} has no row with all of data.channels and a time. "
+            f"{headings_seen(source)} "
+            "Correct data.channels, or name the time with data.columns.t."
+        )
     if not has_columns(source, columns, needs, layout):
         if has_columns(source, _SHARE_COLUMNS, _SHARE_NEEDS, layout):
             columns, needs = _SHARE_COLUMNS, _SHARE_NEEDS
         elif not has_columns(source, columns, needs[1:2], layout) and not layout.columns:
-            raise InputError(f"{source.path} {NOT_READ}")
+            raise InputError(not_read(source))
     table = read_table(source, columns, needs, layout)
     report_left_out(table.path, [name for name in table.unused if not _OF_OUR_EXPORTS.match(name)])
     times, rows = seconds_of(table, layout).unique(return_inverse=True)

@@ -2,47 +2,37 @@
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from coagfrag_torch.data.units import plain, size_units
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.readers.cells import Cell, Row
-from coagfrag_torch.readers.head import EDGE_WORDS
 from coagfrag_torch.readers.header_search import Reading, first_found
 from coagfrag_torch.readers.headers import (
-    CLOCK_COLUMNS,
+    TIME_COLUMNS,
     bare_unit,
     heading_key,
     report_left_out,
-    split_unit,
 )
 from coagfrag_torch.readers.layout import TableFormat
 from coagfrag_torch.readers.layouts import Layout, recognised
 from coagfrag_torch.readers.numerals import is_missing, is_number, is_units_row
-from coagfrag_torch.readers.quantities import CUMULATIVE, Quantity
-from coagfrag_torch.readers.rewritten import from_phi, with_channel_unit
+from coagfrag_torch.readers.one_sample import at_one_time
+from coagfrag_torch.readers.quantities import Quantity
+from coagfrag_torch.readers.rewritten import (
+    from_phi,
+    is_size_heading,
+    with_channel_unit,
+    with_channels,
+    with_ranges,
+)
 from coagfrag_torch.readers.size_labels import SizeLabel, find_bins, read_bins
 from coagfrag_torch.readers.sources import Source
+from coagfrag_torch.readers.words import size_column, split_unit
 
-SIZE_HEADINGS = (
-    *("Dp", "d", "diameter", "size", "midpoint", "diameter midpoint", "particle diameter"),
-    *("mobility diameter", "aerodynamic diameter", "Da", "r", "Rp", "radius", "particle radius"),
-    *("optical diameter", "particle size", "size class", "size classes", "sieve", "sieve size"),
-    *("aperture", "length", "chain length", "molar mass", "molecular weight", "MW", "M"),
-)
-EDGE_HEADINGS = {
-    "Dp_lower": ("d_lower", "Dp_min", "lower diameter", "r_lower", "lower radius", "lower size"),
-    "Dp_upper": ("d_upper", "Dp_max", "upper diameter", "r_upper", "upper radius", "upper size"),
-}
 _CLOCKS = {
-    heading_key(alias): name
-    for name, aliases in {
-        "t": ("time", "times", "elapsed", "elapsed time"),
-        **CLOCK_COLUMNS,
-    }.items()
-    for alias in (name, *aliases)
+    heading_key(alias): name for name, aliases in TIME_COLUMNS.items() for alias in (name, *aliases)
 }
 
 
@@ -170,18 +160,11 @@ def _clocks_below(rows: list[Row], layout: TableFormat) -> bool:
     return "t" not in layout.columns and bool(_clocks([row.cells[0] for row in rows], layout))
 
 
-def _is_among(cell: Cell, headings: Iterable[str]) -> bool:
-    return heading_key(re.split(r"[\[(\\]", str(cell))[0]) in map(heading_key, headings)
-
-
 def _size_heading(rows: list[Row]) -> bool:
-    for row in rows:
-        name, edges = EDGE_WORDS.subn("", plain(str(row.cells[0])).replace("_", " "))
-        is_edge_alone = edges and re.match(r"\s*(?:bin\s*)?[\[(]", name) and size_units(name)
-        is_plain = _is_among(row.cells[0], SIZE_HEADINGS)
-        if is_plain or ((is_edge_alone or _is_among(name, SIZE_HEADINGS)) and _heads_times(row)):
-            return True
-    return False
+    return any(
+        is_size_heading(row.cells[0]) or (size_column(str(row.cells[0])) and _heads_times(row))
+        for row in rows
+    )
 
 
 def _heads_times(row: Row) -> bool:
@@ -189,37 +172,12 @@ def _heads_times(row: Row) -> bool:
     return len(set(row.cells[1:]) - {""}) > 1 or any(map(_is_amount, row.cells[1:]))
 
 
-def _with_ranges(reading: Reading) -> Reading:
-    """Two leading columns of lower and upper edges become one of ranges, such as 10-20."""
-
-    def has_edges(row: Row) -> bool:
-        edges = zip(row.cells, EDGE_HEADINGS.items(), strict=False)
-        return len(row.cells) > 2 and all(
-            _is_among(x, (name, *aliases)) for x, (name, aliases) in edges
-        )
-
-    if not (header := next(filter(has_edges, reading.head), None)):
-        return reading
-    index = reading.head.index(header)
-
-    def joined(row: Row) -> Row:
-        lower, upper = (*row.cells, "")[:2]
-        label = f">{lower}" if is_missing(upper) or upper == "inf" else f"{lower}-{upper}"
-        return Row(row.number, [label, *row.cells[2:]])
-
-    name, unit = split_unit(str(header.cells[0]))
-    heading = f"{'radius' if re.search('radius|^r_', name.lower()) else 'Dp'} [{unit}]"
-    head = [*reading.head[:index], Row(header.number, [heading, *header.cells[2:]])]
-    head += map(joined, reading.head[index + 1 :])
-    return replace(reading, head=head, below=lambda x: list(map(joined, reading.below(x))))
-
-
-def _sizes_first(reading: Reading, heads_values: Callable[[Cell], bool]) -> Reading:
+def _sizes_first(reading: Reading) -> Reading:
     """A last column of sizes, after columns of values, is moved to the front."""
 
     def ends_in_sizes(row: Row) -> bool:
         *others, last = row.cells
-        return bool(others) and _is_among(last, SIZE_HEADINGS) and all(map(heads_values, others))
+        return bool(others) and is_size_heading(last) and all(map(_is_time, others))
 
     if not (header := next(filter(ends_in_sizes, reading.head), None)):
         return reading
@@ -234,26 +192,6 @@ def _sizes_first(reading: Reading, heads_values: Callable[[Cell], bool]) -> Read
 
 def _name_left_out(path: Path, headings: list[Cell]) -> None:
     report_left_out(path, [cell for cell in headings if not is_missing(cell)])
-
-
-def _at_one_time(path: Path, reading: Reading, time: float) -> Reading:
-    """A table of one sample, with its values' heading as a title and this `time` in its place."""
-    headers = (row for row in reading.head if _size_heading([row]) and row.cells[1:])
-    if not (header := next(headers, None)):
-        return reading
-    index = reading.head.index(header)
-    named = [Quantity.named(str(cell)) for cell in header.cells]
-    usable = [i for i, label in enumerate(named) if i and label]
-    column = min(usable, key=lambda i: named[i].per in CUMULATIVE, default=1)  # type: ignore[union-attr]
-    _name_left_out(path, [cell for i, cell in enumerate(header.cells) if i not in (0, column)])
-
-    def picked(row: Row) -> Row:
-        return Row(row.number, [row.cells[0], *row.cells[column : column + 1]])
-
-    title = Row(header.number, [header.cells[column]])
-    head = [*reading.head[:index], title, Row(header.number, [header.cells[0], f"{time:f} s"])]
-    head += map(picked, reading.head[index + 1 :])
-    return replace(reading, head=head, below=lambda x: list(map(picked, reading.below(x))))
 
 
 def is_feed(heading: Cell) -> bool:
@@ -287,7 +225,12 @@ def _headed_by_times(head: list[Row], titled: int) -> bool:
 
 def _as_columns(path: Path, reading: Reading, layout: TableFormat) -> Wide | None:
     head = reading.head
-    titled = next((i for i, row in enumerate(head) if _size_heading([row])), None)
+    candidates = [i for i, row in enumerate(head) if _size_heading([row])]
+    # A line above the table may speak of sizes too, but no size follows it.
+    followed = [
+        i for i in candidates if any(SizeLabel.of(row.cells[0]) for row in head[i + 1 : i + 2])
+    ]
+    titled = next(iter(followed or candidates), None)
     if titled is None or not find_bins([row.cells[0] for row in head], titled):
         return None
     clocks = _clocks([row.cells[0] for row in head[:titled]], layout)
@@ -335,26 +278,30 @@ def _from_margin(reading: Reading) -> Reading:
     """A workbook's table may start in any column, and its rows end where their cells do."""
     if reading.sheet is None:
         return reading
-    rows = reading.below(0)
-    margin = min(next(i for i, x in enumerate(row.cells) if x != "") for row in rows)
-    width = max(len(row.cells) for row in rows)
-    rows = [Row(row.number, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows]
-    return replace(
-        reading,
-        head=rows[: len(reading.head)],
-        below=lambda number: [row for row in rows if row.number > number],
-    )
+    margin = min(next(i for i, x in enumerate(row.cells) if x != "") for row in reading.head)
+    width = max(len(row.cells) for row in reading.head)
+
+    def aligned(rows: list[Row]) -> list[Row]:
+        return [Row(x.number, (x.cells + [""] * (width - len(x.cells)))[margin:]) for x in rows]
+
+    return replace(reading, head=aligned(reading.head), below=lambda x: aligned(reading.below(x)))
 
 
 def find_wide(source: Source, layout: TableFormat, time: float | None = None) -> Wide | None:
     """None if the file holds no such table. With a `time` in s, it holds one sample."""
 
     def find(reading: Reading) -> Wide | None:
-        heads_values = _is_time if time is None else _is_amount
+        if layout.channels is not None:
+            mapped = with_channels(source.path, reading, layout)
+            return _as_rows(source.path, mapped, replace(layout, columns={})) if mapped else None
         reading = with_channel_unit(from_phi(source.path, _from_margin(reading)))
-        reading = _with_ranges(_sizes_first(reading, heads_values))
         if time is not None:
-            return _as_columns(source.path, _at_one_time(source.path, reading, time), layout)
+            is_mapped = layout.columns.keys() & {"Dp", "Dp_lower", "Dp_upper"}
+            sample = at_one_time(
+                source.path, reading if is_mapped else with_ranges(reading), layout, time
+            )
+            return _as_columns(source.path, sample, replace(layout, columns={})) if sample else None
+        reading = with_ranges(_sizes_first(reading))
         if instrument := recognised(reading.head):
             reading = replace(reading, head=instrument.headed(reading.head))
         table = _as_rows(source.path, reading, layout) or _as_columns(source.path, reading, layout)

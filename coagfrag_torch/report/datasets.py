@@ -65,6 +65,8 @@ def spectra_dataset(spectra: Spectra) -> Any:
         coordinates["total_time"] = _variable(["total_time"], totals.times, "s")
     if spectra.percentiles is not None:
         variables["percentiles"] = _variable(("time", "level"), spectra.percentiles, size_unit)
+    if spectra.own_classes is not None:
+        variables["own_classes"] = _variable(("time", axis), spectra.own_classes.double(), "1")
     stored = {name: getattr(spectra, name) for name in _PLAIN} | {
         "start": spectra.clock.start and spectra.clock.start.isoformat(),
         "lower_edges": spectra.edges[:, 0],

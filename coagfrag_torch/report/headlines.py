@@ -82,7 +82,8 @@ def quote_text(quote: Metrics) -> str:
     text, verdict = interval_text(quote), quote["verdict"]
     if verdict == "confirmed":
         why = f", as {quote['why']}" if quote["why"] else ""
-        return f"{text}; confirmed: the simple method gives {_bare(quote['simple'], quote['unit'])}{why}"
+        simple = _bare(quote["simple"], quote["unit"])
+        return f"{text}; confirmed: the simple method gives {simple}{why}"
     if verdict == "disputed":
         fit = _bare(quote["fit"], quote["unit"])
         return f"{text}; DISPUTED: this is the simple method's number, and the fit gives {fit}"

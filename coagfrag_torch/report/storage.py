@@ -63,8 +63,9 @@ def _spectra_record(spectra: Spectra | None, arrays: Batch) -> Header | None:
         return None
     record = dict(vars(spectra))
     arrays |= with_prefix("spectra", {name: record.pop(name) for name in _SPECTRA_ARRAYS})
-    if (percentiles := record.pop("percentiles")) is not None:
-        arrays["spectra.percentiles"] = percentiles
+    for name in ("percentiles", "own_classes"):
+        if (values := record.pop(name)) is not None:
+            arrays[f"spectra.{name}"] = values
     if totals := record.pop("totals"):
         record["totals_sizes"] = totals.sizes
         arrays |= with_prefix("totals", {"times": totals.times, "values": totals.values})

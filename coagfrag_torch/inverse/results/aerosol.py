@@ -56,7 +56,7 @@ class AerosolResult(SpectraResult):
         return self._rates.delivery_rates(stretch)[0]
 
     def total_clean_air_delivery_rate(self, stretch: int | None = None) -> Interval:
-        """`clean_air_delivery_rate` for all particles that were in the air when the stretch began."""
+        """`clean_air_delivery_rate` for all particles in the air when the stretch began."""
         return self._rates.delivery_rates(stretch)[1]
 
     def growth_history(self) -> Curve:
@@ -111,7 +111,7 @@ class AerosolResult(SpectraResult):
 
     @cached_property
     def cross_checks(self) -> dict[str, CrossCheck]:
-        """The main `quotes` that both the fit and the simple method give, under their former names."""
+        """The main `quotes` that both the fit and the simple method give, by identifier."""
         return cross_checks(self.quotes)
 
     def _fitted_quotes(self, experiment: Experiment) -> dict[str, Interval]:

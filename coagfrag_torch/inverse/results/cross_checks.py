@@ -92,7 +92,7 @@ def witnessed(
     quotes = {}
     for name, question in questions.items():
         method, fit = question.method, answers.get(name)
-        simple = method and method.apply(scans)
+        simple = method.apply(scans) if method else None
         expected = None
         if method and simple and fit:
             expected = method.apply(as_fitted() if method.is_of_one_moment else simulated(""))

@@ -91,7 +91,7 @@ class SizeView:
         low = min(sensor.size or 0.0 for sensor in sensors)
         high = max(x.upper or (math.inf if x.kind == "bin" else x.size or 0.0) for x in sensors)
         channels = None
-        if spectra is not None and spectra.percentiles is None:
+        if spectra is not None and not spectra.has_own_classes:
             sizes = torch.cat([spectra.diameters[:, None], spectra.edges], dim=1)
             channels = spectra.volumes(sizes).log()
         dimension = spectra.dimension if spectra else observations.context.get("dimension", 3)

@@ -266,7 +266,7 @@ class SpectraResult(Result):
         return {name: rows[times.index(t)][percentile] for name, (percentile, t) in wanted.items()}
 
     def _predicted_quotes(self) -> dict[str, Quote]:
-        """Of a prediction from a calibration: the product, at the last time that all runs reached."""
+        """Of a calibration's prediction: the product, at the last time that all runs reached."""
         if not (regression := RegressedSizes.in_fields(self.fields)):
             return {}
         t, unit, quotes = float(regression.times[-1]), size_unit_of(self.spectra), {}

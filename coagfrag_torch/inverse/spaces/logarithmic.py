@@ -80,7 +80,7 @@ def factor_band(values: Tensor, deviations: Tensor) -> Tensor:
 
 
 def _filled(curves: list[MeasuredCurve]) -> tuple[float, float]:
-    """The sizes that hold particles in any scan which is not itself nearly empty, or much volume."""
+    """The sizes that hold much volume, or particles in a scan that is not nearly empty."""
     brightest = max(float(curve.amounts.sum()) for curve in curves)
     bright = [curve for curve in curves if curve.amounts.sum() > 0.05 * brightest]
     spans = torch.cat([x.spans[x.heights > _EMPTY * x.heights.max()] for x in bright])

@@ -67,7 +67,7 @@ def evolution(
 def fitted_scans(
     trajectory: Trajectory | None, spectra: Spectra, variant: Extended | None = None
 ) -> Tensor:
-    """What the fit gives for `spectra.values`, or what a `variant` of it does; NaN for no answer."""
+    """What the fit, or a `variant` of it, gives for `spectra.values`; NaN for no answer."""
     fitted, times = torch.full_like(spectra.values, torch.nan), spectra.times - spectra.zero
     if trajectory is None:
         return fitted

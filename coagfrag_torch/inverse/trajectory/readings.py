@@ -45,7 +45,7 @@ class Background:
 
 
 def _plumes(setting: Setting, rows: list[int], times: Tensor, by_channel: Tensor) -> Tensor:
-    """[emission, sample]: roughly all that it adds to the channels in these `rows`, while it lasts."""
+    """[emission, sample]: roughly what it adds to the channels in `rows`, while it lasts."""
     spans = times.new_tensor([setting.observations.sensors[row].log_span for row in rows])
     plumes = []
     for knots, added in setting.summary.emissions:

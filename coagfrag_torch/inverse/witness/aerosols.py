@@ -197,8 +197,8 @@ class _Chamber:
     def level(self, total: Total, *, is_size: bool = False) -> SimpleMethod:
         """At the origin, from the scans before anything happens. An empty scan has no size."""
         until = min([*self.experiment.changes, *(on for on, _ in self.busy), math.inf])
-        early = self.times <= max(until, self.times[0])
-        early = np.flatnonzero(early & (self.numbers > 0) if is_size else early)
+        is_early = self.times <= max(until, self.times[0])
+        early = np.flatnonzero(is_early & (self.numbers > 0) if is_size else is_early)
         rows = totals.nearest_rows(self.times, total(self.experiment.scans), early, 0.0)
         return SimpleMethod(
             "an exponential through the nearest scans",

@@ -16,7 +16,7 @@ _MOST_SCANS = 600  # a longer record is averaged down to so many
 
 
 def _brief(scans: Spectra) -> Spectra:
-    if len(scans.times) <= _MOST_SCANS or scans.percentiles is not None:
+    if len(scans.times) <= _MOST_SCANS or scans.has_own_classes:
         return scans
     groups = torch.arange(len(scans.times)) // math.ceil(len(scans.times) / _MOST_SCANS)
     blank = scans.values.new_zeros(int(groups[-1]) + 1, len(scans.diameters))

@@ -65,4 +65,4 @@ def trend_of(scans: Spectra, level: float) -> Regression | None:
 def by_trend(scans: Spectra, level: float, t: float) -> Interval | None:
     """The percentile at the time `t` from the origin, if it goes on as a power of time."""
     trend = trend_of(scans, level)
-    return trend and exponential_of(trend.interval([1, math.log(t)]))
+    return exponential_of(trend.interval([1, math.log(t)])) if trend else None

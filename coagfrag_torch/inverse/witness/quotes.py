@@ -18,7 +18,7 @@ _MOST_OF_THE_FIT = 0.2  # of its value
 
 @dataclass(frozen=True)
 class SimpleMethod:
-    """A short calculation on scans. Its choices are made once, so that it can be repeated on others.
+    """A short calculation on scans. Its choices are made once, so it can be repeated on others.
 
     Attributes:
         words: what it does.
@@ -146,7 +146,7 @@ def judged(
 
 def without_a_fit(questions: Mapping[str, Question], scans: Spectra) -> dict[str, Quote]:
     quotes = {
-        name: judged(question, None, question.method and question.method.apply(scans))
+        name: judged(question, None, question.method.apply(scans) if question.method else None)
         for name, question in questions.items()
     }
     return {name: quote for name, quote in quotes.items() if quote}
