@@ -20,12 +20,18 @@ TESTS = {
     "inverse/carleman": ["inverse/carleman"],
     "inverse/results": ["inverse/results"],
     "inverse/series": ["inverse/series"],
+    "inverse/witness": ["inverse/witness"],
+    "data": ["inverse/witness"],
     "forward": ["forward"],
-    "calibration": ["calibration/test_pooling.py", "inverse/trajectory/test_posterior.py"],
+    "calibration": [
+        "calibration/test_pooling.py",
+        "calibration/test_regression.py",
+        "inverse/trajectory/test_posterior.py",
+    ],
 }
 FAULTS = {
     "decisions/circuit.py": [
-        ("residence_time / mixers * rates", "residence_time * rates"),
+        ("* residence_time / mixers)", "* residence_time)"),
         ("identity - through * returned", "identity + through * returned"),
     ],
     "decisions/sieve_rates.py": [(" / (1 - passing).clamp(min=1e-9)", "")],
@@ -102,7 +108,7 @@ FAULTS = {
     "inverse/carleman/regularisers.py": [("range(1, order + 1)", "range(1, order)")],
     "inverse/results/emissions.py": [
         ('"mass": volume}', '"mass": volume * CUBIC_CENTIMETRES_A_M3}'),
-        ("self._durations(period) / 60", "self._durations(period) / 3600"),
+        ("(period).sum()) / 60", "(period).sum()) / 3600"),
     ],
     "inverse/results/rates.py": [
         ("to_flow = HOUR * self", "to_flow = self"),
@@ -123,7 +129,23 @@ FAULTS = {
     "inverse/results/answers.py": [
         ("times[after - 1], times[after],", "times[after], times[after],")
     ],
-    "inverse/results/simple_methods.py": [("numbers[0] + loss *", "numbers[0] - loss *")],
+    "inverse/witness/totals.py": [("totals + loss * held", "totals - loss * held")],
+    "inverse/witness/aerosols.py": [
+        ("first.value - second.value", "first.value"),
+        ("in_room.times(1 / lasts)", "in_room.times(60 / lasts)"),
+        ("level.value + max(", "level.value - max("),
+    ],
+    "inverse/witness/percentiles.py": [("[1, math.log(t)]", "[1, math.log(t / 2)]")],
+    "inverse/witness/quotes.py": [
+        ("min(of_fit, _MOST_OF_THE_FIT * abs(fit.value))", "of_fit"),
+        ("Interval(simple.value, min(ends)", "Interval(fit.value, min(ends)"),
+    ],
+    "data/regression.py": [
+        ("variance * (1 + self.correlation) / (1 - self.correlation)", "variance"),
+        ("squares.sum() / self.freedom", "squares.mean()"),
+    ],
+    "data/decays.py": [("interval([0, -1])", "interval([0, -2])")],
+    "calibration/regression.py": [("else exponential_of(effect)", "else effect")],
     "inverse/series/likelihood.py": [
         ("self.misfit.centre - heights", "heights - self.misfit.centre"),
         ("mean + (z.mT @ factor)", "mean - (z.mT @ factor)"),

@@ -72,13 +72,45 @@ def test_mixers_in_open_circuit(fit, mixers):
     assert product.circulating_load.value == 0
 
 
-def test_a_sharp_screen_returns_what_the_closed_form_says(fit):
-    """The mass R over the screen obeys R = (feed + R) / (1 + k d tau)."""
+def test_a_sharp_screen_returns_what_the_closed_form_says(samples):
+    """The mass R over the screen obeys R = (feed + R) / (1 + k d tau).
+
+    That holds only for a mill that does not slow, so the fit is told that this one does not. A free
+    fit takes a little slowing, and its load is then 4 % lower.
+    """
     cut = 2e5
+    fit = reconstruct(Mill(reference_size=MEDIAN, slowing_exponent=0.0), samples)
     product = fit.continuous(100, classifier=lambda d: (d > cut).double())
     exact = float(feed_over(torch.tensor(cut))) / (RATE * cut / MEDIAN * 100)
-    assert product.circulating_load.value == pytest.approx(exact, rel=0.03)
+    assert product.circulating_load.value == pytest.approx(exact, rel=0.025)
     assert product.percentile("d90").value < cut
+
+
+def test_a_slowing_mill_gives_its_own_batch_solution_averaged_over_the_stays():
+    result = reconstruct(Mill(), read_spectra("example:mill"))
+    product, stays = result.continuous(120).passing(), -120 * np.log((np.arange(60) + 0.5) / 60)
+    batches = [np.interp(product.at, *result.passing(t)[:2]) for t in stays]
+    assert product.values.numpy() == pytest.approx(np.mean(batches, 0), abs=0.003)
+
+
+def test_a_decision_carries_the_verdict_of_its_fit(samples):
+    coarser_again = replace(samples, values=samples.values[[0, 3, 6, 1, 5, 0, 2]])
+    result = reconstruct(Mill(reference_size=MEDIAN), coarser_again)
+    with pytest.warns(Notice, match="DOES NOT explain"):
+        assert not result.continuous(60).explains_data
+    with pytest.warns(Notice, match="DOES NOT explain"):
+        plan(result, lambda x: x.percentile("d50", 480), [20])
+
+
+def test_bad_arguments_are_refused(fit):
+    for ask in (
+        lambda: fit.continuous("soon"),
+        lambda: fit.continuous(60, 0),
+        lambda: fit.continuous(60, classifier=lambda d: "all"),
+        lambda: fit.sieve_rates(np.geomspace(1e4, 1e6, 2000)),
+    ):
+        with pytest.raises(InputError):
+            ask()
 
 
 def test_a_classifier_returns_half_at_its_cut_size():
@@ -153,6 +185,24 @@ def test_the_speed_that_reaches_a_target(calibration, samples):
     assert answer.value == pytest.approx(true, rel=0.05)
     assert answer.lower < true < answer.certain < answer.upper
     assert answer.reached and not answer.outside
+
+
+def test_the_first_sample_is_the_feed_whatever_its_time(calibration, samples):
+    feed, question = samples.select(times=(0, 0)), ("speed", ("d50", "150um"), 90)
+    with pytest.warns(Notice, match="is taken as the feed"):
+        late = calibration.setting_for(replace(samples, times=samples.times + 120), *question)
+    assert late == pytest.approx(calibration.setting_for(feed, *question), rel=1e-3)
+    with pytest.raises(InputError, match="meets the target"):
+        calibration.setting_for(feed, "speed", ("d50", "2mm"), 90)
+
+
+def test_the_effect_on_the_product_is_that_of_the_closed_form(calibration):
+    slow, fast = (
+        median_of(lambda d, x=x: feed_over(d) * torch.exp(-RATE * x * d / MEDIAN * 120))
+        for x in (0.5, 2)
+    )
+    power = math.log(fast / slow) / math.log(4)
+    assert calibration.effects_on("d50")["speed"].value == pytest.approx(power, abs=0.08)
 
 
 @pytest.mark.slow

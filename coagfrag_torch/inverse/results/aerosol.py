@@ -11,7 +11,7 @@ from coagfrag_torch.inverse.results.emissions import Emissions
 from coagfrag_torch.inverse.results.rates import HOUR, AerosolRates
 from coagfrag_torch.inverse.results.spectra import SpectraResult
 from coagfrag_torch.inverse.witness.aerosols import stretch_name
-from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.experiment import ScannedExperiment
 
 
 class AerosolResult(SpectraResult):
@@ -114,7 +114,7 @@ class AerosolResult(SpectraResult):
         """The main `quotes` that both the fit and the simple method give, by identifier."""
         return cross_checks(self.quotes)
 
-    def _fitted_quotes(self, experiment: Experiment) -> dict[str, Interval]:
+    def _fitted_quotes(self, experiment: ScannedExperiment) -> dict[str, Interval]:
         answers = super()._fitted_quotes(experiment)
         if "mass" not in answers:
             return answers
@@ -128,7 +128,7 @@ class AerosolResult(SpectraResult):
             answers["growth rate"] = self._rates.mean_growth()
         return answers
 
-    def _quoted_losses(self, experiment: Experiment) -> dict[str, Interval]:
+    def _quoted_losses(self, experiment: ScannedExperiment) -> dict[str, Interval]:
         natural = self._rates.physics.natural_stretch
         if not (loss := self.total_loss_rate(natural if self.changes else None)):
             return {}
@@ -146,7 +146,7 @@ class AerosolResult(SpectraResult):
             answers["clean air delivery rate"] = self.total_clean_air_delivery_rate()
         return answers
 
-    def _quoted_emissions(self, experiment: Experiment) -> dict[str, Interval]:
+    def _quoted_emissions(self, experiment: ScannedExperiment) -> dict[str, Interval]:
         if not self.emission_periods:
             return {}
         answers = {f"emitted {name}": interval for name, interval in self.emitted().items()}

@@ -31,7 +31,7 @@ from coagfrag_torch.inverse.results.stand_ins import RegressedSizes, on_the_tren
 from coagfrag_torch.inverse.spaces.logarithmic import LogSpace, factor_band
 from coagfrag_torch.inverse.trajectory.forecast import evolution
 from coagfrag_torch.inverse.trajectory.trajectory import Trajectory
-from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.experiment import ScannedExperiment
 from coagfrag_torch.inverse.witness.powders import PERCENTILES, size_unit_of
 from coagfrag_torch.inverse.witness.quotes import Question, Quote, judged, without_a_fit
 from coagfrag_torch.inverse.witness.table import questions_of
@@ -231,12 +231,12 @@ class SpectraResult(Result):
         return self.answers.time_to(name, size, float(stable), sizes_at)
 
     @cached_property
-    def _experiment(self) -> Experiment | None:
+    def _experiment(self) -> ScannedExperiment | None:
         if self.spectra is None:
             return None
         process = self.process or (self.trajectory.setting.process if self.trajectory else None)
         scans = self.spectra.scans(self.fields["used"])
-        experiment = Experiment.of(process, scans, self.observations.context)
+        experiment = ScannedExperiment.of(process, scans, self.observations.context)
         if not self.trajectory:
             return experiment
         setting = self.trajectory.setting
@@ -275,7 +275,7 @@ class SpectraResult(Result):
             quotes[f"final {name}"] = regression.quote(question, PERCENTILES[name], t, fit)
         return quotes
 
-    def _quoted_rates(self, experiment: Experiment) -> dict[str, Quote]:
+    def _quoted_rates(self, experiment: ScannedExperiment) -> dict[str, Quote]:
         """A mill or a tank is run for its rates too. No short method gives them."""
         quotes = {}
         for name, fit in self.parameters.items() if experiment.is_powder else ():
@@ -284,7 +284,7 @@ class SpectraResult(Result):
                 quotes[name] = quote
         return quotes
 
-    def _fitted_quotes(self, experiment: Experiment) -> dict[str, Interval]:
+    def _fitted_quotes(self, experiment: ScannedExperiment) -> dict[str, Interval]:
         """The fit's answers, by the names of the `quotes`."""
         return {} if experiment.is_powder else self.answers.statistics([0.0])[0]
 

@@ -13,7 +13,7 @@ from coagfrag_torch.data.rises import Period
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.interval import Interval
 from coagfrag_torch.inverse.witness import totals
-from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.experiment import ScannedExperiment
 from coagfrag_torch.inverse.witness.powders import at_the_origin
 from coagfrag_torch.inverse.witness.quotes import Question, SimpleMethod
 from coagfrag_torch.inverse.witness.totals import Total, summed
@@ -27,7 +27,7 @@ _LOSSES = {"sink": "it assumes that nothing is lost"}
 _MERGING_OR_INFLOW = _MERGING | {"source": "it does not correct for air from outside"}
 
 
-def stretch_name(quantity: str, experiment: Experiment, start: float) -> str:
+def stretch_name(quantity: str, experiment: ScannedExperiment, start: float) -> str:
     """For the stretch between two steps of the loss that begins at `start`."""
     if math.isinf(start):
         return f"{quantity} until {experiment.moment(experiment.changes[0])}"
@@ -43,7 +43,7 @@ def _difference(first: Interval | None, second: Interval | None) -> Interval | N
 class _Chamber:
     """Chooses on the measured scans which of them each method reads, and which form it takes."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: ScannedExperiment) -> None:
         self.experiment, self.times = experiment, experiment.times
         self.numbers = summed(experiment.scans)
         self.busy = sorted([*experiment.emissions, *experiment.episodes])
@@ -298,7 +298,7 @@ def _of_the_origin(chamber: _Chamber) -> dict[str, Question]:
     return questions
 
 
-def aerosol_questions(experiment: Experiment) -> dict[str, Question]:
+def aerosol_questions(experiment: ScannedExperiment) -> dict[str, Question]:
     """By name. What the experiment was most likely made for comes first."""
     chamber = _Chamber(experiment)
     losses, emissions = _of_losses(chamber), _of_emissions(chamber)

@@ -27,7 +27,7 @@ def _brief(scans: Spectra) -> Spectra:
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class ScannedExperiment:
     """Times count from the origin.
 
     Attributes:
@@ -48,10 +48,12 @@ class Experiment:
     is_powder: bool
 
     @staticmethod
-    def of(process: Process | None, scans: Spectra, context: Mapping[str, Any]) -> "Experiment":
+    def of(
+        process: Process | None, scans: Spectra, context: Mapping[str, Any]
+    ) -> "ScannedExperiment":
         """`context` is that of the observations which were made of the `scans`."""
         density = getattr(process, "density", None) or scans.particle_density
-        return Experiment(
+        return ScannedExperiment(
             _brief(scans),
             tuple((on, off) for on, off in context.get("periods", ())),
             tuple((on, off) for on, off, _ in context.get("episodes", ())),

@@ -4,7 +4,7 @@ from functools import partial
 
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.inverse.witness import percentiles
-from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.experiment import ScannedExperiment
 from coagfrag_torch.inverse.witness.quotes import Question, SimpleMethod
 
 PERCENTILES = {"d10": 0.1, "d50": 0.5, "d90": 0.9}
@@ -18,7 +18,9 @@ def size_unit_of(spectra: Spectra | None) -> str:
     return "g/mol" if spectra and spectra.kind == "molar mass" else "nm"
 
 
-def _of_sample(experiment: Experiment, name: str, sample: int, when: str, shown: bool) -> Question:
+def _of_sample(
+    experiment: ScannedExperiment, name: str, sample: int, when: str, shown: bool
+) -> Question:
     scans, level, method = experiment.scans, PERCENTILES[name], None
     if percentiles.is_told(scans, level):
         read = partial(percentiles.read_off, level=level, sample=sample)
@@ -27,7 +29,7 @@ def _of_sample(experiment: Experiment, name: str, sample: int, when: str, shown:
     return Question(f"{name.upper()} {when}", size_unit_of(scans), method, shown, (name, t))
 
 
-def at_the_origin(experiment: Experiment) -> dict[str, Question]:
+def at_the_origin(experiment: ScannedExperiment) -> dict[str, Question]:
     """No simple method goes back before the first sample."""
     if experiment.times[0] == 0:
         return {x: _of_sample(experiment, x, 0, "at the origin", True) for x in PERCENTILES}
@@ -37,7 +39,7 @@ def at_the_origin(experiment: Experiment) -> dict[str, Question]:
     }
 
 
-def _of_the_forecast(experiment: Experiment) -> dict[str, Question]:
+def _of_the_forecast(experiment: ScannedExperiment) -> dict[str, Question]:
     scans, t = experiment.scans, FORECAST * float(experiment.times[-1])
     trend = partial(percentiles.by_trend, level=PERCENTILES["d50"], t=t)
     method = SimpleMethod("a power of time through the later samples", trend)
@@ -45,7 +47,7 @@ def _of_the_forecast(experiment: Experiment) -> dict[str, Question]:
     return {"forecast d50": Question(label, size_unit_of(scans), method, True, ("d50", t))}
 
 
-def powder_questions(experiment: Experiment) -> dict[str, Question]:
+def powder_questions(experiment: ScannedExperiment) -> dict[str, Question]:
     """By name, the most important first."""
     questions, times = at_the_origin(experiment), experiment.times
     if not (last := len(times) - 1):

@@ -4,7 +4,7 @@ from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.errors import InputError
 from coagfrag_torch.inverse.preparation import prepared_scans
 from coagfrag_torch.inverse.witness.aerosols import aerosol_questions
-from coagfrag_torch.inverse.witness.experiment import Experiment
+from coagfrag_torch.inverse.witness.experiment import ScannedExperiment
 from coagfrag_torch.inverse.witness.powders import powder_questions
 from coagfrag_torch.inverse.witness.quotes import Question, Quote, without_a_fit
 from coagfrag_torch.model.equation import Model
@@ -12,7 +12,7 @@ from coagfrag_torch.processes.equation import as_process
 from coagfrag_torch.processes.process import Process
 
 
-def questions_of(experiment: Experiment) -> dict[str, Question]:
+def questions_of(experiment: ScannedExperiment) -> dict[str, Question]:
     """By name, the most important first."""
     return powder_questions(experiment) if experiment.is_powder else aerosol_questions(experiment)
 
@@ -41,5 +41,5 @@ def simple_quotes(
     process = as_process(process)
     prepared = prepared_scans(process, spectra, drop=drop_spikes)
     scans = prepared.spectra.scans(prepared.used)
-    experiment = Experiment.of(process, scans, prepared.observations.context)
+    experiment = ScannedExperiment.of(process, scans, prepared.observations.context)
     return without_a_fit(questions_of(experiment), experiment.scans)
