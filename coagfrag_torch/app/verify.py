@@ -21,6 +21,7 @@ from coagfrag_torch.studies.decays import decays
 from coagfrag_torch.studies.draws import shared_draws
 from coagfrag_torch.studies.grindings import flocs, grindings
 from coagfrag_torch.studies.mills import breakage_rates
+from coagfrag_torch.studies.quotes import published, quotes
 from coagfrag_torch.studies.standard_problems import standard_problems
 from coagfrag_torch.studies.starts import starts
 from coagfrag_torch.studies.verdicts import verdicts
@@ -48,6 +49,7 @@ FURTHER = {
     "rate_coverage": unknown_rates.rate_coverage,
     "kernel_ranking": unknown_rates.kernel_ranking,
     "chambers": chambers.chambers,
+    "quotes": quotes,
     "breakage_rates": breakage_rates,
     "shared_rates": calibrations.shared_rates,
     "cleaners": calibrations.cleaners,
@@ -72,6 +74,7 @@ MEASURED = {
     "decay_choices": decay_choices,
     "grindings": grindings,
     "flocs": flocs,
+    "published": published,
 }
 """These need other people's data, in `study.folder`."""
 SECTIONS = USUAL | FURTHER | MEASURED
