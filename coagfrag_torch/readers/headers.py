@@ -33,7 +33,9 @@ TIME_COLUMNS = {"t": ("time", "times", "elapsed", "elapsed time"), **CLOCK_COLUM
 def report_left_out(path: Path, headings: Sequence[object]) -> None:
     """Name the columns that are not read, if there are any."""
     if headings:
-        notify(f"{path}: the column(s) {', '.join(map(repr, headings[:8]))} are left out.")
+        named = ", ".join(map(repr, headings[:8]))
+        more = f" and {len(headings) - 8} more" if len(headings) > 8 else ""
+        notify(f"{path}: the column(s) {named}{more} are left out.")
 
 
 def bare_unit(cell: object) -> str:

@@ -1,6 +1,8 @@
 """A table of one sample: which column holds its sizes, and which its amounts."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from coagfrag_torch.data.units import size_units
@@ -9,9 +11,9 @@ from coagfrag_torch.readers.cells import Cell, Row
 from coagfrag_torch.readers.header_search import Reading
 from coagfrag_torch.readers.headers import Schema, report_left_out
 from coagfrag_torch.readers.layout import TableFormat
-from coagfrag_torch.readers.numerals import is_missing, is_number
+from coagfrag_torch.readers.numerals import is_missing, is_number, number_or_nan
 from coagfrag_torch.readers.quantities import CUMULATIVE, Quantity
-from coagfrag_torch.readers.rewritten import as_range, is_size_heading, range_heading
+from coagfrag_torch.readers.rewritten import are_edges, as_range, is_size_heading, range_heading
 from coagfrag_torch.readers.size_labels import SizeLabel
 from coagfrag_torch.readers.words import size_column
 
@@ -22,8 +24,23 @@ _SIZES, _AMOUNTS = ("Dp", "Dp_lower", "Dp_upper"), ("dNdlogDp", "count", "share"
 _MOST_HEADING_ROWS = 4
 
 
+def _count_values(row: Row) -> int:
+    return sum(is_number(cell) or bool(SizeLabel.of(cell)) for cell in row.cells[:40])
+
+
 def _holds_values(row: Row) -> bool:
-    return sum(is_number(cell) or bool(SizeLabel.of(cell)) for cell in row.cells[:40]) > 1
+    return _count_values(row) > 1
+
+
+def _first_rows(head: list[Row]) -> Iterator[int]:
+    """Where rows of values begin. One with a single value is a damaged row, and no heading."""
+    for index, (row, following) in enumerate(pairwise(head)):
+        if _holds_values(row) and _holds_values(following):
+            if index and _holds_values(head[index - 1]):
+                continue
+            while index and _count_values(head[index - 1]):
+                index -= 1
+            yield index
 
 
 def _merged(rows: list[Row]) -> list[str]:
@@ -74,17 +91,25 @@ def _heading_rows(head: list[Row], first: int, layout: TableFormat) -> list[Row]
     return []
 
 
+def _with_second_edge(
+    columns: dict[str, int], unheaded: list[int], rows: list[Row]
+) -> dict[str, int]:
+    """Two columns of edges may stand under one heading, in either order."""
+    for other in unheaded if "Dp" in columns else ():
+        pair = [columns["Dp"], other]
+        whole = [row for row in rows if len(row.cells) > max(pair)]
+        if are_edges([[row.cells[i] for i in pair] for row in whole]):
+            pair.sort(key=lambda i: number_or_nan(whole[1].cells[i]))
+            others = {name: i for name, i in columns.items() if name != "Dp"}
+            return others | dict(zip(_SIZES[1:], pair, strict=True))
+    return columns
+
+
 def at_one_time(path: Path, reading: Reading, layout: TableFormat, time: float) -> Reading | None:
     """The table in its usual form: the amounts' heading as a title, and `time` in its place."""
     head = reading.head
-    starts = (
-        i
-        for i in range(len(head) - 1)
-        if _holds_values(head[i])
-        and _holds_values(head[i + 1])
-        and not (i and _holds_values(head[i - 1]))
-    )
-    first, rows = next(((i, x) for i in starts if (x := _heading_rows(head, i, layout))), (0, []))
+    headed = ((i, x) for i in _first_rows(head) if (x := _heading_rows(head, i, layout)))
+    first, rows = next(headed, (0, []))
     by_position = layout.columns and all(isinstance(x, int) for x in layout.columns.values())
     if not (rows or (by_position and head and _holds_values(head[0]))):
         return None
@@ -94,14 +119,20 @@ def at_one_time(path: Path, reading: Reading, layout: TableFormat, time: float) 
         return None
     if max(columns.values()) >= len(headings):
         raise InputError(f"{path} has only {len(headings)} columns; correct data.columns.")
+    unheaded = [
+        i
+        for i, x in enumerate(head[first].cells)
+        if is_number(x) and i not in columns.values() and not "".join(headings[i : i + 1])
+    ]
+    columns = _with_second_edge(columns, unheaded, head[first : first + 4])
     edges = [columns[name] for name in _SIZES[1:] if name in columns]
     sizes = edges or [columns["Dp"]]
-    heading = range_heading([headings[i] for i in sizes])
+    heading = range_heading([x for i in sizes for x in headings[i : i + 1]])
     if len(edges) == 1:
         heading = f"{heading} ({'lower' if 'Dp_lower' in columns else 'upper'} edge)"
     amounts = [columns[name] for name in ("amount", "running sum") if name in columns]
     unused = [x for i, x in enumerate(headings) if i not in columns.values() and not is_missing(x)]
-    report_left_out(path, unused)
+    report_left_out(path, unused + [i + 1 for i in unheaded if i not in columns.values()])
 
     def cell(row: Row, column: int) -> Cell:
         return row.cells[column] if column < len(row.cells) else ""
@@ -115,6 +146,8 @@ def at_one_time(path: Path, reading: Reading, layout: TableFormat, time: float) 
             row.number, [as_range(*labels) if sizes[1:] else labels[0], cell(row, amounts[0])]
         )
 
+    if all(is_missing(cell(head[first], i)) for i in sizes) and cell(head[first], sizes[0]) != "":
+        raise InputError(f"{path}, row {number + 1}: the size is missing; fill it in.")
     above = head[: first - len(rows)]
     for column in amounts[1:]:
         sums = [cell(row, column) for row in reading.below(number)]

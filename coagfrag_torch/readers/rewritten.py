@@ -62,9 +62,9 @@ def range_heading(headings: Sequence[Cell]) -> str:
     return f"{name} [{units.pop()}]" if len(units) == 1 else name
 
 
-def _are_edges(rows: list[Row]) -> bool:
+def are_edges(rows: Sequence[Sequence[Cell]]) -> bool:
     """Whether the first two cells of these rows are the edges of classes that touch."""
-    pairs = [[number_or_nan(x) for x in row.cells[:2]] for row in rows if len(row.cells) > 2]
+    pairs = [[number_or_nan(x) for x in row[:2]] for row in rows]
     touching = [math.isclose(a[1], b[0]) or math.isclose(a[0], b[1]) for a, b in pairwise(pairs)]
     return len(touching) > 1 and all(touching)
 
@@ -81,7 +81,8 @@ def with_ranges(reading: Reading) -> Reading:
         if set(names) == {"Dp_lower", "Dp_upper"}:
             is_falling = names[0] == "Dp_upper"
             break
-        if is_shared and _are_edges(head[index + 2 : index + 6]):
+        below = [row.cells for row in head[index + 2 : index + 6] if len(row.cells) > 2]
+        if is_shared and are_edges(below):
             is_falling = operator.gt(*map(number_or_nan, head[index + 2].cells[:2]))
             break
     else:

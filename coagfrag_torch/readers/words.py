@@ -14,6 +14,8 @@ _UNIT = re.compile(
     rf"\[([^\[\]]*)\]\s*$|\(([^()]*)\)\s*$|\s/\s(.+)$|[_ ](?:in[_ ])?((?i:{_BARE_UNITS}))$"
 )
 
+_PERCENTILE = re.compile(r"(?:d[xv]?|x)\d\d")
+
 SIEVE_WORDS = {"sieve", "sieves", "aperture", "apertures", "opening", "screen"}
 CENTRE_WORDS = {"mid", "midpoint", "midpoints", "centre", "center", "centres", "centers"}
 _SIZE_WORDS = {
@@ -71,6 +73,7 @@ def size_column(heading: str) -> str | None:
     edges = [name for name, own in _EDGE_WORDS.items() if words & own]
     is_named = bool(words & (_SIZE_WORDS | SIEVE_WORDS))
     has_length = bool(size_units(heading[:_LONGEST]))
-    if words & _OF_A_SAMPLE or not (is_named or ((edges or words & CENTRE_WORDS) and has_length)):
+    is_statistic = words & _OF_A_SAMPLE or any(_PERCENTILE.fullmatch(word) for word in words)
+    if is_statistic or not (is_named or ((edges or words & CENTRE_WORDS) and has_length)):
         return None
     return edges[0] if len(edges) == 1 else "Dp"

@@ -151,3 +151,22 @@ def test_an_unknown_counter_is_read_by_its_channels_and_edges(read):
 def test_passes_are_refused_with_the_way_to_a_nominal_time(read):
     with pytest.raises(InputError, match="nominal time"):
         read("Retained (%)\nSieve [um],pass 1,pass 2\n400,50,20\n200,30,40\nPan,20,40")
+
+
+def test_a_second_edge_without_a_heading_is_found_in_any_column(samples):
+    text = table("Volume (%),,Size [um]", "{x},{b},{a}")
+    assert medians(samples(text, text)) == pytest.approx([D50] * 2, rel=0.03)
+    with pytest.warns(Notice, match=r"column\(s\) 3 are left out"):
+        samples(text, table("Sieve [um],Weight [g],", "{a},{x},7"))
+
+
+@pytest.mark.parametrize("damaged", ["100,#DIV/0!", "100,about 10", "n/a,10"])
+def test_a_damaged_first_row_is_no_part_of_the_heading(samples, damaged):
+    text = table("Sieve [um],Weight [g]", "{a},{x}")
+    with pytest.raises(InputError, match="row 2"):
+        samples(text, text.replace("100,10", damaged))
+
+
+def test_percentiles_with_their_units_after_an_underscore(read):
+    text = "Time_min,D10_micron,D50_micron,D90_micron\n0,100,300,600\n  \n5,60,200,420"
+    assert read(text).percentiles[:, 1].tolist() == pytest.approx([3e5, 2e5])
