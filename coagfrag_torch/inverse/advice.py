@@ -124,8 +124,10 @@ def report_disputes(result: SpectraResult) -> bool:
         return False
     first, *others = disputed
     assert first.simple and first.expected is not None
+    is_coarse = first.unit == "nm" and first.simple.value >= 1000
+    unit, scale = ("um", 1000) if is_coarse else (first.unit, 1)
     measured, expected = (
-        f"{x:.3g} {first.unit}".strip() for x in (first.simple.value, first.expected)
+        f"{x / scale:.4g} {unit}".strip() for x in (first.simple.value, first.expected)
     )
     also = f" It disputes {len(others)} more of the quoted numbers." if others else ""
     notify(

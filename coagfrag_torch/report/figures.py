@@ -55,6 +55,9 @@ def reconstruction_figure(result: Result, truth: Truth | None) -> Figure:
         left.fill_between(result.sizes, *result.band, color=colour, alpha=0.2, lw=0, label=label)
     _draw_truth(left, truth)
     left.set(xlabel="size v", ylabel="f0(v)", title=f"Initial density ({result.status})")
+    if not left.lines:
+        left.set_axis_off()
+        left.text(0.5, 0.5, "There is no estimate.", ha="center", transform=left.transAxes)
     right.set(xlabel="iteration", ylabel="largest change in f0", yscale="log", title="Convergence")
     # Powers of ten as plain text: setting up mathematical text takes longer than the figure.
     right.yaxis.set(major_formatter=StrMethodFormatter("{x:.0e}"), minor_locator=NullLocator())

@@ -128,7 +128,10 @@ def _opening(metrics: Metrics) -> Iterator[str]:
     if "origin" in metrics:
         origin, sizes = metrics["origin"]["text"], metrics["measured_sizes"].get("text")
         yield _element("p", f"The origin is {origin}. The sizes are {sizes}.", "caption")
-    notices = [_element("p", notice, "warning") for notice in metrics.get("notices", ())]
+    notices = [
+        _element("p", notice, "warning") if notice != text else ""
+        for notice in metrics.get("notices", ())
+    ]
     grave = metrics.get("grave_notices", len(notices))
     yield from notices[:grave]
     yield _folded(f"Notes on the data and the fit ({len(notices) - grave})", notices[grave:])
