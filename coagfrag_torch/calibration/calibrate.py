@@ -10,6 +10,7 @@ import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,9 @@ from torch import Tensor
 from coagfrag_torch.calibration.calibration import Calibration, default_names
 from coagfrag_torch.calibration.conditions import Conditions, one_for_each
 from coagfrag_torch.calibration.effects import check_sharing, expected_of
-from coagfrag_torch.calibration.hierarchy import Likelihoods, pooled
+from coagfrag_torch.calibration.hierarchy import Gaussian, Likelihoods, pooled
 from coagfrag_torch.calibration.settings import split_settings, with_settings
-from coagfrag_torch.calibration.sites import as_seen, common_error, site_of
+from coagfrag_torch.calibration.sites import common_error, site_of
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
@@ -56,6 +57,7 @@ from coagfrag_torch.progress import progress_bar
 from coagfrag_torch.threads import threads
 
 _MOST_ROUNDS = 4
+_SEEN = 0.7  # the variance of a rate in one run, over that of its prior
 _SETTLED, _UNSETTLED = 0.3, 1.0  # changes in a round, in standard deviations of the coefficients
 
 Listener = Callable[[int, Mapping[str, float]], None]
@@ -85,6 +87,12 @@ class _Run:
     def stage(self) -> TrajectoryStage:
         assert isinstance(self.pipeline.fit, TrajectoryStage)
         return self.pipeline.fit
+
+    @cached_property
+    def seen(self) -> Tensor:
+        """[rate]: those that the run narrows by itself, in the fit that no other has informed."""
+        places = self.stage.estimator.unknowns.rate_places()
+        return self.stage.estimate.posterior.covariance.diagonal()[places].cpu() < _SEEN
 
     def inform(self, cavity_prior: CavityPrior, mean: Tensor, covariance: Tensor) -> None:
         self.expected = mean, covariance
@@ -147,6 +155,10 @@ def _other_law(
 
 
 def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
+    """A run counts only for the rates that it sees.
+
+    What it says of the others comes in part from linearising, and that would add up over the runs.
+    """
     count = len(cavity_prior.rates)
     precisions = torch.zeros(len(runs), count, count, dtype=torch.float64)
     shifts = torch.zeros(len(runs), count, dtype=torch.float64)
@@ -154,11 +166,20 @@ def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods
         if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
             continue
         here, there = cavity_prior.places_in(run.stage.estimator.setting.rates)
+        here, there = here[run.seen[there]], there[run.seen[there]]
         places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
         cavity = run.expected and (run.expected[0][here], run.expected[1][here][:, here])
-        site = as_seen(*site_of(run.stage.estimate.posterior, places, cavity))
+        site = site_of(run.stage.estimate.posterior, places, cavity)
         precision[here[:, None], here], shift[here] = site
     return Likelihoods(precisions.numpy(), shifts.numpy())
+
+
+def _with_common_error(coefficients: Gaussian, likelihoods: Likelihoods) -> Tensor:
+    """The covariance of the `coefficients`, whose first are the shared rates themselves."""
+    covariance = torch.from_numpy(coefficients.covariance).clone()
+    common = common_error(torch.from_numpy(likelihoods.precision))
+    covariance[: len(common), : len(common)] += common
+    return covariance
 
 
 def _typical_errors(runs: Sequence[_Run], cavity_prior: CavityPrior) -> CavityPrior:
@@ -203,7 +224,8 @@ def _report_runs(
     for index in outlying_runs:
         notify(
             f"{runs[index].name} does not belong with the other runs: its rates lie far outside "
-            "their spread, and it hardly counts. Check it, or give the condition that differed.",
+            "their spread, so it is given little weight. Check that run, or give the condition "
+            "that differed.",
             grave=True,
         )
     if misfits := [
@@ -246,6 +268,14 @@ def calibrate(
         run_listener: hears each iteration of each run's first fit, as the stages "run 1" and on.
         sharing: for any rate, "shared" if it is the very same in all runs, or "own" if the runs
             say nothing of each other's. A rate that is known is given in the `process`.
+
+    Examples:
+        >>> from coagfrag_torch import Mill, calibrate, read_spectra
+        >>> speeds = [500, 1000, 2000]
+        >>> runs = [read_spectra(f"example:run_{speed}") for speed in speeds]
+        >>> calibration = calibrate(Mill(), runs, conditions={"speed": speeds})
+        >>> round(calibration.effects_on("d50")["speed"].value)  # D50 goes as 1 / speed
+        -1
     """
     if isinstance(runs, Spectra) or len(runs) < 2 or not all(isinstance(x, Spectra) for x in runs):
         raise InputError("a calibration needs a list of two or more Spectra; use read_spectra.")
@@ -346,8 +376,8 @@ def calibrate(
                 advance()
             likelihoods, before = _likelihoods(members, cavity_prior), pool.coefficients
             pool = pooled(likelihoods, design.rows, expected)
-            now = pool.coefficients
-            variances = np.maximum(now.covariance.diagonal(), before.covariance.diagonal())
+            now, covariance = pool.coefficients, _with_common_error(pool.coefficients, likelihoods)
+            variances = np.maximum(covariance.diagonal().numpy(), before.covariance.diagonal())
             change = float((abs(now.mean - before.mean) / np.sqrt(variances)).max())
             if listener:
                 values = {
@@ -360,17 +390,13 @@ def calibrate(
         if change > _UNSETTLED:
             notify(
                 f"The shared rates still moved by {change:.1f} standard deviations in the last "
-                "round, so their intervals are too narrow. Give any rate that you know.",
+                "round, so their intervals are too narrow. Set any rate that you know in the "
+                "model, so that fewer are fitted.",
                 grave=True,
             )
         results = tuple(_result(run, unknown) for run in members)
         outlying_runs = tuple(np.flatnonzero(pool.outlying_runs > 0.5).tolist())
         _report_runs(members, results, outlying_runs)
-    covariance, shared = (
-        torch.from_numpy(pool.coefficients.covariance).clone(),
-        slice(len(cavity_prior.rates)),
-    )
-    covariance[shared, shared] += common_error(torch.from_numpy(likelihoods.precision))
     kept = [run for index, run in enumerate(members) if index not in outlying_runs] or members
     return Calibration(
         process,

@@ -172,7 +172,10 @@ class Calibration:
         return design @ self.mean, design @ self.covariance @ design.T
 
     def rates_at(self, conditions: Given, *, check: bool = True) -> dict[str, Interval]:
-        """The shared rates under these `conditions`, without a single run's departure."""
+        """The shared rates under these `conditions`, without a single run's departure.
+
+        With `check`, an unknown condition is refused, and one outside the runs is warned of.
+        """
         mean, covariance = self.expected(
             self.conditions.checked(conditions) if check else conditions
         )
@@ -343,7 +346,7 @@ class Calibration:
         return Curve(sizes, difference, difference - reach, difference + reach)
 
     def clean_air_delivery_rate(self, conditions: Given, baseline: Given) -> Curve:
-        """The `loss_difference` times the volume of the room, in m^3/h."""
+        """The `loss_difference` of `conditions` and `baseline`, as a flow in m^3/h."""
         if (volume := self.volume) is None:
             raise InputError("a flow needs one volume of the room; give model.volume, in m3.")
         sizes, *rates = self.loss_difference(conditions, baseline)

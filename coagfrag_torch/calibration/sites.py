@@ -5,7 +5,6 @@ from torch import Tensor
 
 from coagfrag_torch.inverse.trajectory.estimator import Posterior
 
-_HARDLY = 0.4  # the precision that a run adds, over that of the prior
 _MOST_INDEPENDENT = 10  # any number of runs counts for no more than so many that share no error
 
 
@@ -25,17 +24,6 @@ def site_of(
         prior = torch.linalg.inv(covariance)
         pull = prior @ mean
     return whole - prior, whole @ posterior.x[0].cpu()[places] - pull
-
-
-def as_seen(precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """A site without the combinations of rates that its run hardly sees.
-
-    What it says of those comes in part from linearising, and that part would add up over the runs.
-    """
-    strengths, directions = torch.linalg.eigh((precision + precision.T) / 2)
-    strengths = strengths.clamp(min=0)
-    kept = directions * (strengths**2 / (strengths**2 + _HARDLY**2))
-    return kept * strengths @ directions.T, kept @ directions.T @ shift
 
 
 def common_error(precisions: Tensor) -> Tensor:

@@ -98,8 +98,8 @@ def _switched(times: Tensor, number: Tensor, begin: int, end: int) -> Period:
     rates = number.diff() / spans + loss * (number[1:] + number[:-1]) / 2
     shares = rates[[begin, end - 1]] / rates[[begin + 1, end - 2]].clamp(min=1e-300)
     first, last = (1 - shares.where(shares < _FULLY_ON, 1.0).clamp(min=_LEAST_FILLED)).tolist()
-    if end == len(times) - 1:
-        last = 0.0
+    # At either end of the record, no scan shows the source off.
+    first, last = first * (begin > 0), last * (end < len(times) - 1)
     return float(times[begin] + first * spans[begin]), float(times[end] - last * spans[end - 1])
 
 
