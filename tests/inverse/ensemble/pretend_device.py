@@ -15,7 +15,6 @@ from typing import ClassVar
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from coagfrag_torch import (
@@ -113,12 +112,33 @@ class Pretend(torch.Tensor):
         return dispatch(func, args, kwargs or {})
 
 
+def tensors_in(values):
+    """An operator's arguments nest only once, and torch's own pytrees are far slower."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from (x for x in value if isinstance(x, torch.Tensor))
+
+
+def mapped(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)(mapped(change, x) for x in value)
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def unwrapped(tensor):
+    return tensor.real_values if isinstance(tensor, Pretend) else tensor
+
+
 def dispatch(func, args, kwargs):
+    on_device = any(isinstance(x, Pretend) for x in tensors_in((*args, *kwargs.values())))
+    if not on_device and (kwargs.get("device") or CPU).type == "cpu":
+        return func(*args, **kwargs)
     name = func.overloadpacket.__name__
-    checked = (args[0], *args[2:]) if name in TAKE_CPU_INDICES else (args, kwargs)
-    tensors = [x for x in tree_leaves(checked) if isinstance(x, torch.Tensor)]
-    on_device = any(isinstance(x, Pretend) for x in tree_leaves((args, kwargs)))
-    if on_device and name != "copy_" and any(x.ndim and x.device == CPU for x in tensors):
+    checked = (args[0], *args[2:]) if name in TAKE_CPU_INDICES else (*args, *kwargs.values())
+    strays = (x for x in tensors_in(checked) if not isinstance(x, Pretend) and x.ndim)
+    if on_device and name != "copy_" and any(x.device == CPU for x in strays):
         raise RuntimeError(f"{func} mixes devices")
     if name in TAKE_CPU_INDICES and on_device and args[0].device == CPU:
         raise RuntimeError(f"{func} indexes a CPU tensor with one on the device")
@@ -136,15 +156,15 @@ def dispatch(func, args, kwargs):
         dispatch.uploaded += sum(x.numel() for x in indices)
     if kwargs.get("device") is not None:
         on_device, kwargs = kwargs["device"].type != "cpu", kwargs | {"device": CPU}
-    real = tree_map(lambda x: x.real_values if isinstance(x, Pretend) else x, (args, kwargs))
+    options = {key: mapped(unwrapped, value) for key, value in kwargs.items()}
     if name == "_conj":  # a wrapper cannot hold the flag that marks a view as conjugate
         func = torch.ops.aten._conj_physical.default
-    outcome = func(*real[0], **real[1])
+    outcome = func(*mapped(unwrapped, args), **options)
     if torch.Tag.inplace_view in func.tags and on_device:  # the wrapper changes its shape too
         return return_and_correct_aliasing(func, args, kwargs, args[0])
     if name.endswith("_") and not name.endswith("__"):
         return args[0]
-    return tree_map(lambda x: Pretend(x) if on_device and torch.is_tensor(x) else x, outcome)
+    return mapped(Pretend, outcome) if on_device else outcome
 
 
 dispatch.syncs = dispatch.transfers = dispatch.uploaded = 0
