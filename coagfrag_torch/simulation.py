@@ -161,6 +161,12 @@ def simulate(
         profile: one of the paper's four by name, or as for `evolve`.
         times: by default 300 even steps up to 0.5.
         sensors: what to observe; by default the paper's three boundary series.
+
+    Examples:
+        >>> from coagfrag_torch import Model, simulate
+        >>> observations = simulate(Model(), "gaussian")
+        >>> list(observations.names), observations.horizon
+        (['phi_L', 'psi_0', 'psi_L'], 0.5)
     """
     evolution = evolved(model, profile, Sampling().times() if times is None else times, sensors)
     return Observations(evolution.times, evolution.series, sensors=as_sensors(sensors))

@@ -12,7 +12,9 @@ from coagfrag_torch.errors import require_count, require_positive
 
 @dataclass(frozen=True)
 class Noise:
-    """y (1 + level xi) + additive max|y| zeta, with xi uniform on [-1, 1] and zeta standard normal.
+    """Synthetic noise, which turns each sample y into:
+
+    y (1 + level xi) + additive max|y| zeta, with xi uniform on [-1, 1] and zeta standard normal.
 
     The first term is the noise model of Le, Tran and Nguyen.
 
@@ -20,6 +22,12 @@ class Noise:
         level, additive: the sizes of the two terms.
         realizations: how many noisy copies of each replicate to draw.
         seed: a realization depends on this and on its own number alone.
+
+    Examples:
+        >>> from coagfrag_torch import Model, Noise, simulate
+        >>> noisy = Noise(0.05, realizations=8, seed=1).apply(simulate(Model(), "gaussian"))
+        >>> tuple(noisy.series.shape)
+        (8, 3, 300)
     """
 
     level: float = 0.0

@@ -134,6 +134,7 @@ class Observations:
 
     @property
     def names(self) -> list[str]:
+        """Of the sensors, as they head a table."""
         return [sensor.name for sensor in self.sensors]
 
     @property

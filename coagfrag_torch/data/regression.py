@@ -20,12 +20,14 @@ def student_quantile(freedom: float) -> float:
 
 @dataclass(frozen=True)
 class Regression:
-    """Attributes:
-    coefficients: [column].
-    influence: [column, row], the change of each coefficient for a unit of a weighted value.
-    residuals: [row], weighted.
-    freedom: the number of rows less that of the independent columns.
-    correlation: of successive residuals; None if the rows have no order.
+    """A linear fit.
+
+    Attributes:
+        coefficients: [column].
+        influence: [column, row], the change of each coefficient for a unit of a weighted value.
+        residuals: [row], weighted.
+        freedom: the number of rows less that of the independent columns.
+        correlation: of successive residuals; None if the rows have no order.
     """
 
     coefficients: np.ndarray

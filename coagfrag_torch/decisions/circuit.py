@@ -30,7 +30,10 @@ _MOST_LOAD = 100.0
 class Classifier:
     """Plitt's curve: bypass + (1 - bypass) (1 - 2^-(d / cut_size)^sharpness) goes back to the mill.
 
-    The `cut_size` is in nm, or such as "75um".
+    Attributes:
+        cut_size: in nm, or such as "75um".
+        sharpness: the larger it is, the more the classifier acts as a screen.
+        bypass: the share of the finest particles that returns all the same.
     """
 
     cut_size: float | str
@@ -51,9 +54,11 @@ class Classifier:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Attributes:
-    circulating_load: the mass that the classifier returns, over that of the fresh feed.
-    densities: [1 + unknown, node], of the product.
+    """The steady product of a continuous mill.
+
+    Attributes:
+        circulating_load: the mass that the classifier returns, over that of the fresh feed.
+        densities: [1 + unknown, node], of the product.
     """
 
     circulating_load: Interval
@@ -139,7 +144,8 @@ def continuous(
     loads = leaving @ returned / feed.sum((1, 2))
     if not 0 <= loads[0] < _MOST_LOAD:
         raise InputError(
-            "the mill does not break what the classifier returns, so the circuit fills up; raise "
+            "the mill does not break what the classifier returns, so the circuit fills up and "
+            "has no steady state; raise "
             "the residence time or the cut size."
         )
     if residence_time > result.answers.horizon:

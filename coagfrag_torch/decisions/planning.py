@@ -27,11 +27,13 @@ _MOST_TIMES = 200
 
 @dataclass(frozen=True)
 class Plan:
-    """Attributes:
-    choices: the times, sensors or conditions, as given.
-    widths: for each choice, the expected upper end of the interval over its lower end.
-    now: the same, with no further sample.
-    is_ratio: false if the interval reaches below zero. Widths are then differences of its ends.
+    """What `plan` expects of each further measurement.
+
+    Attributes:
+        choices: the times, sensors or conditions, as given.
+        widths: for each choice, the expected upper end of the interval over its lower end.
+        now: the same, with no further sample.
+        is_ratio: false if the interval reaches below zero. Widths are then differences.
         explains_data: the verdict of the fit that the plan rests on.
     """
 
@@ -101,10 +103,18 @@ def plan(
     """How wide the interval `ask(fit)` is expected to be after each of several measurements.
 
     Args:
+        fit: a result or a calibration.
+        ask: takes that fit, and returns the interval of interest.
         times: from the origin. For a mill or a tank, each is the time of one further sample. For a
             chamber or for series, it is until when the record goes on.
         sensors: for series, a further sensor each, such as "f@0.5".
         conditions: for a calibration, those of the next run each.
+
+    Examples:
+        >>> from coagfrag_torch import Mill, plan, read_spectra, reconstruct
+        >>> result = reconstruct(Mill(), read_spectra("example:mill").select(times=(0, 120)))
+        >>> plan(result, lambda fit: fit.percentile("d50", 480), times=[60, 480]).best
+        480
     """
     if not (isinstance(fit, Result | Calibration) and callable(ask)):
         raise InputError(

@@ -11,10 +11,11 @@ _FOLDER = Path(__file__).parent
 
 
 def example_path(name: str) -> Path:
-    """Where an example's file is.
+    """Where an example's file is. The readers also take its name, as in "example:mill".
 
     Args:
-        name: "chamber", "emission", "mill", "runs", "feed", "gaussian" or "spreadsheet".
+        name: "chamber", "emission", "cleaner", "smog", "mill", "runs", "feed", "gaussian" or
+            "spreadsheet".
     """
     require_choice("the example", name, sorted(file.stem for file in _FOLDER.glob("*.csv")))
     return _FOLDER / f"{name}.csv"

@@ -186,6 +186,7 @@ def cover(
     if shares[0] > spill:
         notify(
             f"Up to {shares[0]:.1%} of the particles reach the smallest size of the grid, "
-            f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. Distrust the number; check the rates there."
+            f"{grid.sizes[0] / SCALED_LENGTH:.1g} L. The total number is unreliable; check the "
+            "rates at small sizes."
         )
     return Covered(grid, run, max(shares) > spill)

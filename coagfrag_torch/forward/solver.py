@@ -190,6 +190,13 @@ def evolve(
         tolerance: the grid is refined until `Evolution.error` is below it; else there is a notice.
         sensors: what `Evolution.series` holds.
         weight: "both" judges the error by number and by mass, and "volume" by mass alone.
+
+    Examples:
+        >>> from coagfrag_torch import Model, evolve
+        >>> merging = Model(coagulation=1, fragmentation=0, drift=0, diffusion=0, length=30)
+        >>> solution = evolve(merging, "exp(-v)", times=[2.0])
+        >>> round(float(solution.number[-1]), 2)  # exactly 2 / (2 + t)
+        0.5
     """
     model = model if isinstance(model, Model) else model.given()
     options: dict[str, Any] = {

@@ -68,7 +68,8 @@ def _report_reach(result: Result) -> None:
     width = (result.band.diff(dim=0) * weight).norm() / 2
     if (spread := float(width / (result.initial_density * weight).norm())) > _BARELY_KNOWN:
         notify(
-            f"The data barely determine f0: its band is {spread:.0%} of it, over all sizes. Give "
+            f"The data barely determine f0: the half-width of its band is {spread:.0%} of f0, "
+            "over all sizes. Give "
             "earlier scans, more sizes, total counts, or known rates.",
             grave=True,
         )
@@ -83,8 +84,9 @@ def _report_background(trajectory: Trajectory) -> None:
             )
             if level > _CLEARLY * variance.sqrt():
                 notify(
-                    "The smallest channels hold a background that does not follow the particles. "
-                    "It is fitted as false counts of the sizer, and is no part of the results."
+                    "The smallest channels hold a background that does not change as the "
+                    "particles do. It is fitted as false counts of the sizer, and is no part of "
+                    "the results."
                 )
 
 
@@ -104,8 +106,10 @@ def _report_quotes(result: AerosolResult) -> None:
     setting = result.trajectory.setting
     if not setting.summary.shows_decay and "dilution" in result.parameters:
         notify(
-            "The record has no decay, so it cannot tell the loss rate. That of a closed room is "
-            "assumed, and the intervals allow for its range. Scan on after the source or the "
+            "The record has no decay, so it cannot tell the loss rate. The loss rate of a closed "
+            "room is assumed, and the intervals allow for its range. Keep scanning after the "
+            "source or "
+            "the "
             "growth ends, or give model.dilution."
         )
     if (quote := result.quotes.get("yield")) and quote.value > _MOST_YIELD:
@@ -197,7 +201,8 @@ def report_on(
         notify(
             f"{shared} draws have their own estimates, but share the first draw's noise and sizes "
             "of errors. So the widths of their intervals, their evidence and their verdict are "
-            "not their own. For those, fit each draw by itself, as with -m 'seed=range(8)'."
+            "borrowed from the first draw. To get each draw's own, fit each draw by itself, as "
+            "with -m 'seed=range(8)'."
         )
 
 

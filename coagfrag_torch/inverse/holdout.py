@@ -72,12 +72,14 @@ def on_bins(result: SpectraResult, t: float, diameters: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Attributes:
-    hidden: what the fit was not given, in words.
-    result: of the fit without it.
-    diameters, values: of the hidden scan, of which some bins are `judged`.
-    t: that scan's time from the result's origin.
-    thumb: what a rule of thumb gives for `values`.
+    """What `hold_out` recovered, beside what was hidden.
+
+    Attributes:
+        hidden: what the fit was not given, in words.
+        result: of the fit without it.
+        diameters, values: of the hidden scan, of which some bins are `judged`.
+        t: that scan's time from the result's origin.
+        thumb: what a rule of thumb gives for `values`.
     """
 
     hidden: str

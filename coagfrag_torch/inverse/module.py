@@ -61,7 +61,9 @@ def _differs_by_row(model: Model, *names: str) -> bool:
 
 
 class CarlemanPicard(nn.Module):
-    """It is set up on the `observations`, and then takes any series with their times and sensors.
+    """The Carleman-Picard method as a differentiable layer, from boundary series to f0.
+
+    It is set up on the `observations`, and then takes any series with their times and sensors.
 
     All that "auto" chooses, the smoothing and the scales are settled then, and are held fixed in
     the gradients. The layer computes in float64, and answers in its own dtype.
@@ -78,6 +80,15 @@ class CarlemanPicard(nn.Module):
         sizes: the nodes of f0.
         solver: with every "auto" resolved.
         learned, tuned, parts: the parameters of the model, those of the solver, and all modules.
+
+    Examples:
+        >>> from coagfrag_torch import CarlemanPicard, Model, simulate
+        >>> observations = simulate(Model(), "gaussian")
+        >>> layer = CarlemanPicard(Model(), observations)
+        >>> series = observations.series.clone().requires_grad_()
+        >>> layer(series).sum().backward()
+        >>> tuple(series.grad.shape)
+        (1, 3, 300)
     """
 
     sizes: Tensor

@@ -45,7 +45,8 @@ def prepared_scans(
     may_have_source = getattr(process, "source", None) or isinstance(process, Equation)
     if record.emissions and emission is None and not may_have_source:
         notify(
-            f"The total rises {record.named()}. That is taken for an emission, and fitted as one. "
+            f"The total rises {record.named()}. The rise is taken for an emission, and fitted as "
+            "one. "
             "If you know when the source was on, set model.emission."
         )
     elif record.emissions and emission is False and not may_have_source:
@@ -67,7 +68,8 @@ def prepared_scans(
     if record.changes and process.change_setting() is None:
         notify(
             f"The loss rate steps at {', '.join(map(spectra.rough_moment, record.changes))}, "
-            "and is fitted so. If you know when a cleaner, a fan or a window changed, "
+            "and the fit includes that step. If you know when a cleaner, a fan or a window "
+            "changed, "
             "set model.changes."
         )
     fitted = spectra.scans(used)

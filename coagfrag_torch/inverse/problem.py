@@ -187,7 +187,8 @@ class ScaledProblem:
         span, times = model.diffusion_number(horizon), self.observations.times * self.scales.time
         if not span:
             raise InputError(
-                "model.diffusion is 0, but boundary series see f0 through it alone; give D > 0, "
+                "model.diffusion is 0, but only diffusion carries f0 to the boundary series; "
+                "give D > 0, "
                 "or add sensors that read inside (0, L)."
             )
         crossing = horizon / span

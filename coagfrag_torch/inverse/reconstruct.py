@@ -115,6 +115,16 @@ def reconstruct(
         pool: whether the rows of the observations are replicates of one experiment. If false, they
             are unrelated experiments: none is compared or pooled with another, and
             `Result.densities` has a row for each.
+
+    Examples:
+        >>> from coagfrag_torch import Model, Noise, Truth, reconstruct, simulate
+        >>> model = Model()
+        >>> result = reconstruct(model, simulate(model, "gaussian"), noise=Noise(0.05))
+        >>> result.status, result.explains_data
+        ('converged', True)
+        >>> errors = Truth.sampled(model, "gaussian").errors(result.sizes, result.initial_density)
+        >>> float(errors["rel_l2"]) < 0.05
+        True
     """
     solver = Solver.named(solver) if isinstance(solver, str) else solver
     kinds = ((model, Model | Process), (observations, Observations | Spectra), (solver, Solver))

@@ -134,6 +134,12 @@ class Solver:
             `lam` also acts as a smaller `epsilon`.
         regulariser: the Sobolev norm "h3", "h2" or "h1". Or a function from the scaled sizes to a
             matrix R, for the term epsilon |R f_m|^2, or FILE.py:Name for one.
+
+    Examples:
+        >>> from coagfrag_torch import Solver
+        >>> solver = Solver.named("carleman", lam=4.0, regulariser="h2")
+        >>> solver.refine, solver.lam, solver.epsilon
+        (False, 4.0, 'auto')
     """
 
     refine: bool = True

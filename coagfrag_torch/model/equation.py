@@ -74,7 +74,9 @@ class MeanTransport(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """f_t = -b f_v - (g f)_v + D f_vv - k f + s + Q_coag(f) + Q_frag(f), for sizes v > 0.
+    """The equation of the particles: their kernels, their transport in size, and the range L.
+
+    f_t = -b f_v - (g f)_v + D f_vv - k f + s + Q_coag(f) + Q_frag(f), for sizes v > 0.
 
     Any coefficient may depend on the time t. With diffusion, f(0, t) = 0.
 
@@ -95,6 +97,12 @@ class Model:
         daughters: the law of those fragments: "uniform(count)", "power(exponent)",
             "austin(share, fine, coarse)", "bell(spread)" or "erosion(chip)".
         curves: tables that the formulas may call by name, such as a fitted `sticking(v)`.
+
+    Examples:
+        >>> from coagfrag_torch import Model
+        >>> model = Model(coagulation="k * (v + w)", fragmentation=0, parameters={"k": 2.0})
+        >>> model.has("coagulation"), model.has("fragmentation")
+        (True, False)
     """
 
     coagulation: Definition = "v + w"

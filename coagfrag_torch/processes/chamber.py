@@ -61,7 +61,9 @@ LOSS_LAWS = {
 
 @dataclass(frozen=True)
 class Chamber(Process):
-    """Sizes are volumes in nm^3, times are in s, and numbers are per cm^3.
+    """An aerosol in a chamber or a room, where particles coagulate, grow and are lost.
+
+    Sizes are volumes in nm^3, times are in s, and numbers are per cm^3.
 
     A rate that is None is fitted, and a fitted loss or growth may wander. A given one is held.
 
@@ -93,6 +95,13 @@ class Chamber(Process):
         reacted: the precursor that was used up, in ug/m^3, for the mass yield.
         scan_time: how long the sizer takes from its smallest size to its largest, in s. A scan's
             time is its start. By default that in the data file, or else 0.
+
+    Examples:
+        >>> from coagfrag_torch import Chamber, read_spectra, reconstruct
+        >>> result = reconstruct(Chamber(volume=30), read_spectra("example:cleaner"))
+        >>> quote = result.quotes["clean air delivery rate"]
+        >>> round(quote.value, -1), quote.unit, quote.verdict
+        (150.0, 'm3/h', 'confirmed')
     """
 
     temperature: float | None = None
@@ -392,7 +401,8 @@ class Chamber(Process):
         density = air["density"]
         if self.density is None and density != 1:
             notify(
-                f"The particles have {density:g} g/cm^3, as the file says; else set model.density."
+                f"The particles have {density:g} g/cm^3, as the file says. To use another "
+                "density, set model.density."
             )
         if spectra.density:
             notify(f"The file has masses. Its particles have {density:g} g/cm^3 (model.density).")
@@ -400,7 +410,7 @@ class Chamber(Process):
         if spectra.kind == "aerodynamic":
             notify(
                 "The file has aerodynamic diameters. They are turned into those of spheres of "
-                f"{density:g} g/cm^3 (model.density), and all results are in those."
+                f"{density:g} g/cm^3 (model.density), and all results refer to those spheres."
             )
             spectra = spectra.as_mobility(density, air["temperature"], air["pressure"])
         sweep = spectra.scan_time if self.scan_time is None else self.scan_time

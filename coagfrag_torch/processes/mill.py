@@ -24,13 +24,23 @@ class Mill(Breaking):
     S = breakage_rate (d / reference_size)^size_exponent (1 + t / slowing_time)^-slowing_exponent
     / (1 + (d / rollover_size)^3) / (1 + (stable_size / d)^4).
 
-    A rate that is None is fitted. The first attributes are those of `Breaking`.
+    A rate that is None is fitted.
 
     Attributes:
+        breakage_rate: S at the reference size, in 1/s.
+        size_exponent: the power of the size in S.
+        daughters, reference_size, density, selection, parameters, stable_size, pivots:
+            see `Breaking`.
         slowing_time: in s. Grinding slows as fines cushion the rest, and as flaws are used up.
         slowing_exponent: 0 is a mill that does not slow.
         rollover_size: above it breakage slows, as balls fail to nip the particles (Austin, Klimpel
             and Luckie, 1984). Infinite for none.
+
+    Examples:
+        >>> from coagfrag_torch import Mill, read_spectra, reconstruct
+        >>> result = reconstruct(Mill(), read_spectra("example:mill"))
+        >>> round(result.percentile("d50", 0).value / 1000, -2)  # the feed, in um
+        500.0
     """
 
     slowing_time: float | None = None

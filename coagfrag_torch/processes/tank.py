@@ -35,9 +35,13 @@ class Tank(Breaking):
 
     K = merging G (d + d')^3 / (6 V), where V is the volume of all particles, and
     S = breakage_rate (d / reference_size)^size_exponent (G / G0)^shear_exponent, where G0 is the
-    `reference_shear`. The first attributes are those of `Breaking`.
+    `reference_shear`.
 
     Attributes:
+        breakage_rate: S at the reference size, in 1/s.
+        size_exponent: the power of the size in S.
+        daughters, reference_size, density, selection, parameters, stable_size, pivots:
+            see `Breaking`.
         shear_rate: G in 1/s: a number, a formula in t, or the file of a table `t, G`, in which
             each G holds until the next. Times are on the clock of the data's file. If G is
             steady and unknown, leave it at 1; `merging` then holds it.
@@ -47,6 +51,12 @@ class Tank(Breaking):
             0 is an instrument that misses none.
         detection_width: in ln d, of the logistic curve by which it comes to see them all.
         reference_shear: G0 in 1/s; by default the first shear rate that is not zero.
+
+    Examples:
+        >>> from coagfrag_torch import Tank
+        >>> tank = Tank(shear_rate="20 + 30 * (t > 4800)")  # the stirrer is turned up after 80 min
+        >>> tank.merging is None  # so it is fitted
+        True
     """
 
     daughters: str = UsualLaw("bell")

@@ -350,7 +350,7 @@ class Bins:
         kind = self.kind(layout)
         if self.density_by_custom == "log10" and not layout.quantity:
             notify(
-                f"{path} calls its values a size distribution. As is the custom, they are taken as "
+                f"{path} calls its values a size distribution. By custom, the values are taken as "
                 "dN/dlogDp; if they are the number in each class, set data.quantity=counts."
             )
         kind = "molar mass" if size_unit in GRAMS_A_MOLE else kind

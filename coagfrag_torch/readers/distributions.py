@@ -52,6 +52,12 @@ def read_spectra(
         totals: a table `t, N` of total counts to go with them.
         totals_sizes: (from, to), the diameters in nm that the counter sees; by default all.
         layout: what the file does not say for itself; see `TableFormat`.
+
+    Examples:
+        >>> from coagfrag_torch import read_spectra
+        >>> scans = read_spectra("example:chamber")
+        >>> tuple(scans.values.shape)  # [scan, bin]
+        (49, 87)
     """
     settings = TableFormat(**layout)
     paths = path if isinstance(path, list | tuple) else [path]
@@ -148,7 +154,8 @@ def _joined(sources: Sequence[Source], layout: TableFormat) -> Spectra:
             if parts and (record := one_record(parts)):
                 return record
             raise InputError(
-                f"{source.path} holds a whole record, and records come one at a time; sweep over "
+                f"{source.path} holds a whole record, and records are fitted one at a time; "
+                "sweep over "
                 "data.path with -m. Only dated files that follow one another are joined."
             )
     samples, timeless = [], replace(layout, time_unit=None)

@@ -87,8 +87,8 @@ def percentiles_in(source: Source, layout: TableFormat) -> Spectra:
     pictured, pictured_levels = sizes, levels
     if len(levels) == 1:
         notify(
-            f"{table.path} has one percentile, which says nothing of a width. All other sizes "
-            "come from the prior; add D10 or D90 if you have them."
+            f"{table.path} has one percentile, which does not tell the width of the distribution. "
+            "All other sizes come from the prior; add D10 or D90 if you have them."
         )
         median = sizes[:, 0] * math.exp(-_USUAL_WIDTH * NormalDist().inv_cdf(levels[0]))
         pictured, pictured_levels = _lognormal(median, torch.full_like(median, _USUAL_WIDTH))

@@ -75,6 +75,11 @@ def read_observations(
         origin: the moment whose density is wanted: by default t = 0, or the first dated sample.
         totals: a table `t, N` of the total number, in the same units.
         layout: see `TableFormat`, as for `columns`, `decimal`, `encoding` and `sheet`.
+
+    Examples:
+        >>> from coagfrag_torch import read_observations
+        >>> list(read_observations("example:gaussian").names)
+        ['phi_L', 'psi_0', 'psi_L']
     """
     settings = TableFormat(columns or {}, decimal, encoding, sheet, **layout)
     if not (paths := [paths] if is_one_table(paths) else list(cast(Any, paths))):
@@ -150,7 +155,8 @@ def _replicates(
 ) -> Observations:
     if totals is not None and len(sources) > 1:
         raise InputError(
-            "data.totals goes with one file; give each replicate a column total_number."
+            "data.totals can only be used with a single data file; give each replicate a column "
+            "total_number."
         )
     of_series = layout.for_columns(OBSERVATION_COLUMNS) if layout.columns.keys() & {"N"} else layout
     parts = []

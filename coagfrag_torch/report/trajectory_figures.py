@@ -184,8 +184,8 @@ def maps_figure(result: SpectraResult, name: str = "the data") -> Figure:
         _draw_masses(axes[-1], result, spectra)
     axes[-1].legend(frameon=False, fontsize=8)
     verdict = "explains" if result.explains_data else "does not explain"
-    title = f"The model {verdict} {name}" if result.converged.any() else f"No fit of {name}"
-    figure.suptitle(plain_text(title), fontsize=11, y=0.995)
+    heading = f"The model {verdict} {name}" if result.converged.any() else f"No fit of {name}"
+    figure.suptitle(plain_text(heading), fontsize=11, y=0.995)
     return figure
 
 

@@ -175,7 +175,7 @@ def chambers(options: Options) -> Findings:
 
 
 def measured(options: Options) -> Findings:
-    """Needs barrel.csv, barrel_totals.csv and salt_chamber.csv; see docs/accuracy.md."""
+    """Needs barrel.csv, barrel_totals.csv and salt_chamber.csv; see docs/records.md."""
     folder = options.measured_folder("salt_chamber.csv")
     barrel = read_spectra(folder / "barrel.csv")
     counted = read_spectra(folder / "barrel.csv", totals=folder / "barrel_totals.csv")

@@ -1,6 +1,6 @@
 """Measured decays: a part of each is hidden, recovered, and scored beside a rule of thumb.
 
-The data are other people's. docs/accuracy.md says where they are published.
+The data are other people's. docs/records.md says where they are published.
 """
 
 from collections.abc import Iterator, Sequence

@@ -32,7 +32,7 @@ class Options:
         """The `folder` of measured data, which must hold the file `needed`."""
         if self.folder is None or not Path(self.folder, needed).is_file():
             raise InputError(
-                f"this section needs study.folder, with the file {needed} in it; docs/accuracy.md "
+                f"this section needs study.folder, with the file {needed} in it; docs/records.md "
                 "says where the measured data are published."
             )
         return Path(self.folder)

@@ -1,6 +1,6 @@
 """Measured breakage: the first or the last samples are hidden, and recovered from the rest.
 
-The data are other people's. docs/accuracy.md says where they are published.
+The data are other people's. docs/records.md says where they are published.
 """
 
 from dataclasses import replace

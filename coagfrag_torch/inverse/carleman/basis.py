@@ -60,7 +60,8 @@ class Basis:
         triangle = torch.linalg.qr(weights.sqrt()[:, None] * values).R
         if not torch.linalg.cond(triangle) < _DEPENDENT:
             raise InputError(
-                f"the {len(self)} functions of the basis are all but dependent; lower basis.order."
+                f"the {len(self)} functions of the basis are almost linearly dependent; lower "
+                "basis.order."
             )
         return torch.linalg.inv(triangle) * triangle.diagonal().sign()
 

@@ -124,8 +124,8 @@ class CarlemanStage:
             return int(choice.chosen)
         if int(solver.basis.order) > window.highest and window.share == 1 and window.highest < 30:
             notify(
-                f"There are too few samples for N = {solver.basis.order}, which takes three a "
-                f"mode; N is lowered to {window.highest}."
+                f"There are too few samples for N = {solver.basis.order}, since each mode needs "
+                f"three; N is lowered to {window.highest}."
             )
         return min(int(solver.basis.order), window.highest)
 
@@ -133,7 +133,8 @@ class CarlemanStage:
         peclet = self.window.model.peclet_number()
         if peclet > self.solver.nodes - 1:
             notify(
-                f"Drift outruns the Carleman grid: |b| L / D = {peclet:.3g} on "
+                "Drift outruns the Carleman grid, which is too coarse for it: |b| L / D = "
+                f"{peclet:.3g} on "
                 f"{self.solver.nodes - 1} cells. Set solver.nodes={math.ceil(peclet) + 1} or more."
             )
 

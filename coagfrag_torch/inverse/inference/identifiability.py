@@ -198,5 +198,6 @@ def report_findings(
     if parts:
         notify(
             f"The data {', and '.join(parts)}. Quote the intervals and not the values; the band "
-            "allows for this. Give such a rate, or its prior, if you know it."
+            "of f0 includes this uncertainty. If you know such a rate, set it or narrow its "
+            "prior."
         )

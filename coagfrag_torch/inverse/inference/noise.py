@@ -58,7 +58,7 @@ class NoiseModel(nn.Module):
             absolute = _stated(settings.absolute_noise, name) / units[name]
             if kind.has_channels and absolute > 0:
                 raise InputError(
-                    "solver.refinement.absolute_noise has no one meaning for bins of different "
+                    "solver.refinement.absolute_noise is ambiguous for bins of different "
                     "widths; leave it out, and it is estimated."
                 )
             parts = kind.noise_parts(samples.place.cpu())

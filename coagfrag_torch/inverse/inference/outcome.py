@@ -15,7 +15,29 @@ from coagfrag_torch.model.equation import Model
 
 @dataclass(frozen=True)
 class Outcomes:
-    """One row a realization. `Result.each` is a view of this, and docs/api.md explains each."""
+    """The keys of `Result.each`. Each is a tensor with one row for each realization.
+
+    The Carleman stage has only the first three, and `gradient`.
+
+    Attributes:
+        status, iterations, density: a status code, the number of steps, and f0.
+        gradient: the autograd check of the Carleman stage; NaN where a large batch skipped it.
+        deviation: the standard deviation of f0.
+        moments: [3, (value, deviation)], for the number, the mass and the mean size.
+        parameters: [rate, (value, lower, upper)].
+        noise: [instrument, (relative, absolute)], as standard deviations.
+        noise_correlation: of successive samples.
+        model_error: the relative sizes of the passing and the lasting error that were allowed for.
+            For spectra, those of the sizer's least noise and of the process noise.
+        prior: the family that won: 0 is smooth, 1 edges and 2 peaks. `edges` is true where it is 1.
+        prior_scale: that family's correlation length, or its number of jumps or peaks.
+        log_evidence, explains: the evidence, and the verdict.
+        misfits: what the verdict rests on, under the keys `chi_square`, `systematic`, `gross`,
+            `correlation`, `evidence_gain`, `release_gain`, `release_shift` and `samples`.
+        predicted_error, predicted_covered: for spectra, [part]: the error of each part of the
+            record when the rest predict it, and the share of it that the band holds.
+        shared: for spectra, whether the realization shares the first one's sizes of errors.
+    """
 
     status: Int[Tensor, " batch"]
     iterations: Int[Tensor, " batch"]

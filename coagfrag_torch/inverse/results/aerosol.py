@@ -22,7 +22,7 @@ class AerosolResult(SpectraResult):
         return AerosolRates(self.answers)
 
     def total_loss_rate(self, stretch: int | None = None) -> Interval | None:
-        """That of a typical particle in 1/s, without coagulation. See `loss_rate`."""
+        """The loss rate of a typical particle in 1/s. `stretch` is as for `loss_rate`."""
         return self._rates.typical_loss(stretch) if self.answers.trajectory else None
 
     def loss_rate(self, stretch: int | None = None) -> Curve | None:
@@ -92,7 +92,7 @@ class AerosolResult(SpectraResult):
         return self._emissions.totals(period)
 
     def emission_spectrum(self, weight: str = "number", period: int | None = None) -> Spectrum:
-        """What `emitted` sums up, against size. `weight` is as for `spectrum_at`."""
+        """What `emitted` sums up for a `period`, against size. `weight` is as in `spectrum_at`."""
         return self._emissions.spectrum(weight, period)
 
     def emission_history(self) -> Curve:

@@ -113,8 +113,8 @@ class Answers:
         if self.trajectory:
             return self.trajectory.measured(times, measure, **options)
         notify(
-            "This result was stored without its trajectory, or its model was replaced. So "
-            "this has no band; fit it again."
+            "This result was stored without its trajectory, or its model was replaced. So this "
+            "answer has no band; fit the data again to get one."
         )
         values = measure(torch.stack([self.density_at(t) for t in times.tolist()]), torch.ones_like)
         return Measured(values, torch.nan * values.expand(2, -1, -1))

@@ -24,7 +24,7 @@ class PowderResult(SpectraResult):
         return steady_product(self, residence_time, mixers, classifier)
 
     def sieve_rates(self, sieves: Sequence[float | str]) -> Any:
-        """(S, b) of this mill for the classes between these sizes in nm, with their intervals.
+        """(S, b) of this mill for the classes between `sieves` in nm, with their intervals.
 
         The coarsest class comes first, and the last is the pan. S is in 1/s, and b[i, j] is the
         share of what leaves the class j that lands in i.

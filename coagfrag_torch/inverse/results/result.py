@@ -51,7 +51,7 @@ class Result:
         solver: the settings used, with every "auto" resolved.
         observations: the first realization, as it was inverted.
         sizes: even steps from 0 to L, or in log v over all sizes that matter.
-        each: tensors with one row a realization; docs/api.md lists them.
+        each: tensors with one row a realization; `Outcomes` lists them.
         history: tensors with one row an iteration, for the first realization.
         fields: "modes" [mode, node] of the mean Carleman solution. Of the first realization's fit,
             the "predicted" series and "noise_deviation", each [sensor, time]; the rates'
@@ -120,6 +120,7 @@ class Result:
 
     @property
     def refined(self) -> bool:
+        """Whether it comes from the fit, and not from the Carleman stage alone."""
         return "deviation" in self.each
 
     @property
@@ -148,6 +149,7 @@ class Result:
 
     @cached_property
     def statuses(self) -> list[str]:
+        """How each realization ended."""
         labels = {int(status): status.label for status in Status}
         return [labels[code] for code in self.each["status"].tolist()]
 
@@ -262,10 +264,12 @@ class Result:
 
     @property
     def lower(self) -> Tensor | None:
+        """The lower end of `band`."""
         return None if self.band is None else self.band[0]
 
     @property
     def upper(self) -> Tensor | None:
+        """The upper end of `band`."""
         return None if self.band is None else self.band[1]
 
     @cached_property

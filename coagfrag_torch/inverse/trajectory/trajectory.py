@@ -213,7 +213,8 @@ class Trajectory:
         within = outer_mass(grid, trajectory.run.rows[0, :fitted:ROWS_A_STEP])
         if not densities.isfinite().all() or outer_mass(grid, densities) > within + _SPILL:
             notify(
-                "So far ahead, particles outgrow the sizes that were fitted, and are lost from the "
+                "By the time of this forecast, particles outgrow the sizes that were fitted, and "
+                "are lost from the "
                 "forecast. Distrust its large sizes and its totals, or ask for an earlier time.",
                 grave=True,
             )

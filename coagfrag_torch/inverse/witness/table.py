@@ -27,7 +27,7 @@ def simple_quotes(
         spectra: the scans or the samples.
         drop_spikes: leave out disturbed scans, as `reconstruct` does.
 
-    Example:
+    Examples:
         >>> from coagfrag_torch import Chamber, read_spectra, simple_quotes
         >>> quotes = simple_quotes(Chamber(volume=30), read_spectra("example:cleaner"))
         >>> round(quotes["clean air delivery rate"].value, -1)
