@@ -35,6 +35,7 @@ def test_a_number_that_the_user_gives_is_kept(four_threads):
 
 def on_two_threads(program):
     environment = os.environ | {"OMP_NUM_THREADS": "2", "PYTHONWARNINGS": "ignore"}
+    environment["OMP_WAIT_POLICY"] = "passive"  # or an idle thread spins on the other worker's core
     done = subprocess.run(
         [sys.executable, "-c", program],
         capture_output=True,
