@@ -1,10 +1,16 @@
+from pathlib import Path
+
 import pytest
 
 from coagfrag_torch.app import verify
 from coagfrag_torch.studies.findings import Check, Findings
 
 QUICK = ("collision", "basis", "manufactured", "autograd", "standard_problems")
-SECTIONS = [x for x in verify.SECTIONS if x not in verify.MEASURED]
+# tests/test_docs.py runs the sections that this page names, by the page's own commands.
+RESEARCH = (Path(__file__).parents[2] / "docs" / "research.md").read_text("utf-8")
+SECTIONS = [
+    x for x in verify.SECTIONS if x not in verify.MEASURED and f"study.only=[{x}]" not in RESEARCH
+]
 
 
 @pytest.mark.parametrize(
