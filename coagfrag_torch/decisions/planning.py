@@ -114,7 +114,7 @@ def plan(
         >>> from coagfrag_torch import Mill, plan, read_spectra, reconstruct
         >>> result = reconstruct(Mill(), read_spectra("example:mill").select(times=(0, 120)))
         >>> plan(result, lambda fit: fit.percentile("d50", 480), times=[60, 480]).best
-        480
+        480.0
     """
     if not (isinstance(fit, Result | Calibration) and callable(ask)):
         raise InputError(
