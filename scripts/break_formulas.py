@@ -93,6 +93,7 @@ FAULTS = {
     "calibration/sites.py": [
         ("pull = prior @ mean", "pull = -prior @ mean"),
         ("return whole - prior,", "return whole,"),
+        ("(runs - 1) / _MOST_INDEPENDENT", "(runs - 1) * _MOST_INDEPENDENT"),
     ],
     "calibration/hierarchy.py": [
         ("swapaxes(1, 2) + departures", "swapaxes(1, 2)"),

@@ -22,7 +22,7 @@ from coagfrag_torch.calibration.conditions import Conditions, one_for_each
 from coagfrag_torch.calibration.effects import check_sharing, expected_of
 from coagfrag_torch.calibration.hierarchy import Gaussian, Likelihoods, pooled
 from coagfrag_torch.calibration.settings import split_settings, with_settings
-from coagfrag_torch.calibration.sites import common_error, site_of
+from coagfrag_torch.calibration.sites import common_error, site_of, weight_of_hardly_seen
 from coagfrag_torch.data.noise import Noise
 from coagfrag_torch.data.spectra import Spectra
 from coagfrag_torch.data.spikes import screen_spikes
@@ -155,22 +155,22 @@ def _other_law(
 
 
 def _likelihoods(runs: Sequence[_Run], cavity_prior: CavityPrior) -> Likelihoods:
-    """A run counts only for the rates that it sees.
-
-    What it says of the others comes in part from linearising, and that would add up over the runs.
-    """
-    count = len(cavity_prior.rates)
+    """Each is a weighted mean of the run's whole site, and of its site for the rates it sees."""
+    count, of_whole = len(cavity_prior.rates), weight_of_hardly_seen(len(runs))
     precisions = torch.zeros(len(runs), count, count, dtype=torch.float64)
     shifts = torch.zeros(len(runs), count, dtype=torch.float64)
     for run, precision, shift in zip(runs, precisions, shifts, strict=True):
         if run.stage.estimate.status == Status.REFINEMENT_DIVERGED:
             continue
         here, there = cavity_prior.places_in(run.stage.estimator.setting.rates)
-        here, there = here[run.seen[there]], there[run.seen[there]]
         places = torch.tensor(run.stage.estimator.unknowns.rate_places())[there]
-        cavity = run.expected and (run.expected[0][here], run.expected[1][here][:, here])
-        site = site_of(run.stage.estimate.posterior, places, cavity)
-        precision[here[:, None], here], shift[here] = site
+        seen = run.seen[there]
+        for weight, chosen in ((of_whole, torch.ones_like(seen)), (1 - of_whole, seen)):
+            rates = here[chosen]
+            cavity = run.expected and (run.expected[0][rates], run.expected[1][rates][:, rates])
+            site = site_of(run.stage.estimate.posterior, places[chosen], cavity)
+            precision[rates[:, None], rates] += weight * site[0]
+            shift[rates] += weight * site[1]
     return Likelihoods(precisions.numpy(), shifts.numpy())
 
 

@@ -26,6 +26,15 @@ def site_of(
     return whole - prior, whole @ posterior.x[0].cpu()[places] - pull
 
 
+def weight_of_hardly_seen(runs: int) -> float:
+    """What a run says of a rate that it hardly sees comes in part from linearising.
+
+    That part is alike in all `runs`. With this weight on each, they count for as much as runs whose
+    errors have the correlation 1 / _MOST_INDEPENDENT.
+    """
+    return 1 / (1 + (runs - 1) / _MOST_INDEPENDENT)
+
+
 def common_error(precisions: Tensor) -> Tensor:
     """The covariance of the z that no number of runs removes, from their `precisions`.
 

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 
 from coagfrag_torch.calibration import hierarchy
 from coagfrag_torch.calibration.hierarchy import Expected, Gaussian, Likelihoods, _Sampler, pooled
+from coagfrag_torch.calibration.sites import weight_of_hardly_seen
 
 RUNS, RATES = 5, 2
 DRAW = np.random.default_rng(0)
@@ -106,3 +107,10 @@ def test_a_bad_run_at_an_end_does_not_hide_an_effect(bad):
     pool = pooled(likelihoods, rows, expected)
     assert np.flatnonzero(pool.outlying_runs > 0.5).tolist() == [bad]
     assert pool.coefficients.mean[1] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("runs", [1, 4, 10, 11, 50])
+def test_runs_count_for_hardly_seen_rates_as_if_they_shared_a_tenth_of_their_error(runs):
+    covariance = 0.9 * np.eye(runs) + 0.1
+    precision_of_their_mean = np.linalg.inv(covariance).sum()
+    assert runs * weight_of_hardly_seen(runs) == pytest.approx(precision_of_their_mean)
