@@ -1,4 +1,5 @@
 import csv
+import gc
 import itertools
 import json
 import os
@@ -32,6 +33,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore::coagfrag_torch.errors.Notice")
+
+
+def pytest_collection_finish(session):
+    gc.freeze()  # or each full collection would walk through all that torch has imported
 
 
 @pytest.fixture(scope="session")
