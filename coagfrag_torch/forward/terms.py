@@ -11,7 +11,7 @@ from coagfrag_torch.model.coagulation import (
     coagulation_on,
     times_matrix,
 )
-from coagfrag_torch.model.collision import fragmentation_matrix
+from coagfrag_torch.model.collision import FragmentationRule
 from coagfrag_torch.model.equation import Model
 from coagfrag_torch.model.formula import Number
 from coagfrag_torch.model.grid import Grid, SizeGrid
@@ -51,6 +51,14 @@ class Terms(nn.Module):
         self.register_buffer("free", free)
 
         self.source_rule: SourceRule | None = earlier and earlier.source_rule  # type: ignore[assignment]
+        self.fragmentation_rule: FragmentationRule | None = None
+        if earlier is not None:
+            self.fragmentation_rule = earlier.fragmentation_rule
+
+        def fragmentation() -> Tensor:
+            if self.fragmentation_rule is None:
+                self.fragmentation_rule = FragmentationRule(model, grid, t)
+            return self.fragmentation_rule(t)
 
         def source() -> Tensor:
             source_term = model.coefficients["source"]
@@ -60,7 +68,7 @@ class Terms(nn.Module):
 
         builders = {
             "transport": lambda: transport_matrix(model, grid, t),
-            "fragmentation": lambda: fragmentation_matrix(model, grid, t),
+            "fragmentation": fragmentation,
             "sink": lambda: model.coefficients["sink"](grid.sizes, t=t),
             "source": source,
             "coagulation": lambda: coagulation_on(model, grid, t),

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from coagfrag_torch.model.daughters import Pieces, Ruler
 from coagfrag_torch.model.equation import Model
-from coagfrag_torch.model.formula import Number
 from coagfrag_torch.model.grid import SHARE_OFFSETS, Grid, LogGrid, SizeGrid, share_offsets
 
 _EVEN_STEP, _EVEN_CELLS = 0.05, 240  # on an even grid, ratios down to e^-12 are told apart
@@ -57,11 +56,9 @@ def _unit_breakage_on_even(grid: SizeGrid, pieces: Pieces) -> Tensor:
     return matrix * (grid.sizes > 0)[:, None]  # a particle of no size cannot break
 
 
-def selection_matrix(model: Model, grid: Grid, t: Number = 0.0) -> Tensor:
-    """F[..., j, i] with f' = f @ F, for the model's `selection` and `daughters`."""
+def unit_breakage_on(model: Model, grid: Grid) -> Tensor:
+    """B[..., j, i] for the model's `daughters` on any grid. The selection multiplies its rows."""
     if isinstance(grid, LogGrid):
-        unit = unit_breakage(grid, model.daughter_law.pieces(ruler_for(grid)))
-    else:
-        pieces = model.daughter_law.pieces(Ruler.of(_EVEN_STEP, _EVEN_CELLS))
-        unit = _unit_breakage_on_even(grid, pieces)
-    return model.coefficients["selection"](grid.sizes, t=t)[..., None] * unit
+        return unit_breakage(grid, model.daughter_law.pieces(ruler_for(grid)))
+    pieces = model.daughter_law.pieces(Ruler.of(_EVEN_STEP, _EVEN_CELLS))
+    return _unit_breakage_on_even(grid, pieces)

@@ -30,6 +30,17 @@ def test_the_jacobian_matches_autograd(grid, kernel):
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=["even", "log"])
+@pytest.mark.parametrize("kernel", ["0", "v + w", "(v + w) * (1 + {t})"])
+@pytest.mark.parametrize("selection", ["0", "v", "v**(1 + {t})"])
+def test_breakage_at_a_later_time_is_that_of_a_steady_model(grid, kernel, selection):
+    def terms(t):
+        breakage = {"fragmentation": kernel.format(t=t), "selection": selection.format(t=t)}
+        return Terms(Model(**breakage, daughters="power(3)", sink=f"{t}"), grid)
+
+    torch.testing.assert_close(terms("t").at(0.2).at(0.5).linear(), terms(0.5).linear())
+
+
+@pytest.mark.parametrize("grid", GRIDS, ids=["even", "log"])
 def test_a_batch_of_rates_equals_its_members(grid):
     model = Model("c * (v + w)**a", "c", 1, 1, parameters={"c": 1.0, "a": 1.0}, sink="c * d")
     values = {"c": numbers(0.5, 2), "a": numbers(1, 0.3), "diffusion": numbers(1, 3)}
