@@ -9,7 +9,6 @@ import collections
 import json
 import sys
 import warnings
-import weakref
 from dataclasses import replace
 from typing import ClassVar
 
@@ -62,12 +61,22 @@ class Card:
             cls.used += key[1]
             cls.peak = max(cls.peak, cls.used)
         cls.holders[key] += 1
-        weakref.finalize(tensor, cls.release, key)
+        tensor.held = Holding(key)
 
     @classmethod
     def release(cls, key):
         cls.holders[key] -= 1
         cls.used -= key[1] * (not cls.holders[key])
+
+
+class Holding:
+    """A tensor's claim on the card's memory, which ends when the tensor does."""
+
+    def __init__(self, key):
+        self.key = key
+
+    def __del__(self):
+        Card.release(self.key)
 
 
 def install():
@@ -185,6 +194,10 @@ def copy_from(source, target, non_blocking=False):
 
 
 class Factories(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing here is compiled, and the guard would slow each operation
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return dispatch(func, args, kwargs or {})
 
