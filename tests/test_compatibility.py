@@ -82,6 +82,7 @@ def test_parameters_named_t_or_d_are_still_parameters():
     assert not model.varies_in_time()
 
 
+@pytest.mark.slow
 def test_the_api_page_of_that_release(reference_folder, tmp_path):
     model = Model(coagulation=lambda v, w: v + w)
     headings = {"t": "t", "phi_L": "phi_L"}
@@ -173,6 +174,7 @@ def test_every_documented_override_is_taken(coagfrag, monkeypatch, overrides):
     assert (run.code, run.err) == (0, "")
 
 
+@pytest.mark.slow
 def test_its_stored_config_runs_and_its_interrupted_ensemble_resumes(
     coagfrag, tmp_path, reference_folder
 ):

@@ -51,6 +51,7 @@ def test_modules_answer_to_their_names_of_then():
     assert (deep, Deep, TableFormat().decimal) == (read_spectra, Chamber, "auto")
 
 
+@pytest.mark.slow
 def test_the_chamber_tutorial_of_that_release(tmp_path):
     scans = read_spectra(EXAMPLE, totals=None).select(times=(3600, None), sizes=None, origin=0)
     result = reconstruct(Chamber(fractal_dimension=2.5), scans, priors={"dilution": (1e-6, 1e-3)})
@@ -124,6 +125,7 @@ def test_the_fixed_pivots_solve_a_constant_kernel_in_one_call():
     assert counts.sum() == pytest.approx(0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_what_that_release_could_do_with_a_chamber():
     scans = read_spectra(EXAMPLE).select(times=(0, 3600))
     result = reconstruct(Chamber(), scans)

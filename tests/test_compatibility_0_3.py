@@ -38,6 +38,7 @@ def test_positional_arguments_keep_their_places():
     assert Tank(shear_rate="20 + 30 * (t > 60)", detection_limit=0.0).merging is None
 
 
+@pytest.mark.slow
 def test_the_mill_tutorial_of_that_release():
     samples = read_spectra("example:mill")
     result = reconstruct(Mill(), samples.select(times=(0, 120)))

@@ -70,6 +70,7 @@ assert (torch.linalg.inv(matrices) @ matrices - torch.eye(200)).abs().max() < 1e
 """)
 
 
+@pytest.mark.slow
 def test_large_batched_systems_are_solved_after_the_user_has_set_the_threads():
     on_two_threads("""
 import torch

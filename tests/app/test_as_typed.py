@@ -47,6 +47,7 @@ def test_settings_without_effect_are_named(coagfrag):
     assert all(text.lstrip("+").partition("=")[0] in notices for text in idle)
 
 
+@pytest.mark.slow
 def test_a_check_says_when_the_band_does_not_hold(coagfrag, tmp_path):
     lines = example_path("mill").read_text().splitlines()
     cells = [line.split(",") for line in lines[3:]]

@@ -23,6 +23,7 @@ def hparams_in(folder):
     return parse_session_start_info_plugin_data(content["_hparams_/session_start_info"]).hparams
 
 
+@pytest.mark.slow
 def test_runs_are_named_by_what_is_swept_and_log_only_what_applies(coagfrag, quick):
     run = coagfrag("-m", *quick, "noise.level=0.02", "kernel=constant,sum_power", "plot=[mass]")
     boards = sorted(file.parent for file in run.folder.rglob("events.out.*"))
@@ -36,6 +37,7 @@ def test_runs_are_named_by_what_is_swept_and_log_only_what_applies(coagfrag, qui
     assert "model.rollover_size" in keys_of_mixed_type()
 
 
+@pytest.mark.slow
 def test_each_step_has_a_picture_and_a_batch_its_margins(coagfrag, quick):
     run = coagfrag(*quick, "noise.level=0.05", "noise.realizations=130")
     board = EventAccumulator(str(run.folder), {"images": 0}).Reload()
@@ -84,6 +86,7 @@ def interrupting(real, when=lambda *_: True):
     return interrupted
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_sweep_leaves_the_summary(coagfrag, quick, monkeypatch):
     stop = interrupting(reconstruct.save_result, lambda _, path: path.parent.name == "1")
     monkeypatch.setattr(reconstruct, "save_result", stop)

@@ -37,6 +37,7 @@ def test_an_ensemble_from_a_file(coagfrag, from_file):
     assert not (run.folder / "chunks").exists()
 
 
+@pytest.mark.slow
 def test_the_default_run_reports_both_stages(coagfrag, quick):
     run = coagfrag()
     metrics, board = run.metrics, events(run)
@@ -92,6 +93,7 @@ def test_simulated_observations_are_read_back(coagfrag):
     assert read.metrics["rel_l2"] == pytest.approx(direct.metrics["rel_l2"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_own_headings_and_odd_units_reach_the_figures(coagfrag, quick, reference_folder, tmp_path):
     rows = (reference_folder / "gaussian.csv").read_text().splitlines()
     header = rows[0].replace("t,", "Zeit [$\\s_$],", 1).replace("phi_L", "Sensor A")

@@ -5,7 +5,7 @@ import pytest
 from coagfrag_torch.app import verify
 from coagfrag_torch.studies.findings import Check, Findings
 
-QUICK = ("collision", "basis", "manufactured", "autograd", "standard_problems")
+QUICK = ("collision", "basis", "manufactured", "autograd")
 # tests/test_docs.py runs the sections that this page names, by the page's own commands.
 RESEARCH = (Path(__file__).parents[2] / "docs" / "research.md").read_text("utf-8")
 SECTIONS = [

@@ -10,6 +10,7 @@ from coagfrag_torch.app import main
 from coagfrag_torch.app.main import CONFIG_FOLDER
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_listed_and_stops_no_other(coagfrag, quick):
     run = coagfrag("-m", *quick, "solver.max_iterations=0,2,50")
     rows = run.table("summary.csv")
@@ -119,6 +120,7 @@ def test_the_slurm_preset_asks_for_a_gpu(coagfrag):
     assert "device: cuda" in coagfrag("--cfg=job", "cluster=slurm_gpu").out
 
 
+@pytest.mark.slow
 def test_a_job_returns_an_objective(coagfrag, quick, monkeypatch):
     returned, real = [], main.hydra_job
     monkeypatch.setattr(main, "hydra_job", lambda config: returned.append(real(config)))

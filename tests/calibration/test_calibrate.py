@@ -66,6 +66,7 @@ def test_a_stranger_is_named_and_does_not_spoil_the_rest(runs):
     assert calibration.parameters["breakage_rate"].value == pytest.approx(own, rel=0.15)
 
 
+@pytest.mark.slow
 def test_it_is_stored_whole(calibration, tmp_path):
     save_calibration(calibration, tmp_path / "calibration.npz")
     loaded, feed = load_calibration(tmp_path), read_spectra("example:feed")
@@ -74,6 +75,7 @@ def test_it_is_stored_whole(calibration, tmp_path):
     torch.testing.assert_close(after.spectrum_at(200), before.spectrum_at(200))
 
 
+@pytest.mark.slow
 def test_conditions_are_checked(calibration):
     feed = read_spectra("example:feed")
     for conditions, cause in (({}, "needs"), ({"sped": 1}, "sped"), ({"speed": "on"}, "number")):

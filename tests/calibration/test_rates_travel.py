@@ -124,6 +124,7 @@ def test_one_bad_run_at_the_end_of_a_range_hides_no_effect():
     assert found.parameters["breakage_rate:speed"].value == pytest.approx(1.5, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_rate_may_be_shared_or_left_to_each_run():
     sharing = {"size_exponent": "shared", "breakage_rate": "own"}
     found = calibrate(Mill(), [faster(1), faster(5)], sharing=sharing)

@@ -93,6 +93,7 @@ def test_a_slowing_mill_gives_its_own_batch_solution_averaged_over_the_stays():
     assert product.values.numpy() == pytest.approx(np.mean(batches, 0), abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_decision_carries_the_verdict_of_its_fit(samples):
     coarser_again = replace(samples, values=samples.values[[0, 3, 6, 1, 5, 0, 2]])
     result = reconstruct(Mill(reference_size=MEDIAN), coarser_again)
@@ -187,6 +188,7 @@ def test_the_speed_that_reaches_a_target(calibration, samples):
     assert answer.reached and not answer.outside
 
 
+@pytest.mark.slow
 def test_the_first_sample_is_the_feed_whatever_its_time(calibration, samples):
     feed, question = samples.select(times=(0, 0)), ("speed", ("d50", "150um"), 90)
     with pytest.warns(Notice, match="is taken as the feed"):
@@ -237,6 +239,7 @@ def test_series_gain_from_a_sensor_and_from_a_longer_record():
         assert 1 < ranking.widths[0] < ranking.now
 
 
+@pytest.mark.slow
 def test_the_tasks_write_their_tables(coagfrag, fit, tmp_path):
     save_result(fit, file := tmp_path / "result.npz")
     run = coagfrag("task=plan", f"plan.fit={file}", "plan.quantity=p80", "plan.at=20min")

@@ -101,6 +101,7 @@ def test_the_tolerance_is_met(tolerance):
     assert found.error <= tolerance
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_is_not_met_is_reported():
     with pytest.warns(Notice, match="over the tolerance"):
         evolve(Model(0, 0, 0, 0, sink=1), "0.5 < v < 1", [1.0], tolerance=1e-4)

@@ -126,6 +126,7 @@ def test_a_steep_tail_and_totals_give_the_mode_below_the_sizes_seen():
     assert result.explains_data and 0.3 < result.each["chi_square"] < 3
 
 
+@pytest.mark.slow
 def test_a_background_in_the_smallest_channels_is_not_taken_for_a_mode(scans):
     late = scans.select(times=(5400, None))
     fading = 0.2 * late.values.amax(1, keepdim=True) * (DIAMETERS[0] / DIAMETERS) ** 10

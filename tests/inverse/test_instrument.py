@@ -83,6 +83,7 @@ def test_the_printed_algorithm_is_said_to_miss_its_data(gaussian):
     assert not any("when it is run forward" in text for text in ours.notices)
 
 
+@pytest.mark.slow
 def test_tikhonov_finds_a_smooth_profile_and_is_stored(gaussian, gaussian_truth, tmp_path):
     result = reconstruct(Model(), gaussian, "tikhonov", noise=Noise(0.05))
     assert error(result, gaussian_truth) < 0.04

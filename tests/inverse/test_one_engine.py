@@ -36,6 +36,7 @@ def test_spectra_and_their_observations_give_one_answer(scans):
     assert first == pytest.approx(second, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_smooth_prior_is_heeded_on_a_logarithmic_grid(scans):
     usual = reconstruct(Chamber(), scans)
     smooth = reconstruct(Chamber(), scans, Solver(refinement=Refinement(prior="smooth")))
@@ -43,6 +44,7 @@ def test_the_smooth_prior_is_heeded_on_a_logarithmic_grid(scans):
     assert smooth.statistics()["gmd"].value == pytest.approx(90, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_prior_keeps_the_physical_range(scans, tmp_path):
     chamber = Chamber(fractal_dimension=3.0, coagulation_factor=0.7)
     result = reconstruct(
@@ -70,6 +72,7 @@ def test_two_sizers_have_a_gain_each(scans):
     assert result.parameters["gain_ops"].value == pytest.approx(0.8, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_failed_gradient_check_is_not_silent(gaussian, small):
     result = reconstruct(Model(), gaussian, small("refined", gradient_tolerance=1e-30))
     assert any("gradient_check_failed" in notice for notice in result.notices)

@@ -84,6 +84,7 @@ def test_refined_rows_have_their_own_estimates_and_bands(reference, rows):
         assert one.explains_data and (one.upper > one.lower).all()
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_list_of_profiles(coagfrag):
     quick = ("solver=carleman", "solver.nodes=25", "basis.order=16", "solver.epsilon=1e-6")
     run = coagfrag(

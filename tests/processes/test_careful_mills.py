@@ -58,6 +58,7 @@ def test_an_infinite_rollover_size_is_none():
     assert "rollover_size" not in result.parameters and "rollover" not in result.model.selection
 
 
+@pytest.mark.slow
 def test_a_selection_of_ones_own_needs_no_time_in_it():
     result = reconstruct(Mill(selection="0.01 * (d / 5e5)"), read_spectra("example:mill"))
     assert result.status == "converged" and "breakage_rate" not in result.parameters

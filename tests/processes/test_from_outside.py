@@ -47,6 +47,7 @@ def test_a_new_process_is_fitted(scans):
     assert result.statistics()["number"].value == pytest.approx(1e4, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_command_knows_it_once_it_is_imported(coagfrag):
     files = ("data=file", "data.path=example:chamber", "data.times=[0,1800]")
     run = coagfrag("model=mill", "model.name=cyclone", "+model.options.capture=1e-4", *files)
@@ -77,6 +78,7 @@ class Grower(Process):
 """
 
 
+@pytest.mark.slow
 def test_a_process_in_a_file_runs_from_the_command_line_with_any_names(coagfrag, tmp_path):
     (tmp_path / "mine.py").write_text(OWN)
     files = ("data=file", "data.path=example:chamber", "data.times=[0,1800]")

@@ -104,6 +104,7 @@ def test_of_two_minima_that_fit_about_as_well_the_true_one_is_kept():
     assert median_error(result, Truth.sampled(Model(), profile)) < 0.45
 
 
+@pytest.mark.slow
 def test_a_long_record_is_as_good_as_its_useful_part(small, gaussian):
     late = simulate(Model(), "gaussian", torch.linspace(0.6, 10, 50))
     record = Observations(
